@@ -1,0 +1,1 @@
+"""What the cell does: the regulation that makes production follow demand."""

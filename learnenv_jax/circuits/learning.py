@@ -1,0 +1,120 @@
+"""The paper's learning circuit."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import InputError, brief, is_traced, one_of, whole
+from ..model import Value, parameter
+from ..ops import maximum
+from .base import SCHEMES, Circuit, Step, concentration
+
+
+class LearningCircuit(Circuit):
+    """P = σᵀa and τ da/dt = a·max(d, σ(x₀ - P/D)) - κ a.
+
+    Args:
+        sigma: the regulation matrix, one row a regulator and one column a metabolite. See `ring`.
+        kappa: the degradation rate.
+        tau: the regulators' time scale.
+        d: the drive's lower limit. 0 is fully nonlinear, and -10 is linear in practice.
+        self_activation: whether the factor a stands in front of the max.
+        floor: activities are held at or above it.
+        set_point: x₀.
+        nonlinearity: a function f that replaces max(d, u) by d + f(u - d), such as `Hill()` or `Softplus()`.
+        expressed: 1 for each regulator that is present and 0 for each knock-out. See `knock_out`.
+        scheme: "guarded", or "euler" for the plain Euler step.
+    """
+
+    sigma: Value = parameter(dims=("regulator", "metabolite"))
+    kappa: Value = parameter(0.015, at_least=0)
+    tau: Value = parameter(3.0, above=0)
+    d: Value = parameter(0.0, at_most=0)
+    self_activation: bool = True
+    floor: Value = parameter(1e-12, at_least=0)
+    set_point: Value = parameter(1.0, above=0)
+    nonlinearity: Callable[[Array], Array] | None = None
+    expressed: Value = parameter(None, at_least=0, at_most=1, dims=("regulator",))
+    scheme: str = "guarded"
+
+    def __post_init__(self) -> None:
+        if not (self.nonlinearity is None or callable(self.nonlinearity)):
+            raise InputError(
+                f"nonlinearity={brief(self.nonlinearity)} is not a function: "
+                "use Hill(), Softplus() or a function of the drive."
+            )
+        super().__post_init__()
+
+    def check(self) -> None:
+        one_of("scheme", self.scheme, SCHEMES)
+        if np.ndim(self.sigma) != 2 or not np.size(self.sigma):
+            raise InputError(
+                f"sigma={brief(self.sigma)} is not a matrix: give one row a regulator, such as ring(5), "
+                "or [[1], [-1]] for one metabolite."
+            )
+        if self.expressed is not None and (
+            np.shape(self.expressed) != (len(self.sigma),)
+            or not (is_traced(self.expressed) or np.isin(self.expressed, (0, 1)).all())
+        ):
+            raise InputError(
+                f"expressed={brief(self.expressed)} does not fit: give a 0 or a 1 for each of the "
+                f"{len(self.sigma)} regulators, or use knock_out."
+            )
+
+    def knock_out(self, *regulators: int) -> Self:
+        """A copy in which these regulators, counted from 0, are absent."""
+        expressed = np.array(np.broadcast_to(self._presence(), len(self.sigma)))
+        for index in regulators:
+            expressed[whole("regulator", index, at_least=0, at_most=len(expressed) - 1)] = 0
+        return self.replace(expressed=expressed)
+
+    @property
+    def dimension(self) -> int:
+        return self.sigma.shape[1]
+
+    def regulation(self) -> Array:
+        """σ as the dynamics see it. Override it to give the layout parameters of your own."""
+        return self.sigma if self.expressed is None else self.sigma * self.expressed[:, None]
+
+    def _presence(self) -> Value:
+        return 1.0 if self.expressed is None else self.expressed
+
+    def init(self, mean: Array) -> Array:
+        # The activities nearest to uniform that meet the mean. Repeating the two projections matters only
+        # for lopsided layouts, where the first would leave a regulator dead.
+        sigma, scale = self.regulation(), jnp.max(mean)
+        inverse = jnp.linalg.pinv(sigma)
+
+        def project(_: int, activity: Array) -> Array:
+            return jnp.maximum(activity + (mean - activity @ sigma) @ inverse, 0.01 * scale)
+
+        activity = jax.lax.fori_loop(0, 200, project, jnp.full(len(sigma), scale))
+        return jnp.maximum(activity, self.floor) * self._presence()
+
+    def production(self, state: Array) -> Array:
+        return state @ self.regulation()
+
+    def step(self, state: Array, demand: Array, dt: Value) -> Step:
+        sigma, rate = self.regulation(), dt / self.tau
+        half_gains = rate / 2 * jnp.sum(sigma**2, axis=1)
+        half_gain = half_gains @ state if self.self_activation else half_gains.sum()
+        x, guarded = concentration(self.production(state), demand, half_gain, self.scheme)
+        drive = sigma @ (self.set_point - x)
+        if self.nonlinearity is None:
+            response = maximum(drive, self.d)
+        else:
+            response = self.d + self.nonlinearity(drive - self.d)
+        if self.self_activation:
+            grown = state + state * (rate * response - rate * self.kappa)
+        else:
+            grown = state + (rate * self._presence() * response - rate * self.kappa * state)
+        new = maximum(grown, self.floor * self._presence())
+        return Step(new, (new - state) @ sigma, guarded)
+
+    def responsiveness(self, activity: Array) -> Array:
+        sigma = self.regulation()
+        return (sigma.T * (activity if self.self_activation else 1)) @ sigma

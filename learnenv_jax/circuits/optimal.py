@@ -1,0 +1,69 @@
+"""The optimal controller, as a circuit."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import InputError
+from ..environments.base import Environment
+from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, check_stiffness
+from ..model import Value, parameter
+from .base import Circuit, Step
+
+
+def steering_gain(rho: Value) -> Value:
+    """The share of the way to its target that the optimal policy moves in one step: the paper's 1/α."""
+    return 2 / (1 + (1 + 4 * rho) ** 0.5)
+
+
+class OptimalController(Circuit):
+    """Steers P so as to minimise |P - D|² + ρ·|ΔP|², knowing the Ornstein-Uhlenbeck environment it runs in.
+
+    Args:
+        rho: the price ρ of moving. 0 jumps to the expected next demand.
+        assumed_stiffness: the M that it believes in, if not the true one. A number means that multiple
+            of the identity.
+    """
+
+    rho: Value = parameter(100.0, at_least=0)
+    assumed_stiffness: Value = parameter(None, dims=None)
+
+    def check(self) -> None:
+        if self.assumed_stiffness is not None:
+            check_stiffness("assumed_stiffness", self.assumed_stiffness)
+
+    @property
+    def dimension(self) -> int | None:
+        return len(self.assumed_stiffness) if np.ndim(self.assumed_stiffness) else None
+
+    def informed(self, environment: Environment, dt: Value) -> Circuit:
+        if not isinstance(environment, OrnsteinUhlenbeck):
+            raise InputError(
+                f"OptimalController needs an M, which {type(environment).__name__} lacks: "
+                "use an OrnsteinUhlenbeck environment."
+            )
+        identity = jnp.eye(environment.dimension)
+        assumed = self.assumed_stiffness
+        matrix = environment.matrix() if assumed is None else jnp.dot(assumed, identity)
+        propagator, gain = environment.propagator(matrix, dt), steering_gain(self.rho)
+        forecast = jnp.linalg.solve(identity + (1 / gain - 1) * (identity - propagator), propagator)
+        return _LinearPolicy(gain, forecast, environment.mean_demand())
+
+
+class _LinearPolicy(Circuit):
+    gain: Value
+    forecast: Value
+    mean: Value
+
+    def init(self, mean: Array) -> Array:
+        return mean
+
+    def production(self, state: Array) -> Array:
+        return state
+
+    def step(self, state: Array, demand: Array, dt: Value) -> Step:
+        change = self.gain * (self.forecast @ (demand - self.mean) - (state - self.mean))
+        return Step(state + change, change)
+
+    def responsiveness(self, activity: Array) -> Array:
+        return self.gain * self.forecast

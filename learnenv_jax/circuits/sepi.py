@@ -1,0 +1,38 @@
+"""Simple end-product inhibition."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..checks import one_of
+from ..model import Value, parameter
+from .base import SCHEMES, Circuit, Step, concentration
+
+
+class SEPI(Circuit):
+    """One regulator a metabolite, in any dimension: P = a and τ da/dt = 1 - P/D.
+
+    Args:
+        tau: the regulators' time scale.
+        scheme: "guarded", or "euler" for the plain Euler step.
+    """
+
+    tau: Value = parameter(3.0, above=0)
+    scheme: str = "guarded"
+
+    def check(self) -> None:
+        one_of("scheme", self.scheme, SCHEMES)
+
+    def init(self, mean: Array) -> Array:
+        return mean
+
+    def production(self, state: Array) -> Array:
+        return state
+
+    def step(self, state: Array, demand: Array, dt: Value) -> Step:
+        rate = dt / self.tau
+        x, guarded = concentration(state, demand, rate * len(state) / 2, self.scheme)
+        change = rate - rate * x
+        return Step(state + change, change, guarded)
+
+    def responsiveness(self, activity: Array) -> Array:
+        return jnp.eye(len(activity))

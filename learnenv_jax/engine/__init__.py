@@ -1,0 +1,1 @@
+"""Runs any circuit in any environment. It knows no particular model, and touches no file or terminal."""

@@ -1,0 +1,134 @@
+"""A run's time line: epochs, burn-in, batches and recorded samples, cut into windows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import InputError, brief, is_traced, real_array, whole
+from .system import System
+
+BATCHES = 32
+# A sweep's windows end on multiples of this, so its sums do not depend on where it paused.
+GRAIN = 2**14
+PAPER_STEPS = 5 * 10**7
+MOST_STEPS = 10**12
+MOST_SAMPLES = 10**7
+MOST_EPOCHS = 1000
+
+
+class Windows(NamedTuple):
+    """Stretches of steps. Each lies in one epoch, one batch (or the burn-in) and one sample's interval."""
+
+    start: np.ndarray
+    length: np.ndarray
+    epoch: np.ndarray
+    batch: np.ndarray  # Counted across epochs; -1 in a burn-in.
+    sample: np.ndarray  # -1 if nothing is recorded.
+
+    def measured(self) -> np.ndarray:
+        return (self.batch >= 0) | (self.sample >= 0)
+
+
+class Plan:
+    """`steps` and `burn_in` have one entry an epoch."""
+
+    def __init__(self, steps: list[int], burn_in: list[int], record_every: int | None) -> None:
+        self.steps, self.burn_in, self.record_every = np.array(steps), np.array(burn_in), record_every
+        self.ends = np.cumsum(self.steps)
+        self.total = int(self.ends[-1])
+        averaged = self.steps - self.burn_in
+        self.edges = (self.ends - averaged)[:, None] + averaged[:, None] * np.arange(BATCHES + 1) // BATCHES
+        self.sample_ends = np.zeros(0, np.int64)
+        if record_every is not None:
+            if (samples := int(np.sum(-(-self.steps // record_every)))) > MOST_SAMPLES:
+                raise InputError(
+                    f"record_every={record_every} gives {samples:,} samples (over {samples * 40 / 1e9:.3g} GB "
+                    f"a trajectory), past the limit of {MOST_SAMPLES:,}: "
+                    f"use record_every={-(-self.total // (MOST_SAMPLES - len(steps))):,} or more."
+                )
+            inner = [
+                np.arange(end - n, end, record_every)[1:] for n, end in zip(steps, self.ends, strict=True)
+            ]
+            self.sample_ends = np.sort(np.concatenate([*inner, self.ends]))
+
+    def batch_lengths(self) -> np.ndarray:
+        return np.diff(self.edges, axis=1)
+
+    def sample_lengths(self) -> np.ndarray:
+        return np.diff(self.sample_ends, prepend=0)
+
+    def sample_epochs(self) -> np.ndarray:
+        return np.searchsorted(self.ends, self.sample_ends)
+
+    def all_windows(self) -> Windows:
+        """The whole run. Empty windows are kept, so that their number does not depend on the lengths."""
+        return self._between(np.sort(np.concatenate([[0], self.edges.ravel(), self.sample_ends])))
+
+    def next_windows(self, position: int, count: int) -> Windows:
+        """Up to `count` windows within one epoch, none of them empty or longer than a grain."""
+        epoch = np.searchsorted(self.ends, position, "right")
+        first = np.searchsorted(self.sample_ends, position, "right")
+        grains = (position // GRAIN + 1 + np.arange(count)) * GRAIN
+        cuts = np.unique(np.concatenate([grains, self.edges[epoch], self.sample_ends[first : first + count]]))
+        return self._between(
+            np.append(position, cuts[(cuts > position) & (cuts <= self.ends[epoch])][:count])
+        )
+
+    def _between(self, cuts: np.ndarray) -> Windows:
+        start = cuts[:-1]
+        epoch = np.minimum(np.searchsorted(self.ends, start, "right"), len(self.ends) - 1)
+        batch = np.searchsorted(self.edges[:, :-1].ravel(), start, "right") - 1
+        sample = np.minimum(np.searchsorted(self.sample_ends, start, "right"), len(self.sample_ends) - 1)
+        return Windows(start, np.diff(cuts), epoch, np.where(start < self.edges[epoch, 0], -1, batch), sample)
+
+
+def check_epochs(epochs: Any, system: System) -> dict[str, Any]:
+    """The schedule as one array a parameter, with one row an epoch."""
+    if epochs is None:
+        return {}
+    if not isinstance(epochs, Mapping) or not epochs:
+        raise InputError(f"epochs={brief(epochs)} is not a schedule: give one like {{'gamma': [0.1, 0.2]}}.")
+    schedule = {
+        name: values if is_traced(values) else real_array(name, values) for name, values in epochs.items()
+    }
+    counts = {name: len(values) if np.iterable(values) else 0 for name, values in schedule.items()}
+    if len(set(counts.values())) > 1 or not 0 < min(counts.values()) <= MOST_EPOCHS:
+        raise InputError(
+            f"epochs has the lengths {counts}: give each parameter a list of the same 1 to {MOST_EPOCHS} values."
+        )
+    system.check_values(
+        {name: values for name, values in schedule.items() if not is_traced(values)}, crossed=False
+    )
+    return schedule
+
+
+def make_plan(
+    system: System, schedule: Mapping[str, Any], steps: Any, burn_in: Any, record_every: Any, limit: int
+) -> Plan:
+    """The checked plan. By default the paper's length is run and its last fifth is averaged."""
+    epochs = len(next(iter(schedule.values()), [None]))
+    if steps is None:
+        steps = PAPER_STEPS if (recorded := system.recorded_steps()) is None else recorded // epochs
+    lengths = _per_epoch("steps", steps, epochs, 1, limit)
+    skipped = (
+        [n * 4 // 5 for n in lengths] if burn_in is None else _per_epoch("burn_in", burn_in, epochs, 0, limit)
+    )
+    for length, skip in zip(lengths, skipped, strict=True):
+        if skip >= length:
+            raise InputError(
+                f"burn_in={skip:,} leaves nothing to average, since steps={length:,} includes it: "
+                "use a burn_in below steps."
+            )
+    whole("steps, summed over the epochs,", sum(lengths), at_most=limit)
+    interval = None if record_every is None else whole("record_every", record_every, at_most=MOST_STEPS)
+    return Plan(lengths, skipped, interval)
+
+
+def _per_epoch(name: str, value: Any, epochs: int, least: int, limit: int) -> list[int]:
+    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value] * epochs
+    if len(values) != epochs:
+        raise InputError(
+            f"{name}={brief(value)} does not fit {epochs} epoch(s): give one number, or one an epoch."
+        )
+    return [whole(name, one, at_least=least, at_most=limit) for one in values]

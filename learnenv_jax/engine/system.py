@@ -1,0 +1,126 @@
+"""A circuit, its environment and the time step: checked together, with parameters addressed by name."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..checks import InputError, brief, is_traced, one_of, positive
+from ..circuits.base import Circuit
+from ..environments.base import Environment
+from ..model import Spec, Value, substitute, walk
+
+Path = tuple[str, ...]
+FULLY_CHECKED_ROWS = 128
+
+
+class Parameter(NamedTuple):
+    path: Path
+    spec: Spec
+    value: Value
+
+
+class System(NamedTuple):
+    circuit: Circuit
+    environment: Environment
+    dt: Value
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Every parameter by its own name, or as `circuit.name` where two share one."""
+        found = [
+            Parameter((owner, *path), spec, value)
+            for owner in ("circuit", "environment")
+            for path, spec, value in walk(getattr(self, owner))
+        ]
+        names = [parameter.path[-1] for parameter in found]
+        return {p.path[-1] if names.count(p.path[-1]) == 1 else ".".join(p.path): p for p in found}
+
+    def find(self, name: str) -> Parameter:
+        known = self.parameters()
+        return known[one_of("parameter", name, known)]
+
+    def set(self, values: Mapping[str, Value], *, checked: bool = False) -> "System":
+        """A copy with the named parameters changed."""
+        known = self.parameters()
+        changes = {known[one_of("parameter", name, known)].path: value for name, value in values.items()}
+
+        def updated(owner: str) -> Any:
+            own = {path[1:]: value for path, value in changes.items() if path[0] == owner}
+            return substitute(getattr(self, owner), own, checked=checked) if own else getattr(self, owner)
+
+        return System(updated("circuit"), updated("environment"), self.dt)
+
+    def leaf_names(self) -> list[str | None]:
+        """The parameter behind each leaf of this pytree."""
+        names = {name: name for name, parameter in self.parameters().items() if parameter.value is not None}
+        return [leaf if isinstance(leaf, str) else None for leaf in jax.tree.leaves(self.set(names))]
+
+    def check(self) -> None:
+        """Refuse a combination that cannot run."""
+        for name, (_, spec, value) in self.parameters().items():
+            if value is not None and spec.dims is not None and np.ndim(value) != len(spec.dims):
+                wanted = f"an array over {spec.dims}" if spec.dims else "one number"
+                raise InputError(
+                    f"{name}={brief(value)} should be {wanted}: for several values, "
+                    f"use sweep(over={{{name!r}: ...}}) or jax.vmap."
+                )
+        if not is_traced(self.environment, self.dt):
+            self.environment.check_dt(self.dt)
+
+    def check_values(self, columns: Mapping[str, np.ndarray], *, crossed: bool) -> None:
+        """Refuse any bad value in `columns`, whose rows are taken together or, if `crossed`, one by one."""
+        for name, column in columns.items():
+            self.find(name).spec.check(name, column)
+        for group in [{name: column} for name, column in columns.items()] if crossed else [columns]:
+            for row in _telling_rows(list(group.values())):
+                self.set({name: column[row] for name, column in group.items()}, checked=True).check()
+
+    def tape(self) -> tuple[Value, int] | None:
+        return self.environment.recording(self.dt)
+
+    def recorded_steps(self) -> int | None:
+        """How many steps a recorded demand lasts."""
+        tape = self.tape()
+        return None if tape is None else (len(tape[0]) - 1) * tape[1]
+
+    def check_length(self, steps: int, *, whole_run: bool) -> None:
+        available = self.recorded_steps()
+        if available is None:
+            return
+        if steps > available:
+            raise InputError(
+                f"steps={steps:,} runs past the end of the recorded series, which is never repeated: "
+                f"use at most {available:,} steps, or leave steps out to play all of it."
+            )
+        if whole_run and steps < available:
+            warnings.warn(
+                f"steps={steps:,} plays only part of the recorded series ({available:,} steps). "
+                "Leave steps out to play all of it.",
+                stacklevel=4,
+            )
+
+
+def assemble(circuit: Any, environment: Any, dt: Any) -> System:
+    """The system of these three, with the environment's own dt by default."""
+    for name, model, base, example in [
+        ("circuit", circuit, Circuit, "SEPI()"),
+        ("environment", environment, Environment, "OrnsteinUhlenbeck()"),
+    ]:
+        if not isinstance(model, base):
+            raise InputError(
+                f"{name}={brief(model)} is not an instance of {base.__name__}: pass one, such as {example}."
+            )
+    if dt is None:
+        dt = environment.default_dt()
+    return System(circuit, environment, dt if is_traced(dt) else positive("dt", dt))
+
+
+def _telling_rows(columns: list[np.ndarray]) -> list[int]:
+    """Every row, or of a long list of numbers its extremes and a sample: the models' own checks are slow."""
+    count = len(columns[0]) if columns else 0
+    if count <= FULLY_CHECKED_ROWS or any(column.ndim > 1 for column in columns):
+        return list(range(count))
+    picks = np.linspace(0, count - 1, FULLY_CHECKED_ROWS).astype(int)
+    return np.unique([np.argsort(column)[picks] for column in columns]).tolist()

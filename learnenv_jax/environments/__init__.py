@@ -1,0 +1,1 @@
+"""What the world does: the demand that a circuit has to track."""

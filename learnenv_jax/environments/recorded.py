@@ -1,0 +1,86 @@
+"""A measured demand, played back."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import InputError, bounded, is_traced, positive, real_array
+from ..model import Value, parameter
+from .base import DEFAULT_DT, Environment
+
+
+class Recorded(Environment):
+    """A demand series, interpolated linearly between its samples and never repeated.
+
+    Args:
+        series: positive demands, one row a sample and one column a metabolite.
+        interval: the time from one sample to the next. It must be a whole number of steps, which the default
+            dt sees to.
+    """
+
+    series: Value = parameter(dims=("sample", "metabolite"))
+    interval: Value = parameter(above=0)
+
+    def __post_init__(self) -> None:
+        series = self.series
+        if not is_traced(series):
+            series = np.where(np.ma.getmask(series), np.nan, real_array("series", series))
+            _check_samples(series)
+        object.__setattr__(self, "series", series.reshape(len(series), -1))
+        super().__post_init__()
+
+    @classmethod
+    def from_times(cls, times: Value, series: Value) -> Self:
+        """The series sampled at `times`, which must be evenly spaced."""
+        times = bounded("times", times)
+        if times.shape != np.shape(series)[:1] or len(times) < 2:
+            raise InputError(f"times has shape {times.shape}: give one time for each of two or more samples.")
+        gaps = np.diff(times)
+        usual = positive("the spacing of times", np.median(gaps))
+        if (uneven := np.flatnonzero(np.abs(gaps - usual) > 1e-3 * usual)).size:
+            start, stop = times[uneven[0] : uneven[0] + 2]
+            raise InputError(
+                f"times has a gap from {start:g} to {stop:g}, where the usual spacing is {usual:g}: "
+                "fill it or resample the series."
+            )
+        return cls(series, float(np.mean(gaps)))
+
+    def default_dt(self) -> float:
+        return self.interval / math.ceil(self.interval / DEFAULT_DT - 1e-6)
+
+    def recording(self, dt: float) -> tuple[Value, int]:
+        if is_traced(self.interval, dt):
+            raise InputError("interval and dt fix the length of a recorded run: pass them as static numbers.")
+        stride = max(round(self.interval / dt), 1)
+        if abs(stride * dt - self.interval) > 1e-6 * self.interval:
+            raise InputError(
+                f"dt={dt:.8g} does not divide the sampling interval {self.interval:.8g}: "
+                f"use dt={self.interval / stride:.8g}, or leave dt out."
+            )
+        return self.series, stride
+
+    def mean_demand(self) -> Array:
+        return jnp.mean(self.series, axis=0)
+
+    def init(self) -> Any:
+        return self.series[0]
+
+    def step(self, state: Any, noise: Array, dt: Value) -> Any:
+        return noise  # The engine passes the next interpolated sample in its place.
+
+
+def _check_samples(series: np.ndarray) -> None:
+    if series.ndim not in (1, 2) or len(series) < 2 or not series.size:
+        raise InputError(f"series has shape {series.shape}: give two or more rows, one a sample.")
+    for bad, fault, fix in [
+        (~np.isfinite(series), "a gap", "fill it or trim the series"),
+        (series <= 0, "a value that is not positive", "shift or clip the series, since x = P/D"),
+    ]:
+        if bad.any():
+            first = np.argwhere(bad)[0]
+            raise InputError(
+                f"series has {fault} at sample {first[0]} ({series[tuple(first)]:g}; {bad.sum()} in all): {fix}."
+            )

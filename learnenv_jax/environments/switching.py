@@ -1,0 +1,58 @@
+"""A demand whose statistics switch at random times."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from ..checks import InputError, brief
+from ..model import Value, parameter
+from ..ops import no_derivative
+from .ornstein_uhlenbeck import OrnsteinUhlenbeck, clip, rotation
+
+
+class Switching(OrnsteinUhlenbeck):
+    """Flips between two Ornstein-Uhlenbeck regimes, as a Poisson process.
+
+    The first regime has the usual parameters. Switches are discrete, so results have no derivative in `rate`.
+
+    Args:
+        rate: switches per unit time.
+        turn: the second regime's M is the first's, turned by this many degrees in the plane of the first two
+            metabolites. With one metabolite it has no effect.
+        gamma_ratio: the second regime's Γ over the first's.
+    """
+
+    rate: Value = parameter(0.01, at_least=0)
+    turn: Value = parameter(90.0)
+    gamma_ratio: Value = parameter(1.0, at_least=0)
+
+    def check_dt(self, dt: float) -> None:
+        super().check_dt(dt)
+        if self.rate * dt > 1:
+            raise InputError(
+                f"rate={brief(self.rate)} asks for more than one switch a step: "
+                f"use a rate of at most {1 / dt:.6g}, or a smaller dt."
+            )
+
+    def noise_count(self) -> int:
+        return self.dimension + 1
+
+    def init(self) -> Any:
+        return self.mean_demand(), 0.0
+
+    def demand(self, state: Any) -> Array:
+        return state[0]
+
+    def step(self, state: Any, noise: Array, dt: Value) -> Any:
+        demand, regime = state
+        axes = jnp.eye(self.dimension)
+        if self.dimension > 1:
+            axes = axes.at[:2, :2].set(rotation(self.turn))
+        gamma = self.gamma + no_derivative(self.rate)
+        first = self.move(demand, self.matrix(), gamma, noise[:-1], dt)
+        turned = axes @ self.matrix() @ axes.T
+        second = self.move(demand, turned, gamma * self.gamma_ratio, noise[:-1], dt)
+        flips = noise[-1] < ndtri(self.rate * dt)
+        return clip(jnp.where(regime > 0, second, first)), jnp.where(flips, 1 - regime, regime)

@@ -1,0 +1,68 @@
+"""Writing files so that a crash, a full disk or a second run cannot spoil them."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import filelock
+
+from .checks import InputError, brief
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InputError(f"{name}={brief(value)} is not a path: give a file name.")
+    return Path(value).expanduser()
+
+
+def check_destination(name: str, path: Path, *, overwrite: bool) -> None:
+    """Refuse now what would fail after the work is done."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{name} {path} is a folder: give a file name.")
+        if path.exists() and not overwrite:
+            raise InputError(
+                f"{name} {path} exists already: choose another name, or pass --overwrite (overwrite=True)."
+            )
+        with tempfile.NamedTemporaryFile(dir=path.parent, prefix=path.name) as trial:
+            trial.write(b"0")
+            trial.flush()
+    except OSError as error:
+        raise InputError(
+            f"{name} {path} cannot be written ({error.strerror}): choose a folder that exists and is writable."
+        ) from error
+
+
+def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
+    """`path` holds either its old contents or all of the new ones, at every moment."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def exclusive(name: str, path: Path) -> Iterator[None]:
+    """Hold a lock beside `path`. The system releases it if the process is killed."""
+    marker = path.with_name(f".{path.name}.lock")
+    lock = filelock.FileLock(marker)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"{name} {path} is in use by another run: wait for it, or choose another name."
+        ) from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            marker.unlink()
+        lock.release()

@@ -1,0 +1,164 @@
+"""The base of circuits and environments: frozen dataclasses that are pytrees of their parameters."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .checks import InputError, bounded, brief, is_traced, one_of
+
+# A number, an array or a JAX tracer.
+Value = Any
+
+
+class Spec(NamedTuple):
+    """What values a parameter may take. `dims` names the axes of an array; None allows any shape."""
+
+    above: float | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+    dims: tuple[str, ...] | None = None
+
+    def check(self, name: str, value: Any) -> np.ndarray:
+        return bounded(name, value, above=self.above, at_least=self.at_least, at_most=self.at_most)
+
+
+def parameter(
+    default: Any = dataclasses.MISSING,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    dims: tuple[str, ...] | None = (),
+) -> Any:
+    """Declare a numeric field, which can be swept, scheduled, differentiated and fitted.
+
+    The bounds are checked on construction and along every swept axis. An array names its axes in `dims`.
+    """
+    return dataclasses.field(default=default, metadata={"spec": Spec(above, at_least, at_most, dims)})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter,))
+class Model:
+    """Subclasses become frozen dataclasses and pytrees, with no decorator.
+
+    Numeric fields and nested models are the pytree's children. Fields that hold a bool, a string or a
+    function, or are annotated `int`, are settings: changing one compiles anew.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
+
+    def __post_init__(self) -> None:
+        settings = set()
+        for field in _fields(self):
+            value = getattr(self, field.name)
+            if "spec" not in field.metadata and _is_setting(field, value):
+                settings.add(field.name)
+            elif value is not None and not isinstance(value, Model):
+                object.__setattr__(self, field.name, _tidy(field, value))
+        object.__setattr__(self, "_settings", frozenset(settings))
+        self.check()
+
+    def check(self) -> None:
+        """Raise InputError if the fields do not fit together. They may be traced."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields, or parameters of a nested model, changed."""
+        known = {field.name: (field.name,) for field in _fields(self)} | {
+            path[-1]: path for path, _, _ in walk(self)
+        }
+        paths = {known[one_of("parameter", name, known)]: value for name, value in changes.items()}
+        return substitute(self, paths, checked=True)
+
+    def __repr__(self) -> str:
+        values = ((field.name, getattr(self, field.name)) for field in _fields(self))
+        shown = ", ".join(f"{name}={_show(value)}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({shown})"
+
+
+def walk(model: Model) -> Iterator[tuple[tuple[str, ...], Spec, Value]]:
+    """The path, bounds and value of every parameter, nested and unset (None) ones included."""
+    for field in _fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, Model):
+            yield from (((field.name, *path), spec, leaf) for path, spec, leaf in walk(value))
+        elif field.name not in vars(model)["_settings"]:
+            yield (field.name,), field.metadata.get("spec", Spec()), value
+
+
+def settings(model: Model) -> dict[str, Any]:
+    """The class name and every setting, as plain data."""
+    found: dict[str, Any] = {"class": type(model).__name__}
+    for field in _fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, Model):
+            found[field.name] = settings(value)
+        elif field.name in vars(model)["_settings"]:
+            found[field.name] = value if isinstance(value, bool | int | str | None) else _show(value)
+    return found
+
+
+def substitute(model: Any, changes: Mapping[tuple[str, ...], Any], *, checked: bool = False) -> Any:
+    """A copy of `model` with the values at the given paths."""
+    direct = {path[0]: value for path, value in changes.items() if len(path) == 1}
+    for name in {path[0] for path in changes if len(path) > 1}:
+        inner = {path[1:]: value for path, value in changes.items() if path[0] == name and len(path) > 1}
+        direct[name] = substitute(direct.get(name, getattr(model, name)), inner, checked=checked)
+    if checked:
+        return dataclasses.replace(model, **direct)
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model), **direct)
+    return copy
+
+
+def _fields(model: Any) -> tuple[dataclasses.Field, ...]:
+    return dataclasses.fields(model)
+
+
+def _is_setting(field: dataclasses.Field, value: Any) -> bool:
+    if isinstance(value, Model):
+        return False
+    if field.type in (bool, "bool") and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field.name}={brief(value)} is not a switch: use True or False.")
+    return field.type in (int, "int", bool, "bool") or isinstance(value, bool | str) or callable(value)
+
+
+def _tidy(field: dataclasses.Field, value: Any) -> Value:
+    if is_traced(value):
+        return value if isinstance(value, jax.Array) else jnp.asarray(value)
+    array = field.metadata.get("spec", Spec()).check(field.name, value)
+    if hasattr(value, "dims") and array.ndim:  # A DataArray keeps its labels, for the theory.
+        return value
+    array.flags.writeable = False
+    return array if array.ndim else float(array)
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Model):
+        return repr(value)
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    if hasattr(value, "shape") and np.size(value) > 4:
+        return f"<{' x '.join(map(str, value.shape))} array>"
+    return brief(value)
+
+
+def _flatten(model: Model) -> tuple[list, tuple]:
+    fixed = vars(model)["_settings"]
+    names = [field.name for field in _fields(model)]
+    children = tuple(name for name in names if name not in fixed)
+    keyed = [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in children]
+    return keyed, (children, tuple((name, getattr(model, name)) for name in names if name in fixed))
+
+
+def _unflatten(cls: type, structure: tuple, children: Any) -> Any:
+    # JAX rebuilds pytrees from cotangents and placeholders, which must not be checked.
+    names, fixed = structure
+    model: Any = object.__new__(cls)
+    vars(model).update(zip(names, children, strict=True), _settings=frozenset(dict(fixed)), **dict(fixed))
+    return model

@@ -1,0 +1,113 @@
+"""Checkpoint files: a ZIP of NumPy arrays with a JSON header, and no pickle."""
+
+import contextlib
+import hashlib
+import json
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ..checks import InputError, brief
+from ..files import check_destination, exclusive, write_atomically
+from ..model import settings
+from .job import Job
+
+FORMAT, VERSION = "learnenv_jax checkpoint", 1
+
+
+def describe(jobs: dict[str, Job]) -> dict[str, str]:
+    """Everything that the result depends on, by name."""
+    found: dict[str, Any] = {"circuits": list(jobs)}
+    for label, job in jobs.items():
+        own = {name: parameter.value for name, parameter in job.system.parameters().items()}
+        own |= {f"over {name}": column for name, column in job.grid.columns.items()}
+        own |= {f"epochs {name}": column for name, column in job.schedule.items()}
+        for owner in ("circuit", "environment"):
+            own |= {f"{owner} {name}": value for name, value in settings(getattr(job.system, owner)).items()}
+        own |= {
+            "over": job.grid.dim_of,
+            "epochs": list(job.schedule),
+            "dt": job.system.dt,
+            "dtype": job.dtype.name,
+        }
+        own |= {name: getattr(job.plan, name) for name in ("steps", "burn_in", "record_every")}
+        own |= {
+            name: getattr(job, name) for name in ("realizations", "seed", "independent_noise", "derivatives")
+        }
+        # Swept and scheduled values first: a parameter's own value only mirrors them.
+        ordered = sorted(own.items(), key=lambda item: not item[0].startswith(("over", "epochs")))
+        found |= {f"{label} {name}".strip(): value for name, value in ordered}
+    return {name: _fingerprint(value) for name, value in found.items()}
+
+
+def _fingerprint(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size > 4:
+        digest = hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
+        return f"{value.shape} values from {value.flat[0]:g} to {value.flat[-1]:g} (digest {digest})"
+    return json.dumps(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
+class Checkpoint:
+    """`probes` are sums from a few steps of each job. They tell apart models whose code differs."""
+
+    def __init__(self, path: Path, description: dict[str, str], probes: list[float]) -> None:
+        self.path, self.description, self.probes = path, description, probes
+
+    def save(self, arrays: dict[str, Any]) -> None:
+        header = {"format": FORMAT, "version": VERSION, "package_version": __version__}
+        text = json.dumps(header | {"run": self.description, "probes": self.probes})
+        write_atomically(self.path, lambda file: np.savez(file, header=text, contents=list(arrays), **arrays))
+
+    def load(self) -> dict[str, np.ndarray] | None:
+        if not self.path.exists():
+            return None
+        header, arrays = read_checkpoint(self.path)
+        fix = "It is left as it is: repeat the earlier parameters, delete it, or choose another checkpoint."
+        for name, saved in header["run"].items():
+            if (now := self.description.get(name)) != saved:
+                raise InputError(
+                    f"checkpoint {self.path} is from different parameters: {name} was {saved}, and is now {now}. {fix}"
+                )
+        if not np.allclose(header["probes"], self.probes, rtol=1e-2, atol=1e-12, equal_nan=True):
+            raise InputError(
+                f"checkpoint {self.path} is from a model whose code gives different steps. {fix}"
+            )
+        return arrays
+
+
+def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if (member := archive.testzip()) is not None:
+                raise ValueError(f"wrong checksum in {member}")
+        with np.load(path) as stored:
+            arrays = dict(stored)
+        header = json.loads(str(arrays.pop("header")))
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {brief(header['format'])}")
+        newer = header["version"] > VERSION
+        if not newer and sorted(arrays) != sorted(arrays.pop("contents").tolist() + ["contents"]):
+            raise ValueError("arrays are missing")
+    except Exception as error:  # A damaged archive fails in many ways.
+        raise InputError(
+            f"checkpoint {path} is damaged or is not a checkpoint ({error}). "
+            "It is left as it is: delete it to start again, or choose another checkpoint."
+        ) from error
+    if newer:
+        raise InputError(
+            f"checkpoint {path} has the newer format {header['version']}, and this release reads up to {VERSION}: "
+            "upgrade learnenv_jax."
+        )
+    return header, arrays
+
+
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Hold `path` against other runs, once it is known to be writable."""
+    check_destination("checkpoint", path, overwrite=True)
+    with exclusive("checkpoint", path):
+        yield

@@ -1,0 +1,137 @@
+"""Labels a sweep's results."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._version import __version__
+from ..engine.averages import Status
+from ..model import settings
+from ..storage import FORMAT, VERSION
+from .job import Job
+
+STATUS_WORDS = np.array([status.name.lower() for status in Status], object)
+EXTRA_DIMS = {
+    "activity": ("regulator",),
+    "responsiveness": ("metabolite", "other_metabolite"),
+    "production": ("metabolite",),
+    "demand": ("metabolite",),
+}
+LONG_NAMES = {
+    "performance": "performance",
+    "cip": "control input power",
+    "activity": "regulator activity",
+    "learned_angle": "learned angle (degrees)",
+    "deviation": "rms deviation of x from 1",
+}
+RESERVED = {
+    *EXTRA_DIMS,
+    *LONG_NAMES,
+    "status",
+    "realization",
+    "epoch",
+    "step",
+    "time",
+    "dt",
+    "circuit",
+    "point",
+}
+
+
+def label(jobs: dict[str, Job], results: list[dict[str, np.ndarray]], engines: list[set[str]]) -> xr.Dataset:
+    parts = [_one_circuit(job, found) for job, found in zip(jobs.values(), results, strict=True)]
+    job, data = next(iter(jobs.values())), parts[0]
+    if list(jobs) != [""]:
+        names = xr.DataArray(np.array(list(jobs), object), dims="circuit", name="circuit")
+        data = xr.concat(parts, names, data_vars="all", coords="minimal", join="outer", compat="override")
+    _add_parameters(data, job, "environment")
+    for name, column in job.grid.columns.items():
+        owner = next(one for one in jobs.values() if name in one.system.parameters())
+        data.coords[name] = (job.grid.dim_of[name], *_own_dims(data, owner, name)), column
+    for name, column in job.schedule.items():
+        data.coords[name] = ("epoch", *_own_dims(data, job, name)), column
+    data.coords["dt"] = job.system.dt
+    if len(job.plan.sample_ends):
+        data.coords["step"] = job.plan.sample_ends
+        data.coords["time"] = "step", job.plan.sample_ends * job.system.dt
+    data = data.assign_coords(
+        {dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords}
+    )
+    circuits = {name: settings(one.system.circuit) for name, one in jobs.items()}
+    lengths = {name: getattr(job.plan, name) for name in ("steps", "burn_in")}
+    data.attrs = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "package_version": __version__,
+        "jax_version": jax.__version__,
+        "circuit_settings": json.dumps(circuits.get("", circuits)),
+        "environment_settings": json.dumps(settings(job.system.environment)),
+        **{name: value if len(value) > 1 else int(value[0]) for name, value in lengths.items()},
+        "seed": job.seed,
+        "noise": "independent" if job.independent_noise else "shared",
+        "precision": job.dtype.name,
+        "engine": ", ".join(sorted(set().union(*engines))),
+        "device": jax.local_devices()[0].device_kind,
+    }
+    return data
+
+
+def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
+    grid = job.grid
+
+    def labelled(values: np.ndarray, time: str | None, extra: tuple[str, ...]) -> xr.Variable:
+        dims = ("realization", *grid.sizes, *([time] if time else []), *extra)
+        variable = xr.Variable(
+            dims, values.reshape(job.realizations, *grid.sizes.values(), *values.shape[1:])
+        )
+        variable = variable.transpose(*grid.sizes, ...)
+        return variable.isel(epoch=0) if time == "epoch" and not job.schedule else variable
+
+    data = xr.Dataset()
+    first = ["performance", "performance_se", "cip", "cip_se", "status"]
+    for name in first + sorted(set(results) - set(first)):
+        kind, _, rest = name.partition("_")
+        if kind == "series":
+            data[name] = labelled(results[name], "step", EXTRA_DIMS.get(rest, ()))
+        elif kind != "slope":
+            values = STATUS_WORDS[results[name]] if name == "status" else results[name]
+            data[name] = labelled(
+                values, None if name == "diverged_at" else "epoch", EXTRA_DIMS.get(name, ())
+            )
+        if (quantity := rest if kind == "series" else name) in LONG_NAMES:
+            data[name].attrs["long_name"] = LONG_NAMES[quantity]
+    _add_parameters(data, job, "circuit")
+    for parameter, tangents in job.directions.items():
+        own = np.flatnonzero(tangents.reshape(len(tangents), -1).any(axis=1))
+        wrt = tuple(f"wrt_{dim}" for dim in _own_dims(data, job, parameter))
+        for name in sorted(name.removeprefix("slope_") for name in results if name.startswith("slope_")):
+            slopes = results[f"slope_{name}"][..., own]
+            quantity, suffix = (name[:-3], "_se") if name.endswith("_se") else (name, "")
+            data[f"d{quantity}_d{parameter}{suffix}"] = labelled(
+                slopes.reshape(*slopes.shape[:-1], *tangents.shape[1:]),
+                "epoch",
+                (*EXTRA_DIMS.get(name, ()), *wrt),
+            )
+        finite = np.isfinite(data[f"dperformance_d{parameter}"]) & np.isfinite(data[f"dcip_d{parameter}"])
+        data[f"differentiable_in_{parameter}"] = finite.all(wrt)
+    return data.assign_coords(
+        {dim: np.arange(data.sizes[dim]) for dim in data.dims if dim not in grid.sizes and dim != "step"}
+    )
+
+
+def _own_dims(data: xr.Dataset, job: Job, name: str) -> tuple[str, ...]:
+    """The axes of an array parameter. They are the declared ones unless a result has those at another size."""
+    _, spec, value = job.system.find(name)
+    dims = spec.dims or [f"{name}_axis{axis}" for axis in range(np.ndim(value))]
+    sized = zip(dims, np.shape(value), strict=True)
+    return tuple(dim if data.sizes.get(dim, size) == size else f"{name}_{dim}" for dim, size in sized)
+
+
+def _add_parameters(data: xr.Dataset, job: Job, owner: str) -> None:
+    for name, (path, _, value) in job.system.parameters().items():
+        if path[0] == owner and value is not None and name not in (*job.grid.columns, *job.schedule):
+            variable: Any = _own_dims(data, job, name), np.array(value)
+            data[name] = variable

@@ -1,0 +1,175 @@
+"""Drives jobs to their end in short rounds, between which it reports, saves or stops."""
+
+import contextlib
+import dataclasses
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..engine.plan import Windows
+from ..progress import progress_bar
+from .block import Block, bytes_a_trajectory
+from .checkpoint import Checkpoint
+from .job import Job
+from .runners import Lanes, Runner
+from .team import Team
+
+ROUND_SECONDS = 0.25
+BLOCK_BYTES = 2**28
+ROUND_BYTES = 2**24
+# The time from one save to the next is at least this many times what a save takes.
+SAVE_SPACING = 100
+
+
+class Execution:
+    def __init__(
+        self,
+        jobs: list[Job],
+        runners: list[Runner],
+        team: Team,
+        checkpoint: Checkpoint | None,
+        interval: float,
+    ) -> None:
+        self.jobs, self.runners, self.team, self.checkpoint, self.interval = (
+            jobs,
+            runners,
+            team,
+            checkpoint,
+            interval,
+        )
+        self.results: list[dict[str, np.ndarray]] = [{} for _ in jobs]
+        self.finished = [0] * len(jobs)
+        self.engines = [{runner.engine} for runner in runners]
+        self.block: Block | None = None
+        self.signal = 0
+        self.next_save = time.monotonic() + interval
+
+    def run(self, progress: bool | None) -> None:
+        if self.checkpoint is not None:
+            self._restore(self.team.from_leader(self.checkpoint.load))
+        done = sum(job.plan.total * count for job, count in zip(self.jobs, self.finished, strict=True))
+        done += 0 if self.block is None else self.block.position * (self.block.stop - self.block.first)
+        total = sum(job.plan.total * job.trajectories for job in self.jobs)
+        shown = progress if self.team.rank == 0 else False
+        with self._catching_signals(), progress_bar(total, "step", shown, done) as bar:
+            for index, job in enumerate(self.jobs):
+                while self.finished[index] < job.trajectories:
+                    self._run_block(index, bar)
+            self._save()
+            self._stop_if_asked(self.team.gather(np.array(self.signal)).max())
+
+    def _run_block(self, index: int, bar: Any) -> None:
+        job, runner, first = self.jobs[index], self.runners[index], self.finished[index]
+        if self.block is None:
+            size = min(
+                runner.most_lanes * self.team.size // job.lanes_each,
+                BLOCK_BYTES // bytes_a_trajectory(job)[0],
+            )
+            size = max(1, int(self.team.gather(np.array(size)).min()))  # Hosts may differ in their cores.
+            self.block = Block.start(job, first, min(first + size, job.trajectories))
+        block = self.block
+        share = self.team.share(len(block.state))
+        lanes, epoch, count = block.lanes(job)[share], None, 1
+        keys = job.keys(lanes)
+        most = max(1, min(runner.most_windows, ROUND_BYTES // block.batch_sums[0].nbytes))
+        most = int(self.team.gather(np.array(most)).min())
+        while block.position < job.plan.total:
+            windows = job.plan.next_windows(block.position, count)
+            if windows.epoch[0] != epoch:
+                epoch = int(windows.epoch[0])
+                constants = job.prepare(lanes, epoch)[0]
+            seconds, asked = self._round(job, runner, Lanes(constants, block.state[share], keys), windows)
+            bar.update(int(windows.length.sum()) * (block.stop - block.first))
+            self._stop_if_asked(asked)
+            if time.monotonic() > self.next_save:
+                self._save()
+            count = _next_count(windows, seconds, most)
+        for name, values in block.results(job).items():
+            if name not in self.results[index]:
+                self.results[index][name] = np.zeros((job.trajectories, *values.shape[1:]), values.dtype)
+            self.results[index][name][block.first : block.stop] = values
+        self.finished[index], self.block = block.stop, None
+
+    def _round(self, job: Job, runner: Runner, lanes: Lanes, windows: Windows) -> tuple[float, int]:
+        """Returns the slowest process's time, and the signal that any of them has had."""
+        assert self.block is not None
+        began = time.monotonic()
+        parts = runner.advance(lanes, windows, job.tape)
+        seconds, asked = self.team.gather(np.array([time.monotonic() - began, self.signal])).max(axis=0)
+        sums, states = (
+            np.concatenate(self.team.gather(part), axis=1)[:, : len(self.block.state)] for part in parts
+        )
+        self.block.absorb(job, windows, sums, states)
+        return seconds, int(asked)
+
+    def _stop_if_asked(self, number: int) -> None:
+        if number:
+            self._save()
+            self.team.gather(np.array(0))  # No process leaves before the file is whole.
+            raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + int(number))
+
+    @contextlib.contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        """Put off Ctrl-C and SIGTERM to the end of the round, where the state is whole."""
+        needed = self.checkpoint is not None or self.team.size > 1
+        numbers = (
+            (signal.SIGINT, signal.SIGTERM)
+            if needed and threading.current_thread() is threading.main_thread()
+            else ()
+        )
+        previous = {n: signal.signal(n, lambda number, _: setattr(self, "signal", number)) for n in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _save(self) -> None:
+        began = time.monotonic()
+        if self.checkpoint is not None and self.team.rank == 0:
+            arrays: dict[str, Any] = {
+                "finished": self.finished,
+                "engines": [" ".join(sorted(e)) for e in self.engines],
+            }
+            for index, results in enumerate(self.results):
+                arrays |= {
+                    f"result.{index}.{name}": values[: self.finished[index]]
+                    for name, values in results.items()
+                }
+            if self.block is not None:
+                arrays |= {f"block.{name}": value for name, value in vars(self.block).items()}
+            try:
+                self.checkpoint.save(arrays)
+            except OSError as error:
+                warnings.warn(
+                    f"The checkpoint {self.checkpoint.path} could not be updated ({error.strerror}). "
+                    "The previous one is intact: free some space.",
+                    stacklevel=1,
+                )
+        self.next_save = time.monotonic() + max(self.interval, SAVE_SPACING * (time.monotonic() - began))
+
+    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
+        if not arrays:
+            return
+        self.finished = arrays["finished"].tolist()
+        for index, (job, earlier) in enumerate(zip(self.jobs, arrays["engines"].tolist(), strict=True)):
+            if self.finished[index] == job.trajectories:
+                self.engines[index].clear()
+            self.engines[index].update(earlier.split())
+            for key, values in arrays.items():
+                if key.startswith(prefix := f"result.{index}."):
+                    room = [(0, job.trajectories - len(values))] + [(0, 0)] * (values.ndim - 1)
+                    self.results[index][key.removeprefix(prefix)] = np.pad(values, room)
+        if "block.position" in arrays:
+            saved: list[Any] = [arrays[f"block.{field.name}"] for field in dataclasses.fields(Block)]
+            self.block = Block(*(value if value.ndim else int(value) for value in saved))
+
+
+def _next_count(windows: Windows, seconds: float, most: int) -> int:
+    """How many windows should fill a round, going by the last one."""
+    return int(np.clip(len(windows.start) * min(8, ROUND_SECONDS / max(seconds, 1e-6)), 1, most))

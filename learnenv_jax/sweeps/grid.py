@@ -1,0 +1,48 @@
+"""The points of a sweep."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..checks import InputError, brief, one_of, real_array
+
+MOST_TRAJECTORIES = 10**7
+
+
+class Grid:
+    """Each parameter in `over` is an axis. Those that are zipped share one, named "point"."""
+
+    def __init__(self, over: Mapping[str, Any] | None, zipped: bool | Sequence[str]) -> None:
+        if not isinstance(over, Mapping | None):
+            raise InputError(f"over={brief(over)} is not a grid: give one like {{'gamma': [0.01, 0.02]}}.")
+        self.columns = {name: _column(name, values) for name, values in (over or {}).items()}
+        names = (list(self.columns) if zipped else []) if isinstance(zipped, bool) else list(zipped)
+        self.zipped = [one_of("zipped parameter", name, self.columns) for name in names]
+        lengths = {name: len(self.columns[name]) for name in self.zipped}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"zipped parameters have the lengths {lengths}: give each as many values.")
+        self.dim_of = {
+            name: "point" if name in self.zipped else name if column.ndim == 1 else f"{name}_index"
+            for name, column in self.columns.items()
+        }
+        self.sizes = {self.dim_of[name]: len(column) for name, column in self.columns.items()}
+        self.size = math.prod(self.sizes.values())
+
+    def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each parameter's values at these flat positions."""
+        if not self.columns:
+            return {}
+        places = dict(zip(self.sizes, np.unravel_index(points, tuple(self.sizes.values())), strict=True))
+        return {name: column[places[self.dim_of[name]]] for name, column in self.columns.items()}
+
+
+def _column(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, range) and len(values) > MOST_TRAJECTORIES:
+        raise InputError(f"{name}={values} is past the limit: use at most {MOST_TRAJECTORIES:,} values.")
+    lazy = np.iterable(values) and not isinstance(values, str) and not hasattr(values, "shape")
+    column = np.atleast_1d(real_array(name, list(values) if lazy else values))
+    if not column.size:
+        raise InputError(f"the sweep axis {name}={brief(column)} is empty: give at least one value.")
+    return column

@@ -1,0 +1,108 @@
+"""Checks the arguments of a sweep and turns them into jobs, before anything is compiled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import psutil
+
+from ..checks import InputError, brief, is_traced, one_of, precision, readable_size, whole
+from ..engine.plan import MOST_STEPS, check_epochs, make_plan
+from ..engine.system import System, assemble
+from .block import bytes_a_trajectory
+from .dataset import RESERVED
+from .grid import MOST_TRAJECTORIES, Grid
+from .job import Job
+
+# A recorded demand is looked up by a 32-bit step number.
+MOST_RECORDED_STEPS = 4 * 10**9
+
+
+def make_jobs(circuit: Any, environment: Any, grid: Grid, **options: Any) -> dict[str, Job]:
+    """One job a circuit. A lone circuit has the empty label."""
+    circuits = dict(circuit) if isinstance(circuit, Mapping) else {"": circuit}
+    if isinstance(circuit, Mapping) and not (
+        circuits and all(isinstance(name, str) and name for name in circuits)
+    ):
+        raise InputError(f"circuit={brief(circuit)} needs names: give one like {{'SEPI': SEPI()}}.")
+    dt = options.pop("dt")
+    systems = {name: assemble(one, environment, dt) for name, one in circuits.items()}
+    if is_traced(list(systems.values())):
+        raise InputError(
+            "sweep cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...)."
+        )
+    known = {name: None for system in systems.values() for name in system.parameters()}
+    for name in grid.columns:
+        one_of("sweep axis", name, known)
+    if clash := RESERVED & set(known):
+        raise InputError(f"the parameter name {clash.pop()!r} is taken by a result: rename that field.")
+    jobs = {name: _job(system, grid, **options) for name, system in systems.items()}
+    _check_size(list(jobs.values()))
+    return jobs
+
+
+def _job(
+    system: System,
+    grid: Grid,
+    *,
+    epochs: Any,
+    steps: Any,
+    burn_in: Any,
+    record_every: Any,
+    realizations: Any,
+    seed: Any,
+    independent_noise: bool,
+    derivatives: Any,
+    dtype: Any,
+) -> Job:
+    columns = {name: column for name, column in grid.columns.items() if name in system.parameters()}
+    system = system.set({name: column[0] for name, column in columns.items()}, checked=True)
+    schedule = check_epochs(epochs, system)
+    if both := set(schedule) & set(columns):
+        raise InputError(f"{both.pop()} is in both over and epochs: leave it out of one.")
+    system = system.set({name: column[0] for name, column in schedule.items()}, checked=True)
+    system.check()
+    system.check_values(
+        {name: column for name, column in columns.items() if name in grid.zipped}, crossed=False
+    )
+    system.check_values(
+        {name: column for name, column in columns.items() if name not in grid.zipped}, crossed=True
+    )
+    limit = MOST_STEPS if system.tape() is None else MOST_RECORDED_STEPS
+    plan = make_plan(system, schedule, steps, burn_in, record_every, limit)
+    system.check_length(plan.total, whole_run=True)
+    return Job(
+        system,
+        grid,
+        schedule,
+        plan,
+        whole("realizations", realizations),
+        whole("seed", seed, at_least=0, at_most=2**63 - 1),
+        bool(independent_noise),
+        chosen_parameters("derivatives", derivatives, system),
+        precision(dtype),
+    )
+
+
+def chosen_parameters(argument: str, names: Any, system: System) -> tuple[str, ...]:
+    """One name or several, each of a parameter that is set."""
+    known = [name for name, parameter in system.parameters().items() if parameter.value is not None]
+    listed = [names] if isinstance(names, str) or not hasattr(names, "__iter__") else names
+    return tuple(dict.fromkeys(one_of(f"the parameter in {argument}", name, known) for name in listed))
+
+
+def _check_size(jobs: list[Job]) -> None:
+    count = sum(job.trajectories for job in jobs)
+    # Labelling and saving each hold a copy of the result.
+    needed = sum(3 * job.trajectories * bytes_a_trajectory(job)[1] for job in jobs)
+    needed += max(bytes_a_trajectory(job)[0] for job in jobs)
+    available = psutil.virtual_memory().available
+    if count > MOST_TRAJECTORIES or needed > available:
+        limit = (
+            f"the limit of {MOST_TRAJECTORIES:,} trajectories"
+            if count > MOST_TRAJECTORIES
+            else f"the {readable_size(available)} that is free"
+        )
+        raise InputError(
+            f"this sweep of {count:,} trajectories needs about {readable_size(needed)} of memory, and is past "
+            f"{limit}: use fewer points or realizations, or a larger record_every."
+        )
