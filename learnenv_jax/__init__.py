@@ -3,6 +3,9 @@
 After Landmann, Holmes and Tikhonov, eLife 10:e67455 (2021).
 """
 
+from typing import TYPE_CHECKING, Any
+
+from . import theory
 from ._version import __version__
 from .checks import InputError
 from .circuits.allosteric import AllostericPair
@@ -22,9 +25,72 @@ from .environments.long_range import LongRange
 from .environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from .environments.recorded import Recorded
 from .environments.switching import Switching
+from .fitting.general import Fit, fit
+from .fitting.kappa import fit_kappa
+from .fitting.measure import FitWarning
 from .model import parameter
 from .storage import load, save
 from .sweeps.engines import EngineWarning
 from .sweeps.run import sweep
 from .sweeps.status import StatusWarning
 from .sweeps.step_check import check_dt
+from .sweeps.team import join_cluster
+from .theory import best_independent, ceiling, learning_threshold
+
+if TYPE_CHECKING:
+    from . import plot
+
+__all__ = [
+    "theory",
+    "__version__",
+    "InputError",
+    "AllostericPair",
+    "Circuit",
+    "Step",
+    "BifunctionalEnzyme",
+    "axis_pairs",
+    "random_layout",
+    "ring",
+    "spread_layout",
+    "LearningCircuit",
+    "Hill",
+    "Softplus",
+    "OptimalController",
+    "SEPI",
+    "Status",
+    "Averages",
+    "Run",
+    "Series",
+    "State",
+    "simulate",
+    "Environment",
+    "HeavyTailed",
+    "LongRange",
+    "OrnsteinUhlenbeck",
+    "Recorded",
+    "Switching",
+    "Fit",
+    "fit",
+    "fit_kappa",
+    "FitWarning",
+    "parameter",
+    "load",
+    "save",
+    "EngineWarning",
+    "sweep",
+    "StatusWarning",
+    "check_dt",
+    "join_cluster",
+    "best_independent",
+    "ceiling",
+    "learning_threshold",
+    "plot",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # Loaded on first use, since matplotlib is slow to import.
+        import importlib
+
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -47,36 +47,41 @@ def label(jobs: dict[str, Job], results: list[dict[str, np.ndarray]], engines: l
     if list(jobs) != [""]:
         names = xr.DataArray(np.array(list(jobs), object), dims="circuit", name="circuit")
         data = xr.concat(parts, names, data_vars="all", coords="minimal", join="outer", compat="override")
-    _add_parameters(data, job, "environment")
+    data = describe_run(data, jobs)
+    if len(job.plan.sample_ends):
+        data.coords["step"] = job.plan.sample_ends
+        data.coords["time"] = "step", job.plan.sample_ends * job.system.dt
+    lengths = {name: getattr(job.plan, name) for name in ("steps", "burn_in")}
+    return data.assign_attrs(
+        {name: value if len(value) > 1 else int(value[0]) for name, value in lengths.items()},
+        noise="independent" if job.independent_noise else "shared",
+        engine=", ".join(sorted(set().union(*engines))),
+    )
+
+
+def describe_run(data: xr.Dataset, jobs: dict[str, Job]) -> xr.Dataset:
+    """Add the grid, the parameters that `data` still lacks, and where it came from."""
+    job = next(iter(jobs.values()))
+    _add_parameters(data, job, ("circuit", "environment"))
     for name, column in job.grid.columns.items():
         owner = next(one for one in jobs.values() if name in one.system.parameters())
         data.coords[name] = (job.grid.dim_of[name], *_own_dims(data, owner, name)), column
     for name, column in job.schedule.items():
         data.coords[name] = ("epoch", *_own_dims(data, job, name)), column
     data.coords["dt"] = job.system.dt
-    if len(job.plan.sample_ends):
-        data.coords["step"] = job.plan.sample_ends
-        data.coords["time"] = "step", job.plan.sample_ends * job.system.dt
-    data = data.assign_coords(
-        {dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords}
-    )
     circuits = {name: settings(one.system.circuit) for name, one in jobs.items()}
-    lengths = {name: getattr(job.plan, name) for name in ("steps", "burn_in")}
-    data.attrs = {
-        "format": FORMAT,
-        "format_version": VERSION,
-        "package_version": __version__,
-        "jax_version": jax.__version__,
-        "circuit_settings": json.dumps(circuits.get("", circuits)),
-        "environment_settings": json.dumps(settings(job.system.environment)),
-        **{name: value if len(value) > 1 else int(value[0]) for name, value in lengths.items()},
-        "seed": job.seed,
-        "noise": "independent" if job.independent_noise else "shared",
-        "precision": job.dtype.name,
-        "engine": ", ".join(sorted(set().union(*engines))),
-        "device": jax.local_devices()[0].device_kind,
-    }
-    return data
+    numbered = {dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords}
+    return data.assign_coords(numbered).assign_attrs(
+        format=FORMAT,
+        format_version=VERSION,
+        package_version=__version__,
+        jax_version=jax.__version__,
+        circuit_settings=json.dumps(circuits.get("", circuits)),
+        environment_settings=json.dumps(settings(job.system.environment)),
+        seed=job.seed,
+        precision=job.dtype.name,
+        device=jax.local_devices()[0].device_kind,
+    )
 
 
 def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
@@ -103,7 +108,7 @@ def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
             )
         if (quantity := rest if kind == "series" else name) in LONG_NAMES:
             data[name].attrs["long_name"] = LONG_NAMES[quantity]
-    _add_parameters(data, job, "circuit")
+    _add_parameters(data, job, ("circuit",))
     for parameter, tangents in job.directions.items():
         own = np.flatnonzero(tangents.reshape(len(tangents), -1).any(axis=1))
         wrt = tuple(f"wrt_{dim}" for dim in _own_dims(data, job, parameter))
@@ -130,8 +135,8 @@ def _own_dims(data: xr.Dataset, job: Job, name: str) -> tuple[str, ...]:
     return tuple(dim if data.sizes.get(dim, size) == size else f"{name}_{dim}" for dim, size in sized)
 
 
-def _add_parameters(data: xr.Dataset, job: Job, owner: str) -> None:
+def _add_parameters(data: xr.Dataset, job: Job, owners: tuple[str, ...]) -> None:
     for name, (path, _, value) in job.system.parameters().items():
-        if path[0] == owner and value is not None and name not in (*job.grid.columns, *job.schedule):
+        if path[0] in owners and value is not None and name not in (*data, *job.grid.columns, *job.schedule):
             variable: Any = _own_dims(data, job, name), np.array(value)
             data[name] = variable

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..checks import one_of, positive
+from ..checks import InputError, one_of, positive
 from ..circuits.base import Circuit
 from ..engine.dynamics import CHANGE, COUNTERS, ERROR
 from ..environments.base import Environment
 from ..files import as_path
+from ..theory import control
+from ..theory.modes import require_theory
 from .checkpoint import Checkpoint, claimed, describe
 from .dataset import label
 from .engines import ENGINES, choose_runner, trial_lanes, trial_window
@@ -40,6 +42,7 @@ def sweep(
     epochs: Mapping[str, Any] | None = None,
     record_every: Any = None,
     derivatives: str | Sequence[str] = (),
+    ceiling: bool = False,
     dtype: Any = "float32",
     engine: str = "auto",
     checkpoint: str | os.PathLike | None = None,
@@ -59,6 +62,7 @@ def sweep(
         independent_noise: give each grid point its own noise. By default the points of a realization
             share theirs, which is faster and gives smooth curves with correlated errors.
         derivatives: parameters to differentiate in. "kappa" adds `dcip_dkappa`, `dcip_dkappa_se` and so on.
+        ceiling: add `ceiling`, the best possible performance at each point's own environment and CIP.
         engine: "kernel", "scan", or "auto" for the kernel if it agrees with the scan on this machine.
         checkpoint: a file in which progress is saved, and from which the same call carries on.
         checkpoint_every: the least number of seconds between saves.
@@ -84,6 +88,15 @@ def sweep(
         derivatives=derivatives,
         dtype=dtype,
     )
+    if ceiling:
+        require_theory(environment)
+        if any(
+            np.ndim(column) > 1 and name == "stiffness"
+            for name, column in {**(over or {}), **(epochs or {})}.items()
+        ):
+            raise InputError(
+                "ceiling=True cannot follow a varying stiffness matrix: call ceiling for each one."
+            )
     with contextlib.ExitStack() as held:
         if path is not None:
             team.from_leader(lambda: held.enter_context(claimed(path)))
@@ -97,6 +110,8 @@ def sweep(
         execution = Execution(list(jobs.values()), runners, team, store, interval)
         execution.run(progress)
     data = label(jobs, execution.results, execution.engines)
+    if ceiling:
+        data["ceiling"] = control.ceiling(environment, data["cip"])
     if team.rank == 0:
         warn_about(data)
     return data

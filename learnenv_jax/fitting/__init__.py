@@ -1,0 +1,1 @@
+"""Tuning parameters with optax, on derivatives from `sweep`."""

@@ -1,0 +1,211 @@
+"""Pictures of results. Each helper draws on `ax`, or on new axes, and returns them."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .checks import InputError, one_of
+
+# The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = {"drifting": "^", "under_resolved": "x", "diverged": "s"}
+SYMBOLS = {"gamma": "Γ", "kappa": "κ", "tau": "τ", "alpha": "α", "rho": "ρ", "nu": "ν"}
+AXIS_LABELS = {
+    "gamma": "fluctuation strength Γ",
+    "kappa": "degradation rate κ",
+    "tau": "time scale τ",
+    "alpha": "fluctuation angle α (degrees)",
+    "d": "nonlinearity d",
+    "cip": "control input power",
+    "learned_angle": "learned angle (degrees)",
+    "deviation": "rms(x − 1)",
+}
+MOST_LEGEND_ENTRIES = 12
+
+
+def curves(
+    data: xr.Dataset, quantity: str = "performance", x: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """A quantity against `x`, by default the longest swept axis, with one line for each other point.
+
+    Bands are 95% intervals of the mean over realizations. Points that are not `ok` are marked, and a ceiling
+    in the data is dashed.
+    """
+    ax = _axes(ax)
+    one_of("quantity", quantity, list(map(str, data.data_vars)))
+    dims = [str(dim) for dim in data["status"].dims if dim != "realization"]
+    numeric = [dim for dim in dims if dim != "circuit"] or dims or ["realization"]
+    x = (
+        max(numeric, key=lambda dim: data.sizes[dim])
+        if x is None
+        else one_of("x", x, [*map(str, data.coords), "cip"])
+    )
+    along = x if x in data.dims else numeric[-1] if x == "cip" else str(data[x].dims[0])
+    x = _name_along(data, x)
+    marked = set()
+    for label, colour, line in _lines(
+        data, [dim for dim in data[quantity].dims if dim not in (along, "realization")]
+    ):
+        pooled = along != "realization"
+        position = _mean(line[x]) if pooled else line[x]
+        if position.dtype.kind == "f":
+            order = np.argsort(position.values)
+            line, position = line.isel({along: order}), position[order]
+        mean, margin = (
+            interval(line, quantity) if pooled else (line[quantity], 1.96 * line.get(f"{quantity}_se", 0))
+        )
+        if len(position) > 3 and position.dtype.kind != "O":
+            ax.plot(position, mean, color=colour, label=label, marker="." if len(position) < 16 else None)
+            ax.fill_between(position, mean - margin, mean + margin, color=colour, alpha=0.25, linewidth=0)
+        else:
+            ax.errorbar(position.values, mean.values, np.asarray(margin), color=colour, label=label, fmt="o")
+        if quantity == "performance" and "ceiling" in line:
+            ax.plot(
+                position,
+                _mean(line["ceiling"]) if pooled else line["ceiling"],
+                "--",
+                color=colour,
+                linewidth=1,
+            )
+        for word in MARKERS:
+            flagged = line["status"] == word
+            if (flagged := (flagged.any("realization") if pooled else flagged).values).any():
+                marked.add(word)
+                _mark(ax, word, position.values[flagged], mean.values[flagged], colour)
+    if quantity == "performance" and "ceiling" in data:
+        ax.plot([], [], "--", color="0.3", linewidth=1, label="ceiling at the same CIP")
+    for word in sorted(marked):
+        ax.plot([], [], MARKERS[word], color="0.3", fillstyle="none", label=word.replace("_", "-"))
+    return _finish(ax, x, quantity)
+
+
+def series(
+    data: xr.Dataset, quantity: str = "performance", *, ax: Axes | None = None, legend: bool = True
+) -> Axes:
+    """A recorded quantity against time, as the mean over realizations with its 95% band."""
+    ax = _axes(ax)
+    recorded = [
+        str(name).removeprefix("series_") for name in data.data_vars if str(name).startswith("series_")
+    ]
+    if not recorded:
+        raise InputError("the data hold no time series: sweep with record_every.")
+    name = f"series_{one_of('quantity', quantity, recorded)}"
+    for label, colour, line in _lines(
+        data, [dim for dim in data[name].dims if dim not in ("step", "realization")]
+    ):
+        mean, margin = interval(line, name)
+        if mean.notnull().any():
+            ax.plot(line["time"], mean, color=colour, label=label if legend else None, linewidth=1.2)
+            ax.fill_between(line["time"], mean - margin, mean + margin, color=colour, alpha=0.25, linewidth=0)
+    ax.margins(x=0)
+    return _finish(ax, "time", quantity)
+
+
+def fit_history(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The path of `fit_kappa`: CIP against κ, with each target dotted and each result starred."""
+    ax = _axes(ax)
+    for label, colour, line in _lines(fit, list(fit["kappa"].dims)):
+        label = label or f"target CIP {float(line['target_cip']):.4g}"
+        ax.axhline(float(line["target_cip"]), color=colour, linestyle=":", linewidth=1)
+        note = "" if line["converged"] else " (missed)" if line["reachable"] else " (out of reach)"
+        ax.plot(
+            line["history_kappa"], line["history_cip"], ".-", color=colour, label=label + note, linewidth=1
+        )
+        ax.plot(line["kappa"], line["cip"], "*", color=colour, markersize=12, fillstyle="none")
+    ax.plot([], [], "*", color="0.3", markersize=12, fillstyle="none", label="result, on fresh noise")
+    ax.set_yscale("log")
+    ax.locator_params(axis="x", nbins=5)
+    return _finish(ax, "kappa", "cip")
+
+
+def overview(data: xr.Dataset, quantity: str | None = None, x: str | None = None) -> Figure:
+    """The picture that `learnenv plot` draws: the panels that suit this result."""
+    main = "deviation" if "deviation" in data else "performance"
+    if "history_kappa" in data:
+        figure = Figure((6, 4.2), layout="constrained")
+        fit_history(data, ax=figure.subplots())
+    elif "step" in data.dims and x is None:
+        names = [quantity] if quantity else ["demand", "activity", main]
+        figure = Figure((7.5, 1 + 2 * len(names)), layout="constrained")
+        for name, ax in zip(names, figure.subplots(len(names), sharex=True, squeeze=False).flat, strict=True):
+            series(data.isel(realization=[0]) if name == "demand" else data, name, ax=ax).label_outer()
+    else:
+        names = [quantity] if quantity else [main, "cip"]
+        figure = Figure((5.2 * len(names), 4), layout="constrained")
+        for name, ax in zip(names, figure.subplots(1, len(names), squeeze=False).flat, strict=True):
+            curves(data, name, x, ax=ax)
+            if name == "cip" and (spent := data["cip"].values[data["cip"].values > 1e-12]).size:
+                ax.set(
+                    yscale="log", ylim=(spent.min() / 2, spent.max() * 2)
+                ) if spent.max() > 100 * spent.min() else None
+    return figure
+
+
+def interval(data: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean over realizations, and the half width of its 95% interval."""
+    values, count = data[quantity], data.sizes.get("realization", 1)
+    if f"{quantity}_se" in data:
+        return _mean(values), 1.96 * (_mean(data[f"{quantity}_se"] ** 2) / count) ** 0.5
+    if count == 1:
+        return _mean(values), 0 * _mean(values)
+    from scipy.special import stdtrit
+
+    return _mean(values), stdtrit(count - 1, 0.975) * values.std(
+        "realization", ddof=1, skipna=False
+    ) / count**0.5
+
+
+def _mean(array: xr.DataArray) -> xr.DataArray:
+    return array.mean("realization", skipna=False) if "realization" in array.dims else array
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _name_along(data: xr.Dataset, dim: str) -> str:
+    """Epochs and zipped points are better known by the first parameter that varies along them."""
+    named = [str(name) for name, coord in data.coords.items() if coord.dims == (dim,) and name != dim]
+    return named[0] if named and dim in ("epoch", "point") else dim
+
+
+def _lines(data: xr.Dataset, dims: list) -> Iterator[tuple[str, Any, xr.Dataset]]:
+    from matplotlib import colormaps
+
+    places = list(itertools.product(*(range(data.sizes[dim]) for dim in dims)))
+    colours: Any = (
+        COLOURS if len(places) <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 0.9, len(places)))
+    )
+    named = set(np.linspace(0, len(places) - 1, MOST_LEGEND_ENTRIES).round().tolist())
+    for index, place in enumerate(places):
+        line = data.isel(dict(zip(dims, place, strict=True)))
+        values = {name: line[name].item() for name in (_name_along(data, dim) for dim in dims)}
+        words = [
+            v if isinstance(v, str) else f"{SYMBOLS.get(n, n.replace('_', ' '))} = {v:.4g}"
+            for n, v in values.items()
+        ]
+        yield ", ".join(words) if index in named else "", colours[index], line
+
+
+def _mark(ax: Axes, word: str, x: np.ndarray, y: np.ndarray, colour: Any) -> None:
+    style: dict[str, Any] = {"color": colour, "fillstyle": "none", "markersize": 5}
+    if word == "diverged":  # It has no value, so it sits on the bottom edge.
+        y, style["transform"] = np.full(len(x), 0.02), ax.get_xaxis_transform()
+    ax.plot(x, y, MARKERS[word], **style)
+
+
+def _finish(ax: Axes, x: str, y: str) -> Axes:
+    ax.set(xlabel=AXIS_LABELS.get(x, x.replace("_", " ")), ylabel=AXIS_LABELS.get(y, y.replace("_", " ")))
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,22 @@
+"""Exact results in float64, without simulation. They leave out the clipping of the demand at 0.01.
+
+Numbers, arrays and DataArrays are accepted and broadcast. The coordinates of a DataArray (gamma, alpha, dt and
+so on) take the place of the models' own values.
+"""
+
+from .control import best_independent, ceiling, optimal_policy, sepi_prediction
+from .modes import stationary_covariance
+from .static import lyapunov_function, static_fixed_point
+from .threshold import growth_rate, learning_threshold
+
+__all__ = [
+    "best_independent",
+    "ceiling",
+    "growth_rate",
+    "learning_threshold",
+    "lyapunov_function",
+    "optimal_policy",
+    "sepi_prediction",
+    "static_fixed_point",
+    "stationary_covariance",
+]
