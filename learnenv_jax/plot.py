@@ -126,6 +126,8 @@ def fit_history(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 def overview(data: xr.Dataset, quantity: str | None = None, x: str | None = None) -> Figure:
     """The picture that `learnenv plot` draws: the panels that suit this result."""
     main = "deviation" if "deviation" in data else "performance"
+    if "history_kappa" not in data and "status" not in data:
+        raise InputError("the data are neither a sweep nor a fit: draw them with xarray's own plot methods.")
     if "history_kappa" in data:
         figure = Figure((6, 4.2), layout="constrained")
         fit_history(data, ax=figure.subplots())

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..checks import InputError
 from ..files import as_path
-from ..fitting.kappa import MEASURED, fit_kappa
+from ..fitting.kappa import fit_kappa
+from ..fitting.search import MEASURED
 from ..storage import check_result_path, save
 from .models import build, model_options
 from .picture import check_picture_path, draw

@@ -68,6 +68,11 @@ def power(base: Array, exponent: Array) -> Array:
     return jnp.where(base < 0, sign.astype(size.dtype) * size, size)
 
 
+def floor(x: Array) -> Array:
+    truncated = x.astype(np.int32).astype(x.dtype)
+    return jnp.where(jnp.abs(x) < 2**30, jnp.where(truncated > x, truncated - 1, truncated), x)
+
+
 def tanh(x: Array) -> Array:
     grown = jnp.expm1(2 * jnp.minimum(x, 20))
     return grown / (grown + 2)

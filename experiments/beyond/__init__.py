@@ -1,0 +1,1 @@
+"""One script for each question that the paper left open."""
