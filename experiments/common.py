@@ -61,17 +61,11 @@ def epoch_figure(data: xr.Dataset, quantity: str) -> Figure:
         place = demand.get_xaxis_transform()
         demand.text((epoch + 0.5) * length, 1.03, f"Γ = {gamma:g}", ha="center", transform=place)
     control = data.circuit.values[1]
-    styles = [
-        (0, 0, "$a_+$", COLOURS[0]),
-        (0, 1, "$a_-$", COLOURS[5]),
-        (1, 0, f"$a_+$, {control}", COLOURS[1]),
-    ]
+    styles = [(0, 0, "$a_+$", COLOURS[0]), (0, 1, "$a_-$", COLOURS[5]), (1, 0, f"$a_+$, {control}", COLOURS[1])]
     for circuit, regulator, label, colour in styles:
         middle, margin = le.plot.interval(data.isel(circuit=circuit, regulator=regulator), "series_activity")
         activity.plot(data.time, middle, "--" if regulator else "-", color=colour, label=label, linewidth=1.2)
-        activity.fill_between(
-            data.time, middle - margin, middle + margin, color=colour, alpha=0.2, linewidth=0
-        )
+        activity.fill_between(data.time, middle - margin, middle + margin, color=colour, alpha=0.2, linewidth=0)
     activity.set(ylabel="activity")
     le.plot.series(data.isel(metabolite=0, other_metabolite=0), "responsiveness", ax=responsiveness)
     le.plot.series(smoothed(data, quantity, 10), quantity, ax=outcome)
@@ -109,6 +103,4 @@ def enzyme_sweep(
     """The supplement's protocol: 3.2e7 steps of dt = 3e-3, in four epochs of rising Γ."""
     steps = 1e6 if quick else 8e6
     lengths: dict[str, Any] = {"steps": steps, "burn_in": steps / 2, "record_every": steps / 400}
-    return le.sweep(
-        circuits, environment, epochs={"gamma": gammas}, dt=3e-3, realizations=realizations, **lengths
-    )
+    return le.sweep(circuits, environment, epochs={"gamma": gammas}, dt=3e-3, realizations=realizations, **lengths)

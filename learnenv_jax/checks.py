@@ -37,12 +37,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
 
 
 def bounded(
-    name: str,
-    value: Any,
-    *,
-    above: float | None = None,
-    at_least: float | None = None,
-    at_most: float | None = None,
+    name: str, value: Any, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
 ) -> np.ndarray:
     """`value` as float64, every element of it finite and within the bounds."""
     array = real_array(name, value)

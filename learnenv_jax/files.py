@@ -57,9 +57,7 @@ def exclusive(name: str, path: Path) -> Iterator[None]:
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
-        raise InputError(
-            f"{name} {path} is in use by another run: wait for it, or choose another name."
-        ) from None
+        raise InputError(f"{name} {path} is in use by another run: wait for it, or choose another name.") from None
     try:
         yield
     finally:

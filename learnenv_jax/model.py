@@ -69,9 +69,7 @@ class Model:
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields, or parameters of a nested model, changed."""
-        known = {field.name: (field.name,) for field in _fields(self)} | {
-            path[-1]: path for path, _, _ in walk(self)
-        }
+        known = {field.name: (field.name,) for field in _fields(self)} | {path[-1]: path for path, _, _ in walk(self)}
         paths = {known[one_of("parameter", name, known)]: value for name, value in changes.items()}
         return substitute(self, paths, checked=True)
 

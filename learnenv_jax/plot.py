@@ -28,9 +28,7 @@ AXIS_LABELS = {
 MOST_LEGEND_ENTRIES = 12
 
 
-def curves(
-    data: xr.Dataset, quantity: str = "performance", x: str | None = None, *, ax: Axes | None = None
-) -> Axes:
+def curves(data: xr.Dataset, quantity: str = "performance", x: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A quantity against `x`, by default the longest swept axis, with one line for each other point.
 
     Bands are 95% intervals of the mean over realizations. Points that are not `ok` are marked, and a ceiling
@@ -40,38 +38,24 @@ def curves(
     one_of("quantity", quantity, list(map(str, data.data_vars)))
     dims = [str(dim) for dim in data["status"].dims if dim != "realization"]
     numeric = [dim for dim in dims if dim != "circuit"] or dims or ["realization"]
-    x = (
-        max(numeric, key=lambda dim: data.sizes[dim])
-        if x is None
-        else one_of("x", x, [*map(str, data.coords), "cip"])
-    )
+    x = max(numeric, key=lambda dim: data.sizes[dim]) if x is None else one_of("x", x, [*map(str, data.coords), "cip"])
     along = x if x in data.dims else numeric[-1] if x == "cip" else str(data[x].dims[0])
     x = _name_along(data, x)
     marked = set()
-    for label, colour, line in _lines(
-        data, [dim for dim in data[quantity].dims if dim not in (along, "realization")]
-    ):
+    for label, colour, line in _lines(data, [dim for dim in data[quantity].dims if dim not in (along, "realization")]):
         pooled = along != "realization"
         position = _mean(line[x]) if pooled else line[x]
-        if position.dtype.kind == "f":
+        if position.dtype.kind == "f" and x != "cip":
             order = np.argsort(position.values)
             line, position = line.isel({along: order}), position[order]
-        mean, margin = (
-            interval(line, quantity) if pooled else (line[quantity], 1.96 * line.get(f"{quantity}_se", 0))
-        )
+        mean, margin = interval(line, quantity) if pooled else (line[quantity], 1.96 * line.get(f"{quantity}_se", 0))
         if len(position) > 3 and position.dtype.kind != "O":
             ax.plot(position, mean, color=colour, label=label, marker="." if len(position) < 16 else None)
             ax.fill_between(position, mean - margin, mean + margin, color=colour, alpha=0.25, linewidth=0)
         else:
             ax.errorbar(position.values, mean.values, np.asarray(margin), color=colour, label=label, fmt="o")
         if quantity == "performance" and "ceiling" in line:
-            ax.plot(
-                position,
-                _mean(line["ceiling"]) if pooled else line["ceiling"],
-                "--",
-                color=colour,
-                linewidth=1,
-            )
+            ax.plot(position, _mean(line["ceiling"]) if pooled else line["ceiling"], "--", color=colour, linewidth=1)
         for word in MARKERS:
             flagged = line["status"] == word
             if (flagged := (flagged.any("realization") if pooled else flagged).values).any():
@@ -84,20 +68,14 @@ def curves(
     return _finish(ax, x, quantity)
 
 
-def series(
-    data: xr.Dataset, quantity: str = "performance", *, ax: Axes | None = None, legend: bool = True
-) -> Axes:
+def series(data: xr.Dataset, quantity: str = "performance", *, ax: Axes | None = None, legend: bool = True) -> Axes:
     """A recorded quantity against time, as the mean over realizations with its 95% band."""
     ax = _axes(ax)
-    recorded = [
-        str(name).removeprefix("series_") for name in data.data_vars if str(name).startswith("series_")
-    ]
+    recorded = [str(name).removeprefix("series_") for name in data.data_vars if str(name).startswith("series_")]
     if not recorded:
         raise InputError("the data hold no time series: sweep with record_every.")
     name = f"series_{one_of('quantity', quantity, recorded)}"
-    for label, colour, line in _lines(
-        data, [dim for dim in data[name].dims if dim not in ("step", "realization")]
-    ):
+    for label, colour, line in _lines(data, [dim for dim in data[name].dims if dim not in ("step", "realization")]):
         mean, margin = interval(line, name)
         if mean.notnull().any():
             ax.plot(line["time"], mean, color=colour, label=label if legend else None, linewidth=1.2)
@@ -113,9 +91,7 @@ def fit_history(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         label = label or f"target CIP {float(line['target_cip']):.4g}"
         ax.axhline(float(line["target_cip"]), color=colour, linestyle=":", linewidth=1)
         note = "" if line["converged"] else " (missed)" if line["reachable"] else " (out of reach)"
-        ax.plot(
-            line["history_kappa"], line["history_cip"], ".-", color=colour, label=label + note, linewidth=1
-        )
+        ax.plot(line["history_kappa"], line["history_cip"], ".-", color=colour, label=label + note, linewidth=1)
         ax.plot(line["kappa"], line["cip"], "*", color=colour, markersize=12, fillstyle="none")
     ax.plot([], [], "*", color="0.3", markersize=12, fillstyle="none", label="result, on fresh noise")
     ax.set_yscale("log")
@@ -141,25 +117,27 @@ def overview(data: xr.Dataset, quantity: str | None = None, x: str | None = None
         figure = Figure((5.2 * len(names), 4), layout="constrained")
         for name, ax in zip(names, figure.subplots(1, len(names), squeeze=False).flat, strict=True):
             curves(data, name, x, ax=ax)
-            if name == "cip" and (spent := data["cip"].values[data["cip"].values > 1e-12]).size:
-                ax.set(
-                    yscale="log", ylim=(spent.min() / 2, spent.max() * 2)
-                ) if spent.max() > 100 * spent.min() else None
+            spent = data["cip"].values[data["cip"].values > 1e-12]
+            if name == "cip" and spent.size and spent.max() > 100 * spent.min():
+                ax.set_yscale("log", nonpositive="mask")
+                ax.set_ylim(spent.min() / 2, spent.max() * 2)
     return figure
 
 
 def interval(data: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean over realizations, and the half width of its 95% interval."""
     values, count = data[quantity], data.sizes.get("realization", 1)
+    if quantity.endswith("learned_angle"):  # -89° and 89° are neighbours.
+        centre = _mean(np.exp(2j * np.pi / 180 * values))
+        centre = xr.apply_ufunc(np.angle, centre) * 90 / np.pi
+        values = (values - centre + 90) % 180 - 90 + centre
     if f"{quantity}_se" in data:
         return _mean(values), 1.96 * (_mean(data[f"{quantity}_se"] ** 2) / count) ** 0.5
     if count == 1:
         return _mean(values), 0 * _mean(values)
     from scipy.special import stdtrit
 
-    return _mean(values), stdtrit(count - 1, 0.975) * values.std(
-        "realization", ddof=1, skipna=False
-    ) / count**0.5
+    return _mean(values), stdtrit(count - 1, 0.975) * values.std("realization", ddof=1, skipna=False) / count**0.5
 
 
 def _mean(array: xr.DataArray) -> xr.DataArray:
@@ -184,16 +162,13 @@ def _lines(data: xr.Dataset, dims: list) -> Iterator[tuple[str, Any, xr.Dataset]
     from matplotlib import colormaps
 
     places = list(itertools.product(*(range(data.sizes[dim]) for dim in dims)))
-    colours: Any = (
-        COLOURS if len(places) <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 0.9, len(places)))
-    )
+    colours: Any = COLOURS if len(places) <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 0.9, len(places)))
     named = set(np.linspace(0, len(places) - 1, MOST_LEGEND_ENTRIES).round().tolist())
     for index, place in enumerate(places):
         line = data.isel(dict(zip(dims, place, strict=True)))
         values = {name: line[name].item() for name in (_name_along(data, dim) for dim in dims)}
         words = [
-            v if isinstance(v, str) else f"{SYMBOLS.get(n, n.replace('_', ' '))} = {v:.4g}"
-            for n, v in values.items()
+            v if isinstance(v, str) else f"{SYMBOLS.get(n, n.replace('_', ' '))} = {v:.4g}" for n, v in values.items()
         ]
         yield ", ".join(words) if index in named else "", colours[index], line
 

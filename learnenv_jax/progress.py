@@ -11,6 +11,4 @@ def progress_bar(total: int | None, unit: str, shown: bool | None, done: int = 0
     if shown is None:
         shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     scaled = (total or 0) > 1000
-    return tqdm(
-        total=total, initial=done, unit=unit, unit_scale=scaled, disable=not shown, leave=False, delay=0.3
-    )
+    return tqdm(total=total, initial=done, unit=unit, unit_scale=scaled, disable=not shown, leave=False, delay=0.3)

@@ -73,9 +73,5 @@ def table(data: xr.Dataset) -> Any:
     flat = xr.Dataset(columns)
     frame = flat.to_dataframe(rows).reset_index() if rows else flat.expand_dims("row").to_dataframe()
     return frame.assign(
-        **{
-            name: value
-            for name, value in data.attrs.items()
-            if not hasattr(value, "__len__") or isinstance(value, str)
-        }
+        **{name: value for name, value in data.attrs.items() if not hasattr(value, "__len__") or isinstance(value, str)}
     )

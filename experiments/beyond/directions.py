@@ -70,9 +70,7 @@ def simulate(quick: bool) -> xr.Dataset:
                     }
                 )
                 rows.append(row.expand_dims(regulators=[count], scope=[scope], layout=[layout]))
-    return xr.merge(rows, join="outer", compat="no_conflicts").sel(
-        layout=["ring", "optimised"], scope=list(SCOPES)
-    )
+    return xr.merge(rows, join="outer", compat="no_conflicts").sel(layout=["ring", "optimised"], scope=list(SCOPES))
 
 
 def draw(data: xr.Dataset) -> Figure:
@@ -84,9 +82,7 @@ def draw(data: xr.Dataset) -> Figure:
             bars.bar(counts + shift, 100 * own.gap, 0.36, yerr=196 * own.gap_se, color=colour, label=layout)
             for count, angles in zip(counts, own.angles.values, strict=True):
                 for angle in angles[:count]:
-                    sketches.plot(
-                        [count, count + 0.42 * np.cos(angle)], [0, 0.42 * np.sin(angle)], color=colour
-                    )
+                    sketches.plot([count, count + 0.42 * np.cos(angle)], [0, 0.42 * np.sin(angle)], color=colour)
         bars.set(title=scope, ylabel="error above the ceiling (%)")
         bars.label_outer()
         sketches.set(xlabel="regulators", xticks=counts, yticks=[], ylim=(-0.5, 0.5), aspect="equal")
@@ -104,8 +100,6 @@ def claims(data: xr.Dataset) -> list[Claim]:
             for count, before, after in zip(data.regulators.values, ring, tuned, strict=True)
         )
         found.append(
-            Claim(
-                f"Optimised directions close half of the gap for {scope}", measured, (tuned < ring / 2).all()
-            )
+            Claim(f"Optimised directions close half of the gap for {scope}", measured, (tuned < ring / 2).all())
         )
     return found

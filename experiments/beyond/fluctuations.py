@@ -37,10 +37,9 @@ def claims(data: xr.Dataset) -> list[Claim]:
     found = []
     for name in data.environment.values[1:]:
         strong = data.sel(environment=name, gamma=slice(0.099, None))
-        own, sepi = (
-            growth(mean(strong, "performance", circuit=circuit)) - 1 for circuit in data.circuit.values
-        )
+        own, sepi = (growth(mean(strong, "performance", circuit=circuit)) - 1 for circuit in data.circuit.values)
         angle = float(mean(strong, "learned_angle", circuit="5 regulators")[-1])
-        measured = f"doubling Γ to 0.2 changes the error by {own:+.0%} (SEPI {sepi:+.0%}); it learns {angle:.0f}° for α = 45°"
+        measured = f"doubling Γ to 0.2 changes the error by {own:+.0%} (SEPI {sepi:+.0%})"
+        measured += f"; it learns {angle:.0f}° for α = 45°"
         found.append(Claim(f"Learning holds under {name}", measured, own < sepi / 3 and abs(angle - 45) < 15))
     return found

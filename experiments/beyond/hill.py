@@ -21,11 +21,7 @@ def simulate(quick: bool) -> xr.Dataset:
     circuits = {name: le.LearningCircuit(le.ring(5), nonlinearity=shape) for name, shape in SHAPES.items()}
     over = {"gamma": np.geomspace(0.005, 0.2, 16)}
     return le.sweep(
-        {**circuits, "SEPI": le.SEPI()},
-        le.OrnsteinUhlenbeck(),
-        over,
-        steps=2e6 if quick else 3e7,
-        ceiling=True,
+        {**circuits, "SEPI": le.SEPI()}, le.OrnsteinUhlenbeck(), over, steps=2e6 if quick else 3e7, ceiling=True
     )
 
 
@@ -45,8 +41,8 @@ def claims(data: xr.Dataset) -> list[Claim]:
         own = mean(strong, "performance", circuit=name)
         gap = float(own[-1] / mean(strong, "ceiling", circuit=name)[-1] - 1)
         measured = (
-            f"from Γ = {float(own.gamma[0]):.2g} to 0.2 the error changes by {growth(own) - 1:+.0%} (SEPI {growth(sepi) - 1:+.0%}), "
-            f"and ends at {-float(own[-1]):.3f}, {gap:.0%} above the ceiling"
+            f"from Γ = {float(own.gamma[0]):.2g} to 0.2 the error changes by {growth(own) - 1:+.0%} "
+            f"(SEPI {growth(sepi) - 1:+.0%}), and ends at {-float(own[-1]):.3f}, {gap:.0%} above the ceiling"
         )
         found.append(Claim(f"Learning survives {name}", measured, growth(own) < 1.15 and own[-1] > sepi[-1]))
     return found

@@ -36,14 +36,11 @@ def claims(data: xr.Dataset) -> list[Claim]:
     static, moving, _ = (mean(case, "performance").values for case in _cases(data).values())
     still, shaken = static[1:] / static[0] - 1, moving[1:] / moving[0] - 1
     measured = "; ".join(
-        f"{72 * k}°: {a:+.0%} static, {b:+.0%} at α = 45°"
-        for k, (a, b) in enumerate(zip(still, shaken, strict=True))
+        f"{72 * k}°: {a:+.0%} static, {b:+.0%} at α = 45°" for k, (a, b) in enumerate(zip(still, shaken, strict=True))
     )
     hidden = (np.abs(still) < 0.01) & (shaken > 0.1)
     return [
         Claim(
-            "Some knock-out is silent in a static environment but costly in a fluctuating one",
-            measured,
-            hidden.any(),
+            "Some knock-out is silent in a static environment but costly in a fluctuating one", measured, hidden.any()
         )
     ]

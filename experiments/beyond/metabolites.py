@@ -20,9 +20,7 @@ def simulate(quick: bool) -> xr.Dataset:
     for size in (2, 3, 4):
         counts = [count for count in COUNTS if count > size]
         layouts = padded([le.spread_layout(count, size) for count in counts])
-        matrices = [
-            875 * np.eye(size) - (875 - 8.75) * np.outer(v, v) for v in le.random_layout(8, size, seed=1)
-        ]
+        matrices = [875 * np.eye(size) - (875 - 8.75) * np.outer(v, v) for v in le.random_layout(8, size, seed=1)]
         environment = le.OrnsteinUhlenbeck.from_stiffness(matrices[0], gamma=0.2)
         circuit = le.LearningCircuit(layouts[0], kappa=0.02, tau=FAST_TAU)
         data = le.sweep(
@@ -33,14 +31,10 @@ def simulate(quick: bool) -> xr.Dataset:
             burn_in=1e5 if quick else 2e6,
         )
         data = data[["performance", "cip", "status"]].drop_vars(["sigma", "stiffness"], errors="ignore")
-        data = data.rename(sigma_index="regulators", stiffness_index="direction").assign_coords(
-            regulators=counts
-        )
+        data = data.rename(sigma_index="regulators", stiffness_index="direction").assign_coords(regulators=counts)
         # The ceiling depends on M's eigenvalues alone, so one matrix serves for all.
         runs.append(data.assign(ceiling=le.ceiling(environment, data.cip)))
-    return xr.concat(
-        runs, xr.DataArray([2, 3, 4], dims="metabolites"), join="outer", fill_value={"status": ""}
-    )
+    return xr.concat(runs, xr.DataArray([2, 3, 4], dims="metabolites"), join="outer", fill_value={"status": ""})
 
 
 def draw(data: xr.Dataset) -> Figure:
@@ -54,12 +48,7 @@ def draw(data: xr.Dataset) -> Figure:
             own = values.sel(metabolites=size).isel(realization=0).dropna("regulators")
             ax.plot(own.regulators, own.mean("direction"), ".-", color=colour, label=f"{size} metabolites")
             ax.fill_between(
-                own.regulators,
-                own.min("direction"),
-                own.max("direction"),
-                color=colour,
-                alpha=0.15,
-                linewidth=0,
+                own.regulators, own.min("direction"), own.max("direction"), color=colour, alpha=0.15, linewidth=0
             )
         ax.set(xlabel="regulators", ylabel=label, xticks=range(4, 21, 4))
     axes[1].legend(title="bands: range over directions")
@@ -75,10 +64,6 @@ def claims(data: xr.Dataset) -> list[Claim]:
         measured = f"{float(own[0]):.0%} above it with {size + 1} and {float(own[-1]):.0%} with 20; "
         measured += f"within 20% first with {enough[0]}" if len(enough) else "never within 20%"
         found.append(
-            Claim(
-                f"One spare regulator brings {size} metabolites within 20% of the ceiling",
-                measured,
-                own[0] < 0.2,
-            )
+            Claim(f"One spare regulator brings {size} metabolites within 20% of the ceiling", measured, own[0] < 0.2)
         )
     return found

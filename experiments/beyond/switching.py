@@ -18,17 +18,12 @@ def simulate(quick: bool) -> xr.Dataset:
     steps = 1e6 if quick else 2e7
     options = {"steps": steps, "burn_in": steps / 10, "realizations": 4}
     over = {"rate": np.geomspace(1e-3, 10, 16)}
-    circuits = {
-        "learning": le.LearningCircuit(le.ring(5), kappa=0.02, tau=FAST_TAU),
-        "SEPI, same τ": le.SEPI(FAST_TAU),
-    }
+    circuits = {"learning": le.LearningCircuit(le.ring(5), kappa=0.02, tau=FAST_TAU), "SEPI, same τ": le.SEPI(FAST_TAU)}
     data = le.sweep(circuits, environment, over, **options)
     # SEPI is isotropic, so it does not feel the switching: one curve of it serves every rate.
     faster = le.sweep(le.SEPI(), environment, {"tau": np.geomspace(FAST_TAU, FAST_TAU / 30, 24)}, **options)
     spent = mean(data, "cip", circuit="learning")
-    matched = np.interp(
-        np.log(spent), np.log(mean(faster, "cip")), mean(faster, "performance"), np.nan, np.nan
-    )
+    matched = np.interp(np.log(spent), np.log(mean(faster, "cip")), mean(faster, "performance"), np.nan, np.nan)
     return data.assign(matched_sepi=("rate", matched))
 
 
@@ -40,9 +35,7 @@ def draw(data: xr.Dataset) -> Figure:
     for ax in (performance, cip):
         ax.set(xscale="log", xlabel="switches per unit time")
         ax.axvline(0.02 / FAST_TAU, color="0.7", linewidth=0.7, zorder=0)
-    performance.text(
-        0.02 / FAST_TAU, 1, "κ/τ", ha="center", va="bottom", transform=performance.get_xaxis_transform()
-    )
+    performance.text(0.02 / FAST_TAU, 1, "κ/τ", ha="center", va="bottom", transform=performance.get_xaxis_transform())
     return figure
 
 
@@ -55,8 +48,6 @@ def claims(data: xr.Dataset) -> list[Claim]:
         if lead[0] > 0 > lead.min():
             measured += f"; the lead is gone by a rate of {data.rate.values[np.argmax(lead < 0)]:.2g}"
         found.append(
-            Claim(
-                f"Learning beats a SEPI of the same {name} at every switching rate", measured, lead.min() > 0
-            )
+            Claim(f"Learning beats a SEPI of the same {name} at every switching rate", measured, lead.min() > 0)
         )
     return found

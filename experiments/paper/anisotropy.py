@@ -34,11 +34,9 @@ def claims(data: xr.Dataset) -> list[Claim]:
         ("5 regulators", "Five regulators learn both"),
     ]:
         own = mean(data, "performance", circuit=name)
-        variance, correlation = (
-            1 - float(own[0] / mean(data, "performance", circuit="SEPI")[0]),
-            1 - growth(own),
-        )
-        measured = f"error {variance:.0%} below SEPI's when isotropic; anisotropy 10 removes a further {correlation:.1%}"
+        variance, correlation = (1 - float(own[0] / mean(data, "performance", circuit="SEPI")[0]), 1 - growth(own))
+        measured = f"error {variance:.0%} below SEPI's when isotropic"
+        measured += f"; anisotropy 10 removes a further {correlation:.1%}"
         uses_correlation = correlation > 0.05 if name.startswith("5") else abs(correlation) < 0.01
         found.append(Claim(statement, measured, variance > 0.1 and uses_correlation))
     return found

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import learnenv_jax as le
 
@@ -18,21 +19,13 @@ def simulate(quick: bool) -> xr.Dataset:
         over = {"gamma": [0.1, 0.35], "kappa": np.linspace(low, high, count // 10 if quick else count)}
         data = le.sweep(rings(5, 10, 25), environment, over, steps=4e6 if quick else steps, ceiling=True)
         data["best_independent"] = le.best_independent(environment, data.cip)
-        runs.append(
-            data[["performance", "performance_se", "cip", "cip_se", "status", "ceiling", "best_independent"]]
-        )
+        runs.append(data[["performance", "performance_se", "cip", "cip_se", "status", "ceiling", "best_independent"]])
     inset = runs[1].rename({name: f"inset_{name}" for name in [*runs[1].data_vars, "kappa"]})
-    return (
-        runs[0]
-        .merge(inset, compat="equals")
-        .assign_attrs(inset_steps=inset.steps, inset_burn_in=inset.burn_in)
-    )
+    return runs[0].merge(inset, compat="equals").assign_attrs(inset_steps=inset.steps, inset_burn_in=inset.burn_in)
 
 
 def _inset(data: xr.Dataset) -> xr.Dataset:
-    names = {
-        name: str(name).removeprefix("inset_") for name in data.variables if str(name).startswith("inset_")
-    }
+    names = {name: str(name).removeprefix("inset_") for name in data.variables if str(name).startswith("inset_")}
     return data[[name for name in names if name != "inset_kappa"]].rename(names)
 
 
@@ -44,20 +37,21 @@ def _bounds(ax: Axes, data: xr.Dataset) -> None:
 
 
 def draw(data: xr.Dataset) -> Figure:
-    figure, axes = panels(1, 2, (9, 4.3))
+    figure, axes = panels(1, 2, (9, 4.8))
     for ax, gamma in zip(axes, data.gamma.values, strict=True):
         _bounds(ax, data.sel(gamma=gamma))
         le.plot.curves(data.sel(gamma=gamma).drop_vars("ceiling"), x="cip", ax=ax)
         ax.set(xscale="log", title=f"Γ = {gamma:g}")
+        low, high = ax.get_ylim()
+        ax.set_ylim(low - 0.3 * (high - low), high)  # Room for the inset.
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
         ax.legend(loc="upper left", fontsize="small")
-        close, inset = _inset(data).sel(gamma=gamma), ax.inset_axes((0.6, 0.13, 0.38, 0.33))
+        close, inset = _inset(data).sel(gamma=gamma), ax.inset_axes((0.55, 0.08, 0.42, 0.36))
         _bounds(inset, close)
         for name, colour in zip(close.circuit.values, COLOURS, strict=False):
             line = close[["cip", "performance", "performance_se"]].sel(circuit=name).isel(realization=0)
             binned = line.groupby_bins("cip", BINS).mean()
-            inset.errorbar(
-                binned.cip, binned.performance, 1.96 * binned.performance_se, fmt=".", ms=3, color=colour
-            )
+            inset.errorbar(binned.cip, binned.performance, 1.96 * binned.performance_se, fmt=".", ms=3, color=colour)
         inset.tick_params(labelsize=7)
         inset.set_title(f"κ = 0.013 to 0.014, {data.inset_steps:.0e} steps", size=7)
     return figure
@@ -71,11 +65,6 @@ def claims(data: xr.Dataset) -> list[Claim]:
         resolved = (close.status.sel(gamma=gamma, circuit="25 regulators") != "under_resolved").mean().item()
         measured = f"5, 10 and 25 regulators lead it by {', '.join(f'{value:+.1%}' for value in own)}"
         measured += f" ({resolved:.0%} of the runs with 25 are resolved)" * (resolved < 1)
-        found.append(
-            Claim(f"25 regulators beat the best independent strategy (Γ = {gamma:g})", measured, own[-1] > 0)
-        )
+        found.append(Claim(f"25 regulators beat the best independent strategy (Γ = {gamma:g})", measured, own[-1] > 0))
     lead = (1 - data.performance / data.ceiling).where(data.status != "under_resolved").max().item()
-    return [
-        *found,
-        Claim("No resolved circuit beats the ceiling", f"the closest is {-lead:.1%} short", lead < 0),
-    ]
+    return [*found, Claim("No resolved circuit beats the ceiling", f"the closest is {-lead:.1%} short", lead < 0)]

@@ -68,13 +68,7 @@ def claims(data: xr.Dataset) -> list[Claim]:
             f"{', '.join(f'{angle:.0f}°' for angle in learned)} for α = −60°, 30°, −30°, 60°",
             np.abs(learned - data.alpha.values).max() < 15,
         ),
-        Claim(
-            "It beats a SEPI of matched responsiveness",
-            f"performance {own:.4f} against {sepi:.4f}",
-            own > sepi,
-        ),
-        Claim(
-            "The matching factor is 4.9 at the stated Γ = 0.35", f"{stated:.2f}", abs(stated / 4.9 - 1) < 0.05
-        ),
+        Claim("It beats a SEPI of matched responsiveness", f"performance {own:.4f} against {sepi:.4f}", own > sepi),
+        Claim("The matching factor is 4.9 at the stated Γ = 0.35", f"{stated:.2f}", abs(stated / 4.9 - 1) < 0.05),
         Claim("The matching factor is 4.9 at Γ = 0.25", f"{drawn:.2f}", abs(drawn / 4.9 - 1) < 0.05),
     ]

@@ -35,13 +35,7 @@ def draw(data: xr.Dataset) -> Figure:
         for (row, column), value in np.ndenumerate(cells):
             text = f"{-value:.3f}"[1:] + "*" * bool(doubtful.sel(circuit=name)[row, column])
             ax.text(
-                column,
-                row + 1,
-                f"−{text}",
-                ha="center",
-                va="center",
-                size=6.5,
-                color="k" if value > -0.12 else "w",
+                column, row + 1, f"−{text}", ha="center", va="center", size=6.5, color="k" if value > -0.12 else "w"
             )
         ax.plot([-0.5, 0.5, 0.5, -0.5, -0.5], [1.5, 1.5, 2.5, 2.5, 1.5], color="#D55E00", clip_on=False)
         ax.set(title=name, ylabel="regulators", yticks=data.regulators.values)

@@ -12,11 +12,7 @@ KAPPA = 0.015
 
 
 def simulate(quick: bool) -> xr.Dataset:
-    grids = {
-        "drive": np.linspace(-0.15, 0.15, 301),
-        "spread": np.linspace(0, 0.12, 241),
-        "d": [0, -0.05, -10],
-    }
+    grids = {"drive": np.linspace(-0.15, 0.15, 301), "spread": np.linspace(0, 0.12, 241), "d": [0, -0.05, -10]}
     drive, spread, d = (xr.DataArray(values, coords={name: values}) for name, values in grids.items())
     return xr.Dataset(
         {
@@ -35,11 +31,7 @@ def draw(data: xr.Dataset) -> Figure:
         ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
     threshold = np.sqrt(2 * np.pi) * KAPPA
     sensor.annotate(
-        r"$\sqrt{2\pi}\,\kappa$",
-        (threshold, 0),
-        (threshold, 0.014),
-        ha="center",
-        arrowprops={"arrowstyle": "->"},
+        r"$\sqrt{2\pi}\,\kappa$", (threshold, 0), (threshold, 0.014), ha="center", arrowprops={"arrowstyle": "->"}
     )
     shape.set(xlabel=r"drive $\sum_i \sigma_{\mu i}(1 - x_i)$", ylabel=r"growth rate $\tau \dot a / a$")
     sensor.set(xlabel="standard deviation of a zero-mean drive", ylabel="mean growth rate")

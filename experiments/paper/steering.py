@@ -25,7 +25,7 @@ def simulate(quick: bool) -> xr.Dataset:
 
 
 def draw(data: xr.Dataset) -> Figure:
-    figure, axes = panels(1, 2, (6.6, 3.7), sharey=True)
+    figure, axes = panels(1, 2, (6.6, 4.1), sharey=True)
     x, y = np.meshgrid(*[np.linspace(0.6, 1.4, 11)] * 2)
     for ax, anisotropy in zip(axes, data.anisotropy.values, strict=True):
         one = data.sel(anisotropy=anisotropy)
@@ -48,9 +48,5 @@ def claims(data: xr.Dataset) -> list[Claim]:
     round_, long = (np.degrees(np.arctan2(*(target - 1)[::-1])) for target in data.target.values)
     measured = f"a demand at {round_:.0f}° is followed along {long:.0f}° when α = 45°"
     return [
-        Claim(
-            "The optimal policy leans toward the large fluctuations",
-            measured,
-            abs(long - 45) < abs(round_ - 45) / 2,
-        )
+        Claim("The optimal policy leans toward the large fluctuations", measured, abs(long - 45) < abs(round_ - 45) / 2)
     ]

@@ -28,10 +28,4 @@ def draw(data: xr.Dataset) -> Figure:
 def claims(data: xr.Dataset) -> list[Claim]:
     own, sepi = (growth(mean(data, "performance", circuit=name)) - 1 for name in ("learning", "SEPI"))
     measured = f"as Γ rises from 0.048 to 0.3 the error changes by {own:+.0%}, and SEPI's by {sepi:+.0%}"
-    return [
-        Claim(
-            "Performance stays flat as variance rises, while SEPI's falls",
-            measured,
-            abs(own) < 0.1 < sepi / 5,
-        )
-    ]
+    return [Claim("Performance stays flat as variance rises, while SEPI's falls", measured, abs(own) < 0.1 < sepi / 5)]

@@ -40,9 +40,7 @@ def fit(**given: Any) -> int:
     circuit, environment, over, options = build(given)
     if isinstance(circuit, Mapping):
         raise InputError(f"fit takes one circuit, not {', '.join(circuit)}: run it once for each.")
-    out, picture = (
-        None if given[name] is None else as_path(name, given[name]) for name in ("out", "picture")
-    )
+    out, picture = (None if given[name] is None else as_path(name, given[name]) for name in ("out", "picture"))
     if out is not None:
         check_result_path("--out", out, overwrite=given["overwrite"], recorded=False)
     if picture is not None:
@@ -53,9 +51,7 @@ def fit(**given: Any) -> int:
     if given["as_json"]:
         fields = {**table.coords, **table.data_vars}
         click.echo(
-            json.dumps(
-                {name: _plain(array.values) for name, array in fields.items()} | {"dims": table["kappa"].dims}
-            )
+            json.dumps({name: _plain(array.values) for name, array in fields.items()} | {"dims": table["kappa"].dims})
         )
     else:
         click.echo(as_text(table))

@@ -15,32 +15,21 @@ from ..engine.llvm_kernel import vector_width
 from ..sweeps.engines import kernel_backends
 from ..sweeps.runners import core_count
 
-KERNEL_NAMES = {
-    "llvm": "LLVM",
-    "triton": "Pallas/Triton",
-    "mosaic_gpu": "Pallas/Mosaic GPU",
-    "tpu": "Pallas/TPU",
-}
+KERNEL_NAMES = {"llvm": "LLVM", "triton": "Pallas/Triton", "mosaic_gpu": "Pallas/Mosaic GPU", "tpu": "Pallas/TPU"}
 
 
 @click.command()
 def info() -> None:
     """Show the versions, the devices found, and what a sweep will use."""
     devices = jax.local_devices()
-    versions = ", ".join(
-        f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "llvmlite")
-    )
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "llvmlite"))
     click.echo(f"learnenv_jax {__version__} on Python {platform.python_version()}, with {versions}")
     click.echo(f"CPU: {core_count()} cores, {vector_width()} trajectories a vector")
     click.echo(f"Memory: {readable_size(psutil.virtual_memory().available)} free")
     click.echo(f"JAX devices: {len(devices)} x {devices[0].device_kind}")
     on_cpu = devices[0].platform == "cpu"
     kernels = " or ".join(KERNEL_NAMES[backend] for backend in kernel_backends(devices[0]))
-    engine = (
-        f"the fused kernel ({kernels}) if it agrees with the scan, or else the scan"
-        if kernels
-        else "the scan"
-    )
+    engine = f"the fused kernel ({kernels}) if it agrees with the scan, or else the scan" if kernels else "the scan"
     click.echo(f"A sweep uses: {'every core' if on_cpu else 'every device'}, with {engine}")
     if on_cpu and (cards := nvidia_cards()):
         click.echo(
@@ -54,8 +43,6 @@ def nvidia_cards() -> list[str]:
         return []
     try:
         query = [tool, "--query-gpu=name", "--format=csv,noheader"]
-        return subprocess.run(
-            query, capture_output=True, text=True, timeout=10, check=True
-        ).stdout.splitlines()
+        return subprocess.run(query, capture_output=True, text=True, timeout=10, check=True).stdout.splitlines()
     except (OSError, subprocess.SubprocessError):
         return []

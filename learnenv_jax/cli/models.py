@@ -33,12 +33,7 @@ ENZYMES = {
 }
 ENZYME_DT, ONE_METABOLITE_STIFFNESS = 3e-3, 7.5
 CIRCUITS = ("learning", "sepi", "optimal", *ENZYMES)
-ENVIRONMENTS = {
-    "ou": OrnsteinUhlenbeck,
-    "heavy-tailed": HeavyTailed,
-    "long-range": LongRange,
-    "switching": Switching,
-}
+ENVIRONMENTS = {"ou": OrnsteinUhlenbeck, "heavy-tailed": HeavyTailed, "long-range": LongRange, "switching": Switching}
 NONLINEARITIES = {"rectifier": None, "hill": Hill(), "softplus": Softplus()}
 LAYOUTS = ("even", "pairs", "random")
 PARAMETERS = {
@@ -95,9 +90,7 @@ def build(given: dict[str, Any]) -> Setup:
     chosen |= others
     enzyme = next((ENZYMES[kind] for kind in kinds if kind in ENZYMES), None)
     size = whole(
-        "metabolites",
-        number("metabolites", given["metabolites"] or ("1" if enzyme else "2")),
-        at_most=MOST_METABOLITES,
+        "metabolites", number("metabolites", given["metabolites"] or ("1" if enzyme else "2")), at_most=MOST_METABOLITES
     )
     family: Any = ENVIRONMENTS[one_of("environment", given["environment"], ENVIRONMENTS)]
     environment = family(transition=given["transition"])
@@ -109,19 +102,12 @@ def build(given: dict[str, Any]) -> Setup:
     circuits = {label: circuit for kind in kinds for label, circuit in _circuits(kind, size, given).items()}
     systems = {label: System(circuit, environment, None) for label, circuit in circuits.items()}
     known = {name: None for system in systems.values() for name in system.parameters()}
-    fixed = {
-        one_of("parameter", name, known): column[0] for name, column in chosen.items() if len(column) == 1
-    }
+    fixed = {one_of("parameter", name, known): column[0] for name, column in chosen.items() if len(column) == 1}
     for label, system in systems.items():
         own = {name: value for name, value in fixed.items() if name in system.parameters()}
         circuits[label], environment, _ = system.set(own, checked=True)
     dt = number("dt", given["dt"]) if given["dt"] is not None else ENZYME_DT if enzyme else None
-    options = {
-        "dt": dt,
-        "seed": number("seed", given["seed"]),
-        "dtype": given["dtype"],
-        "engine": given["engine"],
-    }
+    options = {"dt": dt, "seed": number("seed", given["seed"]), "dtype": given["dtype"], "engine": given["engine"]}
     over = {name: column for name, column in chosen.items() if len(column) > 1}
     return Setup(circuits if len(circuits) > 1 else circuits.popitem()[1], environment, over, options)
 

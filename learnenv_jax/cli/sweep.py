@@ -56,11 +56,7 @@ def sweep(**given: Any) -> None:
     began, setup = time.monotonic(), build(given)
     out, overwrite = as_path("--out", given["out"]), given["overwrite"]
     picture = None if given["picture"] is None else as_path("--plot", given["picture"])
-    checkpoint = (
-        None
-        if given["no_checkpoint"]
-        else as_path("--checkpoint", given["checkpoint"] or f"{out}.checkpoint")
-    )
+    checkpoint = None if given["no_checkpoint"] else as_path("--checkpoint", given["checkpoint"] or f"{out}.checkpoint")
     if checkpoint is not None and checkpoint.resolve() in [path.resolve() for path in (out, picture) if path]:
         raise InputError(f"--checkpoint {checkpoint} is also an output: choose another name.")
     options = _run_options(given)
@@ -89,9 +85,7 @@ def sweep(**given: Any) -> None:
         draw(data, picture)
     click.echo(summary(data))
     written = " and ".join(str(path) for path in (out, picture) if path)
-    click.echo(
-        f"Wrote {written} in {time.monotonic() - began:.1f} s ({data.engine} on {data.device}).", err=True
-    )
+    click.echo(f"Wrote {written} in {time.monotonic() - began:.1f} s ({data.engine} on {data.device}).", err=True)
 
 
 def _run_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -128,9 +122,7 @@ def summary(data: xr.Dataset) -> str:
         if name in data:
             columns[name] = data[name].mean("realization", skipna=False)
         if f"{name}_se" in data:
-            columns[f"{name}_se"] = np.sqrt(
-                (data[f"{name}_se"] ** 2).mean("realization", skipna=False) / count
-            )
+            columns[f"{name}_se"] = np.sqrt((data[f"{name}_se"] ** 2).mean("realization", skipna=False) / count)
     status = xr.full_like(data["status"].isel(realization=0, drop=True), "ok")
     for word in ("drifting", "under_resolved", "diverged"):
         status = status.where(~(data["status"] == word).any("realization"), word)

@@ -42,14 +42,10 @@ def values(name: str, text: str) -> np.ndarray:
     for item in filter(str.strip, text.strip().strip("[]").split(",")):
         numbers = [number(name, part) for part in item.split(":")]
         if len(numbers) not in (1, 3):
-            raise InputError(
-                f"{name}={item.strip()!r} is not a range: use start:stop:count, such as 0:0.1:40."
-            )
+            raise InputError(f"{name}={item.strip()!r} is not a range: use start:stop:count, such as 0:0.1:40.")
         if len(numbers) == 3:
             count = whole(
-                f"the count in {name}={item.strip()} (start:stop:count), count",
-                numbers[2],
-                at_most=MOST_TRAJECTORIES,
+                f"the count in {name}={item.strip()} (start:stop:count), count", numbers[2], at_most=MOST_TRAJECTORIES
             )
             start, stop = bounded(name, numbers[:2])
             parts.append(np.linspace(start, stop, count))

@@ -25,11 +25,7 @@ class Status(enum.IntEnum):
 def quantities(dynamics: Dynamics, system: System, means: Array) -> dict[str, Array]:
     """What the mean measures amount to. Quantities that the circuit lacks are left out."""
     activity = means[FIRST_ACTIVITY : FIRST_ACTIVITY + dynamics.regulators]
-    found = {
-        "performance": -jnp.sqrt(means[ERROR]),
-        "cip": means[CHANGE] / system.dt**2,
-        "activity": activity,
-    }
+    found = {"performance": -jnp.sqrt(means[ERROR]), "cip": means[CHANGE] / system.dt**2, "activity": activity}
     if len(means) > FIRST_ACTIVITY + dynamics.regulators:
         found["deviation"] = jnp.sqrt(means[-1])
     if (matrix := system.circuit.responsiveness(activity)) is not None:
@@ -67,9 +63,7 @@ def summarize(
     return {**spoil(found, diverged), "status": status.astype(jnp.int32)}
 
 
-def sample(
-    dynamics: Dynamics, system: System, means: Array, state: Array, diverged: Array
-) -> dict[str, Array]:
+def sample(dynamics: Dynamics, system: System, means: Array, state: Array, diverged: Array) -> dict[str, Array]:
     """One recorded sample: the averages over its interval, and P and D at the interval's end."""
     cell, world = dynamics.unpack(state)
     found = quantities(dynamics, system, means)

@@ -41,9 +41,7 @@ class Dynamics:
     Methods take `leaves`, the system's pytree leaves, and `tangents`, one for each perturbed leaf.
     """
 
-    def __init__(
-        self, structure: Any, shapes: tuple, dtype: np.dtype, perturbed: tuple[bool, ...], taped: bool
-    ):
+    def __init__(self, structure: Any, shapes: tuple, dtype: np.dtype, perturbed: tuple[bool, ...], taped: bool):
         self.structure, self.shapes, self.dtype, self.perturbed = structure, shapes, dtype, perturbed
         self.taped, self.dual = taped, any(perturbed)
         leaves = [self._spec(shape) for shape in shapes]
@@ -96,9 +94,7 @@ class Dynamics:
     def unpack(self, vector: Array) -> tuple[Any, Any]:
         specs, structure = jax.tree.flatten(self._layout)
         ends = np.cumsum([spec.size for spec in specs]).tolist()
-        parts = [
-            vector[end - spec.size : end].reshape(spec.shape) for spec, end in zip(specs, ends, strict=True)
-        ]
+        parts = [vector[end - spec.size : end].reshape(spec.shape) for spec, end in zip(specs, ends, strict=True)]
         return structure.unflatten(parts)
 
     def check_state(self, state: tuple[Any, Any], source: str) -> None:
@@ -111,9 +107,7 @@ class Dynamics:
                     "make the two alike in structure and shape."
                 )
 
-    def with_tangent(
-        self, function: Any, leaves: Sequence[Array], tangents: Sequence[Array], *pairs: Any
-    ) -> Any:
+    def with_tangent(self, function: Any, leaves: Sequence[Array], tangents: Sequence[Array], *pairs: Any) -> Any:
         """`jax.jvp` of `function(system, ...)`. Each of `pairs` is a further argument and its tangent."""
 
         def of_perturbed(moving: Sequence[Array], *others: Any) -> Any:

@@ -50,12 +50,7 @@ class Outcome(NamedTuple):
 
 
 def _run(
-    layout: Layout,
-    dynamics: Dynamics,
-    leaves: list[Array],
-    tangents: list[Array],
-    state: Array | None,
-    course: Course,
+    layout: Layout, dynamics: Dynamics, leaves: list[Array], tangents: list[Array], state: Array | None, course: Course
 ) -> tuple[Array, Array, Array]:
     moving = [axis for axis, on in zip(layout.axes, dynamics.perturbed, strict=True) if on]
     if 0 in layout.axes:
@@ -67,9 +62,7 @@ def _run(
     else:
         vector = jnp.concatenate([course.alive[None], state])
 
-    def window(
-        vector: Array, stretch: tuple[Array, Array, Array]
-    ) -> tuple[Array, tuple[Array, Array, Array]]:
+    def window(vector: Array, stretch: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
         start, length, epoch = stretch
         first = jnp.stack(noise.later(course.first_step[0], course.first_step[1], start))
         vector, total, lost = advance_window(
@@ -98,9 +91,7 @@ def _integrate_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Outcome
     leaves, state, course = primals
     leaf_tangents, state_tangent, course_tangent = tangents
     if course.tape is not None and not isinstance(course_tangent.tape.samples, SymbolicZero):
-        raise InputError(
-            "a recorded series has no derivative here: differentiate the circuit's parameters only."
-        )
+        raise InputError("a recorded series has no derivative here: differentiate the circuit's parameters only.")
     plain = layout.dynamics
     perturbed = [not isinstance(tangent, SymbolicZero) for tangent in leaf_tangents]
     with working_in(plain.dtype):
@@ -115,11 +106,7 @@ def _integrate_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Outcome
         def along(direction: Array) -> tuple[Array, Array, Array]:
             *moved, shift = unravel(direction)
             moved = [jnp.zeros((), plain.dtype) if one is None else one for one in moved]
-            both = (
-                None
-                if state is None
-                else jnp.append(state, jnp.zeros_like(state) if shift is None else shift)
-            )
+            both = None if state is None else jnp.append(state, jnp.zeros_like(state) if shift is None else shift)
             return _run(layout, dual, leaves, moved, both, course)
 
         basis = jnp.eye(zeros.size, dtype=plain.dtype)

@@ -127,26 +127,17 @@ class _Source:
                 def fetch(op: Op) -> str:
                     if op.name == "constant":
                         return out.load(self.kind, constants, op.value)
-                    return (
-                        out.load(self.kind, state, op.value) if op.value < size else inputs[op.value - size]
-                    )
+                    return out.load(self.kind, state, op.value) if op.value < size else inputs[op.value - size]
 
                 for row, value in vectors.stream(program, fetch):
                     if row < size:
                         out.store(self.kind, value, state, row)
                     else:
-                        total = out.let(
-                            f"fadd {self.kind} {out.load(self.kind, partial, row - size)}, {value}"
-                        )
+                        total = out.let(f"fadd {self.kind} {out.load(self.kind, partial, row - size)}, {value}")
                         out.store(self.kind, total, partial, row - size)
 
     def inputs(self, step: str, offset: str, group: str) -> list[str]:
-        out, vectors, dtype, rows = (
-            self.out,
-            self.vectors,
-            self.dynamics.dtype,
-            range(self.dynamics.input_count),
-        )
+        out, vectors, dtype, rows = (self.out, self.vectors, self.dynamics.dtype, range(self.dynamics.input_count))
         if self.dynamics.taped:
             scalar = SCALAR_TYPES[dtype.name]
             played = out.let(f"sub i64 {step}, {out.load('i64', '%windows')}")
@@ -166,12 +157,8 @@ class _Source:
         out, doubles = self.out, self.vectors.kind("float64")
         totals = out.at("%totals", doubles, first_slot, self.dynamics.term_count)
         with out.loop(out.let(f"mul i64 %groups, {self.dynamics.term_count}")) as index:
-            part = self.vectors.convert(
-                out.load(self.kind, "%partial", index), self.dynamics.dtype, "float64"
-            )
-            out.store(
-                doubles, out.let(f"fadd {doubles} {out.load(doubles, totals, index)}, {part}"), totals, index
-            )
+            part = self.vectors.convert(out.load(self.kind, "%partial", index), self.dynamics.dtype, "float64")
+            out.store(doubles, out.let(f"fadd {doubles} {out.load(doubles, totals, index)}, {part}"), totals, index)
             out.store(self.kind, "zeroinitializer", "%partial", index)
 
 
@@ -191,12 +178,7 @@ class CpuKernel:
         self._function = signature(self._owner.get_function_address("advance"))
 
     def __call__(
-        self,
-        constants: np.ndarray,
-        state: np.ndarray,
-        keys: np.ndarray,
-        windows: np.ndarray,
-        played: np.ndarray | None,
+        self, constants: np.ndarray, state: np.ndarray, keys: np.ndarray, windows: np.ndarray, played: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Advance lanes, one a row, through consecutive windows, each given as (start, length, summed).
 

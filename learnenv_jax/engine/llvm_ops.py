@@ -13,14 +13,7 @@ from .optimize import fuse_multiply_add, schedule
 from .program import LEAVES, Op, Program, UnsupportedError
 from .scalarize import program_of
 
-SCALAR_TYPES = {
-    "float32": "float",
-    "float64": "double",
-    "bool": "i1",
-    "int32": "i32",
-    "uint32": "i32",
-    "int64": "i64",
-}
+SCALAR_TYPES = {"float32": "float", "float64": "double", "bool": "i1", "int32": "i32", "uint32": "i32", "int64": "i64"}
 BITWISE = {"and": "and", "or": "or", "xor": "xor", "shift_left": "shl", "shift_right_logical": "lshr"}
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # LLVM turns the last four into one C library call a lane, so float32 has its own exp and log.
@@ -97,9 +90,7 @@ class Vectors:
             return f"0x{struct.pack('>d', value).hex()}" if np.dtype(dtype).kind == "f" else str(int(value))
 
         scalar = SCALAR_TYPES[np.dtype(dtype).name]
-        return (
-            f"<{', '.join(f'{scalar} {spelled(v)}' for v in np.broadcast_to(values, self.width).tolist())}>"
-        )
+        return f"<{', '.join(f'{scalar} {spelled(v)}' for v in np.broadcast_to(values, self.width).tolist())}>"
 
     def splat(self, scalar: str, dtype: Any) -> str:
         kind = self.kind(dtype)
@@ -216,9 +207,7 @@ class Vectors:
     def _extreme(self, name: str, dtype: np.dtype, args: list[str], fixed: list[bool]) -> str:
         # This pattern is one instruction, which passes on a NaN in its second operand only.
         first, second = args[::-1] if fixed[1] else args
-        result = self.select(
-            dtype, self.compare("gt" if name == "max" else "lt", dtype, first, second), first, second
-        )
+        result = self.select(dtype, self.compare("gt" if name == "max" else "lt", dtype, first, second), first, second)
         if any(fixed) or dtype.kind != "f":
             return result
         return self.select(dtype, self.compare("ne", dtype, first, first), first, result)

@@ -59,9 +59,7 @@ def _body(dynamics: Dynamics, access: Access, *refs: Any) -> None:
 
     def chunk(number: Array, state: list[Array]) -> list[Array]:
         first = number * CHUNK
-        state, sums = lax.fori_loop(
-            first, jnp.minimum(first + CHUNK, length), step, (state, [zero] * len(terms))
-        )
+        state, sums = lax.fori_loop(first, jnp.minimum(first + CHUNK, length), step, (state, [zero] * len(terms)))
         for row in terms:  # The totals stay in memory, to leave the registers to the step.
             total, lost = compensated_add(load(total_rows, row), load(lost_rows, row), sums[row])
             store(total_rows, row, total)
@@ -91,11 +89,7 @@ def advance_window(
         raise UnsupportedError(dynamics.obstacle)
     block, lanes = BLOCKS[backend], state.shape[1]
     clock = jnp.append(lax.bitcast_convert_type(start, np.int32), length.astype(np.int32))
-    played = (
-        jnp.zeros(1, state.dtype)
-        if tape is None
-        else tape.at(start[0] + 1 + np.arange(GRAIN, dtype=np.uint32))
-    )
+    played = jnp.zeros(1, state.dtype) if tape is None else tape.at(start[0] + 1 + np.arange(GRAIN, dtype=np.uint32))
     words = jnp.broadcast_to(lax.bitcast_convert_type(key, np.int32).reshape(2, -1), (2, lanes))
     rows = [array.reshape(len(array), -1, *block[1:]) for array in (constants, state, words)]
     counts = dynamics.state_size, dynamics.term_count, dynamics.term_count

@@ -47,9 +47,7 @@ class Plan:
                     f"a trajectory), past the limit of {MOST_SAMPLES:,}: "
                     f"use record_every={-(-self.total // (MOST_SAMPLES - len(steps))):,} or more."
                 )
-            inner = [
-                np.arange(end - n, end, record_every)[1:] for n, end in zip(steps, self.ends, strict=True)
-            ]
+            inner = [np.arange(end - n, end, record_every)[1:] for n, end in zip(steps, self.ends, strict=True)]
             self.sample_ends = np.sort(np.concatenate([*inner, self.ends]))
 
     def batch_lengths(self) -> np.ndarray:
@@ -71,9 +69,7 @@ class Plan:
         first = np.searchsorted(self.sample_ends, position, "right")
         grains = (position // GRAIN + 1 + np.arange(count)) * GRAIN
         cuts = np.unique(np.concatenate([grains, self.edges[epoch], self.sample_ends[first : first + count]]))
-        return self._between(
-            np.append(position, cuts[(cuts > position) & (cuts <= self.ends[epoch])][:count])
-        )
+        return self._between(np.append(position, cuts[(cuts > position) & (cuts <= self.ends[epoch])][:count]))
 
     def _between(self, cuts: np.ndarray) -> Windows:
         start = cuts[:-1]
@@ -89,17 +85,13 @@ def check_epochs(epochs: Any, system: System) -> dict[str, Any]:
         return {}
     if not isinstance(epochs, Mapping) or not epochs:
         raise InputError(f"epochs={brief(epochs)} is not a schedule: give one like {{'gamma': [0.1, 0.2]}}.")
-    schedule = {
-        name: values if is_traced(values) else real_array(name, values) for name, values in epochs.items()
-    }
+    schedule = {name: values if is_traced(values) else real_array(name, values) for name, values in epochs.items()}
     counts = {name: len(values) if np.iterable(values) else 0 for name, values in schedule.items()}
     if len(set(counts.values())) > 1 or not 0 < min(counts.values()) <= MOST_EPOCHS:
         raise InputError(
             f"epochs has the lengths {counts}: give each parameter a list of the same 1 to {MOST_EPOCHS} values."
         )
-    system.check_values(
-        {name: values for name, values in schedule.items() if not is_traced(values)}, crossed=False
-    )
+    system.check_values({name: values for name, values in schedule.items() if not is_traced(values)}, crossed=False)
     return schedule
 
 
@@ -111,9 +103,7 @@ def make_plan(
     if steps is None:
         steps = PAPER_STEPS if (recorded := system.recorded_steps()) is None else recorded // epochs
     lengths = _per_epoch("steps", steps, epochs, 1, limit)
-    skipped = (
-        [n * 4 // 5 for n in lengths] if burn_in is None else _per_epoch("burn_in", burn_in, epochs, 0, limit)
-    )
+    skipped = [n * 4 // 5 for n in lengths] if burn_in is None else _per_epoch("burn_in", burn_in, epochs, 0, limit)
     for length, skip in zip(lengths, skipped, strict=True):
         if skip >= length:
             raise InputError(
@@ -128,7 +118,5 @@ def make_plan(
 def _per_epoch(name: str, value: Any, epochs: int, least: int, limit: int) -> list[int]:
     values = list(value) if np.iterable(value) and not isinstance(value, str) else [value] * epochs
     if len(values) != epochs:
-        raise InputError(
-            f"{name}={brief(value)} does not fit {epochs} epoch(s): give one number, or one an epoch."
-        )
+        raise InputError(f"{name}={brief(value)} does not fit {epochs} epoch(s): give one number, or one an epoch.")
     return [whole(name, one, at_least=least, at_most=limit) for one in values]

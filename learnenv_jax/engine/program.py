@@ -59,10 +59,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(
-    program: Program,
-    constants: Sequence[Any],
-    inputs: Sequence[Any],
-    overrides: Mapping[str, Callable[..., Any]],
+    program: Program, constants: Sequence[Any], inputs: Sequence[Any], overrides: Mapping[str, Callable[..., Any]]
 ) -> list[Any]:
     """Run a program with JAX, on scalars or on arrays of one shape."""
     values: list[Any] = []

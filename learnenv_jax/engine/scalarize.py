@@ -102,12 +102,8 @@ class Builder:
             return self.call(params.get("jaxpr") or params["call_jaxpr"], args)
         if all(isinstance(arg, Fixed) for arg in args):
             return self.hoist(eqn, args)
-        if name == "dynamic_slice" and all(
-            isinstance(getattr(a, "value", None), np.ndarray) for a in args[1:]
-        ):
-            starts = np.clip(
-                [a.value for a in args[1:]], 0, np.subtract(args[0].shape, params["slice_sizes"])
-            )
+        if name == "dynamic_slice" and all(isinstance(getattr(a, "value", None), np.ndarray) for a in args[1:]):
+            starts = np.clip([a.value for a in args[1:]], 0, np.subtract(args[0].shape, params["slice_sizes"]))
             return [args[0][tuple(map(slice, starts, starts + params["slice_sizes"]))]]
         arrays = list(map(self.positions, args))
         if name in REARRANGEMENTS:

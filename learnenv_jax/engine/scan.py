@@ -119,10 +119,7 @@ def _step(
         function = jax.vmap(dynamics.array_step, 1, 1) if lanes else dynamics.array_step
         parts = constants, state, inputs
         new, terms = function(
-            *(
-                jnp.reshape(jnp.array([jnp.broadcast_to(x, lanes) for x in part]), (-1, *lanes))
-                for part in parts
-            )
+            *(jnp.reshape(jnp.array([jnp.broadcast_to(x, lanes) for x in part]), (-1, *lanes)) for part in parts)
         )
         return list(new), list(terms)
     values = evaluate(dynamics.program, constants, [*state, *inputs], QUICK_EXTREMES)

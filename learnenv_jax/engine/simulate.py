@@ -56,8 +56,7 @@ def simulate(
     schedule = check_epochs(epochs, system)
     with working_in(dtype):
         schedule = {
-            name: jnp.asarray(values, dtype) if is_traced(values) else values
-            for name, values in schedule.items()
+            name: jnp.asarray(values, dtype) if is_traced(values) else values for name, values in schedule.items()
         }
         system = system.set({name: values[0] for name, values in schedule.items()})
         system.check()
@@ -72,9 +71,7 @@ def simulate(
         system.check_length(played + plan.total, whole_run=state is None)
 
         names = system.leaf_names()
-        leaves = [
-            schedule.get(name or "", leaf) for name, leaf in zip(names, jax.tree.leaves(system), strict=True)
-        ]
+        leaves = [schedule.get(name or "", leaf) for name, leaf in zip(names, jax.tree.leaves(system), strict=True)]
         axes = tuple(0 if name in schedule else None for name in names)
         chunk = min(CHUNK, 2 ** max((plan.record_every or CHUNK) - 1, 15).bit_length())
         layout = Layout(dynamics, axes, chunk, jax.default_backend() == "cpu")
@@ -112,12 +109,7 @@ def _time_line(plan: Plan) -> dict[str, np.ndarray]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _simulate(
-    layout: Layout,
-    leaves: list[Array],
-    key: Array,
-    state: State | None,
-    tape: Tape | None,
-    line: dict[str, Array],
+    layout: Layout, leaves: list[Array], key: Array, state: State | None, tape: Tape | None, line: dict[str, Array]
 ) -> Run:
     dynamics, dtype = layout.dynamics, layout.dynamics.dtype
     first_step = jnp.zeros(2, jnp.uint32) if state is None else state.step
@@ -135,9 +127,7 @@ def _simulate(
         return summarize(dynamics, system, sums, guarded.sum(), lengths.astype(dtype), lived < end)
 
     def of_sample(epoch: Array, means: Array, vector: Array, end: Array) -> dict[str, Array]:
-        return sample(
-            dynamics, dynamics.system(in_epoch(leaves, layout.axes, epoch)), means, vector, lived < end
-        )
+        return sample(dynamics, dynamics.system(in_epoch(leaves, layout.axes, epoch)), means, vector, lived < end)
 
     batched = by_batch(outcome.sums), by_batch(outcome.guarded), line["batch_lengths"], line["ends"]
     averages = jax.vmap(of_epoch)(jnp.arange(epochs), *batched)
@@ -145,9 +135,7 @@ def _simulate(
         averages = {name: value[0] for name, value in averages.items()}
     series, ends = None, line["sample_ends"]
     if len(ends):
-        means = (
-            jax.ops.segment_sum(outcome.sums, line["sample"], len(ends)) / jnp.diff(ends, prepend=0)[:, None]
-        )
+        means = jax.ops.segment_sum(outcome.sums, line["sample"], len(ends)) / jnp.diff(ends, prepend=0)[:, None]
         states = outcome.states[line["last_windows"]]
         series = Series(step=ends, **jax.vmap(of_sample)(line["sample_epochs"], means, states, ends))
     last_step = jnp.stack(noise.later(first_step[0], first_step[1], total))

@@ -62,8 +62,7 @@ class OrnsteinUhlenbeck(Environment):
             check_stiffness("stiffness", self.stiffness)
         if np.shape(self.mean) not in ((), (self.dimension,)):
             raise InputError(
-                f"mean={brief(self.mean)} does not fit {self.dimension} metabolites: "
-                "give one number, or one for each."
+                f"mean={brief(self.mean)} does not fit {self.dimension} metabolites: give one number, or one for each."
             )
 
     def check_dt(self, dt: float) -> None:

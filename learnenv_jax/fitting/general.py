@@ -95,9 +95,7 @@ def fit(
     names, seed = chosen_parameters("parameters", parameters, system), whole("seed", seed, at_least=0)
     varied = {*(options.get("over") or ()), *(options.get("epochs") or ())}
     if not names or varied & set(names):
-        raise InputError(
-            f"parameters={names} cannot be fitted: name one or more that are not in over or epochs."
-        )
+        raise InputError(f"parameters={names} cannot be fitted: name one or more that are not in over or epochs.")
     scales = {name: _Scale(system.find(name)) for name in names}
 
     def values_at(free: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -106,9 +104,7 @@ def fit(
     def with_gradient(free: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
         with jax.disable_jit(False):
             models = system.set(values_at(free), checked=True)[:2]
-            data = quiet_sweep(*models, seed=seed, derivatives=names, **options).mean(
-                "realization", skipna=False
-            )
+            data = quiet_sweep(*models, seed=seed, derivatives=names, **options).mean("realization", skipna=False)
             loss, pull = jax.value_and_grad(objective)(_averages(data))
         gradient = {name: _chain(pull, data, name) * scales[name].slope(free[name]) for name in names}
         return loss, {name: jnp.asarray(slope, jnp.float32) for name, slope in gradient.items()}
@@ -129,9 +125,7 @@ def fit(
             losses.append(float(loss))
             visited.append(values_at(free))
             with jax.disable_jit():
-                moves, state = optimizer.update(
-                    gradient, state, free, value=loss, grad=gradient, value_fn=loss_at
-                )
+                moves, state = optimizer.update(gradient, state, free, value=loss, grad=gradient, value_fn=loss_at)
             bounded = values_at(optax.apply_updates(free, moves))
             free = {name: jnp.asarray(scales[name].free(value)) for name, value in bounded.items()}
             bar.set_postfix(loss=losses[-1], refresh=False)
@@ -155,9 +149,7 @@ def _chain(pull: Averages, data: xr.Dataset, parameter: str) -> np.ndarray:
     for name in QUANTITIES:
         if name in data:
             weights = np.asarray(getattr(pull, name))
-            parts.append(
-                np.tensordot(weights[weights != 0], data[f"d{name}_d{parameter}"].values[weights != 0], 1)
-            )
+            parts.append(np.tensordot(weights[weights != 0], data[f"d{name}_d{parameter}"].values[weights != 0], 1))
     return functools.reduce(np.add, parts)
 
 

@@ -50,12 +50,8 @@ def fit_kappa(
     if targets.ndim > 1 or not targets.size:
         raise InputError(f"target_cip={brief(targets)} cannot be fitted: give one number or a list of them.")
     tolerance, iterations = positive("tolerance", tolerance), whole("iterations", iterations)
-    problem = Problem(
-        circuit, environment, Grid(over, False), seed, {"dt": dt, "dtype": dtype, "engine": engine}
-    )
-    points, goals = (
-        array.ravel() for array in np.meshgrid(np.arange(problem.grid.size), targets, indexing="ij")
-    )
+    problem = Problem(circuit, environment, Grid(over, False), seed, {"dt": dt, "dtype": dtype, "engine": engine})
+    points, goals = (array.ravel() for array in np.meshgrid(np.arange(problem.grid.size), targets, indexing="ij"))
     with progress_bar(None, " runs", progress) as bar:
         problem.bar = bar
         branches = survey(
@@ -73,12 +69,7 @@ def fit_kappa(
             for name, values in search.verify().items():
                 found[name][reachable] = values
     found |= {"converged": np.abs(found["cip"] / goals - 1) <= tolerance, "reachable": reachable}
-    found |= {
-        "lowest_cip": lowest,
-        "highest_cip": highest,
-        "history_kappa": history[0],
-        "history_cip": history[1],
-    }
+    found |= {"lowest_cip": lowest, "highest_cip": highest, "history_kappa": history[0], "history_cip": history[1]}
     _warn(goals, found, tolerance)
     sizes = problem.grid.sizes | ({"target_cip": len(targets)} if targets.ndim else {})
     variables = {
@@ -94,7 +85,7 @@ def _warn(goals: np.ndarray, found: dict[str, np.ndarray], tolerance: float) -> 
     for index in np.flatnonzero(~found["converged"]):
         low, high = found["lowest_cip"][index], found["highest_cip"][index]
         if found["reachable"][index]:
-            reason = f"was missed by over {tolerance:.1%} (CIP {found['cip'][index]:.4g}): allow more iterations or tolerance"
+            reason = f"was missed (CIP {found['cip'][index]:.4g}): raise iterations, or tolerance from {tolerance:g}"
         elif np.isnan(low):
             reason = "cannot be reached: no resolved range of kappa lowers the CIP in this environment"
         else:

@@ -33,14 +33,10 @@ def quiet_sweep(*args: Any, **options: Any) -> xr.Dataset:
 class Problem:
     """Runs pairs of a grid point and a κ."""
 
-    def __init__(
-        self, circuit: Circuit, environment: Environment, grid: Grid, seed: Any, options: dict
-    ) -> None:
+    def __init__(self, circuit: Circuit, environment: Environment, grid: Grid, seed: Any, options: dict) -> None:
         if "kappa" in grid.columns:
             raise InputError("kappa is what is fitted: leave it out of over.")
-        self.job = make_jobs(circuit, environment, grid, seed=seed, dt=options["dt"], dtype=options["dtype"])[
-            ""
-        ]
+        self.job = make_jobs(circuit, environment, grid, seed=seed, dt=options["dt"], dtype=options["dtype"])[""]
         if "kappa" not in self.job.system.parameters():
             raise InputError(f"circuit={brief(circuit)} has no kappa to fit: use a LearningCircuit.")
         self.grid, self.options = grid, options
@@ -53,9 +49,7 @@ class Problem:
         doublings = np.round(np.log2(DECAY_TIMES * tau / (kappa * system.dt) / LEAST_STEPS))
         return LEAST_STEPS * 2 ** np.maximum(doublings, 0).astype(np.int64)
 
-    def run(
-        self, points: np.ndarray, kappa: np.ndarray, steps: int, stream: int = 0, **more: Any
-    ) -> xr.Dataset:
+    def run(self, points: np.ndarray, kappa: np.ndarray, steps: int, stream: int = 0, **more: Any) -> xr.Dataset:
         """Each `stream` has its own noise. A recorded demand is played whole."""
         circuit, environment, _ = self.job.system
         steps = self.job.system.recorded_steps() or steps

@@ -21,12 +21,7 @@ LONGEST_MOVE = 0.2
 
 class Search:
     def __init__(
-        self,
-        problem: Problem,
-        points: np.ndarray,
-        goals: np.ndarray,
-        branches: list[Branch],
-        tolerance: float,
+        self, problem: Problem, points: np.ndarray, goals: np.ndarray, branches: list[Branch], tolerance: float
     ) -> None:
         self.problem, self.points, self.goals, self.tolerance = problem, points, goals, tolerance
         own = [branches[point] for point in points]
@@ -54,9 +49,7 @@ class Search:
                 secant = (miss - last_miss) / (place - last_place)
             usable = active & ~with_slope & (secant < 0) & (np.abs(miss - last_miss) > self.tolerance)
             self.slope = np.where(usable, secant, self.slope)
-            moves, state = optimizer.update(
-                (miss / self.slope).astype(np.float32), state, place.astype(np.float32)
-            )
+            moves, state = optimizer.update((miss / self.slope).astype(np.float32), state, place.astype(np.float32))
             wanted = place + np.clip(np.asarray(moves), -LONGEST_MOVE, LONGEST_MOVE)
             # CIP has a kink where learning stops, so a move out of the known bracket is replaced by bisection.
             low = np.where(lengthened, self.bounds[0], np.where(miss > 0, place, low))
@@ -64,9 +57,7 @@ class Search:
             wanted = np.where((low <= wanted) & (wanted <= high), wanted, (low + high) / 2)
             self.log_kappa = np.where(active, wanted, place)
             last_place, last_miss = np.where(lengthened, np.nan, place), miss
-            arrived = (np.abs(miss) < CLOSE_BY) & (
-                np.abs(miss + self.slope * (wanted - place)) < self.tolerance / 8
-            )
+            arrived = (np.abs(miss) < CLOSE_BY) & (np.abs(miss + self.slope * (wanted - place)) < self.tolerance / 8)
             active &= np.isfinite(cip) & (lengthened | ~(arrived | (high - low < 1e-4)))
         return np.stack(history, axis=2)
 
@@ -87,9 +78,7 @@ class Search:
         for steps, factor in np.unique(kinds, axis=0).tolist():
             group = members[(kinds == (steps, factor)).all(axis=1)]
             # A long run only refines the value, so it carries no tangent and needs a smaller share of burn-in.
-            more: dict[str, Any] = (
-                {"burn_in": steps * factor // 4} if factor > 2 else {"derivatives": derivatives}
-            )
+            more: dict[str, Any] = {"burn_in": steps * factor // 4} if factor > 2 else {"derivatives": derivatives}
             pairs = self.points[group], np.exp(self.log_kappa[group])
             yield group, self.problem.run(*pairs, steps * factor, stream, realizations=REALIZATIONS, **more)
 
@@ -103,9 +92,7 @@ class Search:
                 slope = _pooled(data["dcip_dkappa"])[0] * np.exp(self.log_kappa[group]) / cips[group]
                 self.slope[group] = np.where(slope < 0, slope, self.slope[group])
             # A transient shows as a change between the last two quarters of the run.
-            change, change_error = _pooled(
-                data["series_cip"].isel(step=-1) - data["series_cip"].isel(step=-2)
-            )
+            change, change_error = _pooled(data["series_cip"].isel(step=-1) - data["series_cip"].isel(step=-2))
             unsettled = np.abs(change) > np.maximum(3 * change_error, self.tolerance / 2 * cips[group])
             excess = np.fmax((self.noise[group] / (NOISE_SHARE * self.tolerance)) ** 2, 1 + unsettled)
             near = np.abs(np.log(cips[group] / self.goals[group])) < NEAR

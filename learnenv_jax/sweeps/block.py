@@ -47,14 +47,9 @@ class Block:
 
     def absorb(self, job: Job, windows: Windows, sums: np.ndarray, states: np.ndarray) -> None:
         """Add windows one by one, so that the totals do not depend on how many came at once."""
-        measures, rows = (
-            slice(COUNTERS, COUNTERS + job.dynamics.measure_count),
-            slice(1, 1 + job.dynamics.model_size),
-        )
+        measures, rows = (slice(COUNTERS, COUNTERS + job.dynamics.measure_count), slice(1, 1 + job.dynamics.model_size))
         with np.errstate(invalid="ignore", over="ignore"):
-            for window, (batch, index) in enumerate(
-                zip(windows.batch.tolist(), windows.sample.tolist(), strict=True)
-            ):
+            for window, (batch, index) in enumerate(zip(windows.batch.tolist(), windows.sample.tolist(), strict=True)):
                 if batch >= 0:
                     self.batch_sums[batch] += sums[window]
                 if index >= 0:
@@ -87,15 +82,12 @@ class Block:
             means = self.sample_sums[chosen] / plan.sample_lengths()[chosen, None, None]
             with np.errstate(over="ignore"):
                 rows = [
-                    array.reshape(-1, array.shape[2]).astype(job.dtype)
-                    for array in (means, self.sample_states[chosen])
+                    array.reshape(-1, array.shape[2]).astype(job.dtype) for array in (means, self.sample_states[chosen])
                 ]
             diverged = (lived < plan.sample_ends[chosen, None]).ravel()
             lanes = np.tile(self.lanes(job)[:: job.lanes_each], chosen.sum())
             parts.append(job.evaluate(_sample, lanes, epoch, *rows, diverged))
-        joined = {
-            name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())
-        }
+        joined = {name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())}
         return {
             f"series_{name}": array.reshape(-1, len(lived), *array.shape[1:]).swapaxes(0, 1)
             for name, array in joined.items()
@@ -106,9 +98,7 @@ def bytes_a_trajectory(job: Job) -> tuple[int, int]:
     """Roughly what one trajectory takes while it is under way, and in the result."""
     dynamics, epochs, samples = job.dynamics, len(job.plan.steps), len(job.plan.sample_ends)
     reported = 8 + dynamics.regulators + dynamics.metabolites**2
-    running = 8 * (
-        epochs * BATCHES * dynamics.term_count * job.lanes_each + samples * 3 * dynamics.state_size
-    )
+    running = 8 * (epochs * BATCHES * dynamics.term_count * job.lanes_each + samples * 3 * dynamics.state_size)
     recorded = samples * (reported + 2 * dynamics.metabolites - 4) * job.dtype.itemsize
     return running + 2 * recorded, 8 * epochs * reported * (1 + dynamics.dual * job.lanes_each) + recorded
 
@@ -126,9 +116,7 @@ def _summary(
     if not dynamics.dual:
         return values, {}
     means, mean_slopes = (part.sum(axis=0) / lengths.sum() for part in (measures, moved))
-    slopes = dynamics.with_tangent(
-        lambda *args: quantities(dynamics, *args), leaves, tangents, (means, mean_slopes)
-    )[1]
+    slopes = dynamics.with_tangent(lambda *args: quantities(dynamics, *args), leaves, tangents, (means, mean_slopes))[1]
     # To first order, what each batch contributes to the slope of -sqrt(error).
     error, error_slope = measures[:, ERROR] / lengths, moved[:, ERROR] / lengths
     influence = (error * mean_slopes[ERROR] / (2 * means[ERROR]) - error_slope) / (2 * jnp.sqrt(means[ERROR]))

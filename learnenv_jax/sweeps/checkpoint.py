@@ -28,16 +28,9 @@ def describe(jobs: dict[str, Job]) -> dict[str, str]:
         own |= {f"epochs {name}": column for name, column in job.schedule.items()}
         for owner in ("circuit", "environment"):
             own |= {f"{owner} {name}": value for name, value in settings(getattr(job.system, owner)).items()}
-        own |= {
-            "over": job.grid.dim_of,
-            "epochs": list(job.schedule),
-            "dt": job.system.dt,
-            "dtype": job.dtype.name,
-        }
+        own |= {"over": job.grid.dim_of, "epochs": list(job.schedule), "dt": job.system.dt, "dtype": job.dtype.name}
         own |= {name: getattr(job.plan, name) for name in ("steps", "burn_in", "record_every")}
-        own |= {
-            name: getattr(job, name) for name in ("realizations", "seed", "independent_noise", "derivatives")
-        }
+        own |= {name: getattr(job, name) for name in ("realizations", "seed", "independent_noise", "derivatives")}
         # Swept and scheduled values first: a parameter's own value only mirrors them.
         ordered = sorted(own.items(), key=lambda item: not item[0].startswith(("over", "epochs")))
         found |= {f"{label} {name}".strip(): value for name, value in ordered}
@@ -73,9 +66,7 @@ class Checkpoint:
                     f"checkpoint {self.path} is from different parameters: {name} was {saved}, and is now {now}. {fix}"
                 )
         if not np.allclose(header["probes"], self.probes, rtol=1e-2, atol=1e-12, equal_nan=True):
-            raise InputError(
-                f"checkpoint {self.path} is from a model whose code gives different steps. {fix}"
-            )
+            raise InputError(f"checkpoint {self.path} is from a model whose code gives different steps. {fix}")
         return arrays
 
 
@@ -90,7 +81,7 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {brief(header['format'])}")
         newer = header["version"] > VERSION
-        if not newer and sorted(arrays) != sorted(arrays.pop("contents").tolist() + ["contents"]):
+        if not newer and set(arrays.pop("contents").tolist()) != set(arrays):
             raise ValueError("arrays are missing")
     except Exception as error:  # A damaged archive fails in many ways.
         raise InputError(

@@ -27,18 +27,7 @@ LONG_NAMES = {
     "learned_angle": "learned angle (degrees)",
     "deviation": "rms deviation of x from 1",
 }
-RESERVED = {
-    *EXTRA_DIMS,
-    *LONG_NAMES,
-    "status",
-    "realization",
-    "epoch",
-    "step",
-    "time",
-    "dt",
-    "circuit",
-    "point",
-}
+RESERVED = {*EXTRA_DIMS, *LONG_NAMES, "status", "realization", "epoch", "step", "time", "dt", "circuit", "point"}
 
 
 def label(jobs: dict[str, Job], results: list[dict[str, np.ndarray]], engines: list[set[str]]) -> xr.Dataset:
@@ -89,9 +78,7 @@ def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
 
     def labelled(values: np.ndarray, time: str | None, extra: tuple[str, ...]) -> xr.Variable:
         dims = ("realization", *grid.sizes, *([time] if time else []), *extra)
-        variable = xr.Variable(
-            dims, values.reshape(job.realizations, *grid.sizes.values(), *values.shape[1:])
-        )
+        variable = xr.Variable(dims, values.reshape(job.realizations, *grid.sizes.values(), *values.shape[1:]))
         variable = variable.transpose(*grid.sizes, ...)
         return variable.isel(epoch=0) if time == "epoch" and not job.schedule else variable
 
@@ -103,9 +90,7 @@ def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
             data[name] = labelled(results[name], "step", EXTRA_DIMS.get(rest, ()))
         elif kind != "slope":
             values = STATUS_WORDS[results[name]] if name == "status" else results[name]
-            data[name] = labelled(
-                values, None if name == "diverged_at" else "epoch", EXTRA_DIMS.get(name, ())
-            )
+            data[name] = labelled(values, None if name == "diverged_at" else "epoch", EXTRA_DIMS.get(name, ()))
         if (quantity := rest if kind == "series" else name) in LONG_NAMES:
             data[name].attrs["long_name"] = LONG_NAMES[quantity]
     _add_parameters(data, job, ("circuit",))
@@ -116,9 +101,7 @@ def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
             slopes = results[f"slope_{name}"][..., own]
             quantity, suffix = (name[:-3], "_se") if name.endswith("_se") else (name, "")
             data[f"d{quantity}_d{parameter}{suffix}"] = labelled(
-                slopes.reshape(*slopes.shape[:-1], *tangents.shape[1:]),
-                "epoch",
-                (*EXTRA_DIMS.get(name, ()), *wrt),
+                slopes.reshape(*slopes.shape[:-1], *tangents.shape[1:]), "epoch", (*EXTRA_DIMS.get(name, ()), *wrt)
             )
         finite = np.isfinite(data[f"dperformance_d{parameter}"]) & np.isfinite(data[f"dcip_d{parameter}"])
         data[f"differentiable_in_{parameter}"] = finite.all(wrt)

@@ -60,9 +60,7 @@ def choose_runner(job: Job, engine: str, processes: int) -> Runner:
     reason = "; ".join(reasons) or f"{devices[0].device_kind} is older than Ampere"
     if engine == "kernel":
         raise InputError(f"engine='kernel' cannot run here ({reason}): use engine='auto' or 'scan'.")
-    warnings.warn(
-        f"The fused kernel cannot be used ({reason}), so the scan runs.", EngineWarning, stacklevel=4
-    )
+    warnings.warn(f"The fused kernel cannot be used ({reason}), so the scan runs.", EngineWarning, stacklevel=4)
     return JaxRunner(dynamics, devices, alike, lanes)
 
 
@@ -88,9 +86,7 @@ def _verify(runner: Any, job: Job, trial: Lanes) -> None:
     found = np.concatenate([sums[0], states[0]], axis=1)
     with working_in(job.dtype), jax.default_device(host_device()):
         run = _plain_scan(job.dynamics)
-        wanted = np.array(
-            [run(*trial.take(lane), np.int32(window.length[0]), job.tape) for lane in range(len(found))]
-        )
+        wanted = np.array([run(*trial.take(lane), np.int32(window.length[0]), job.tape) for lane in range(len(found))])
     # A lane that the guard holds back amplifies rounding, so two right engines may differ on it.
     steady = np.isfinite(wanted).all(axis=1) & (wanted[:, GUARDED] == 0)
     scale = np.abs(wanted)
@@ -112,9 +108,7 @@ def _verify(runner: Any, job: Job, trial: Lanes) -> None:
 def _plain_scan(dynamics: Dynamics) -> Callable[..., jax.Array]:
     def run(constants: Any, state: Any, key: Any, length: Any, tape: Tape | None) -> jax.Array:
         start = np.zeros(2, np.uint32)
-        new, total, lost = scan.advance_window(
-            dynamics, constants, state, key, start, length, tape, on_cpu=True
-        )
+        new, total, lost = scan.advance_window(dynamics, constants, state, key, start, length, tape, on_cpu=True)
         return jax.numpy.concatenate([total + lost, new])
 
     return jax.jit(run, compiler_options=QUICK_COMPILE)

@@ -28,20 +28,9 @@ SAVE_SPACING = 100
 
 class Execution:
     def __init__(
-        self,
-        jobs: list[Job],
-        runners: list[Runner],
-        team: Team,
-        checkpoint: Checkpoint | None,
-        interval: float,
+        self, jobs: list[Job], runners: list[Runner], team: Team, checkpoint: Checkpoint | None, interval: float
     ) -> None:
-        self.jobs, self.runners, self.team, self.checkpoint, self.interval = (
-            jobs,
-            runners,
-            team,
-            checkpoint,
-            interval,
-        )
+        self.jobs, self.runners, self.team, self.checkpoint, self.interval = (jobs, runners, team, checkpoint, interval)
         self.results: list[dict[str, np.ndarray]] = [{} for _ in jobs]
         self.finished = [0] * len(jobs)
         self.engines = [{runner.engine} for runner in runners]
@@ -66,10 +55,7 @@ class Execution:
     def _run_block(self, index: int, bar: Any) -> None:
         job, runner, first = self.jobs[index], self.runners[index], self.finished[index]
         if self.block is None:
-            size = min(
-                runner.most_lanes * self.team.size // job.lanes_each,
-                BLOCK_BYTES // bytes_a_trajectory(job)[0],
-            )
+            size = min(runner.most_lanes * self.team.size // job.lanes_each, BLOCK_BYTES // bytes_a_trajectory(job)[0])
             size = max(1, int(self.team.gather(np.array(size)).min()))  # Hosts may differ in their cores.
             self.block = Block.start(job, first, min(first + size, job.trajectories))
         block = self.block
@@ -101,9 +87,7 @@ class Execution:
         began = time.monotonic()
         parts = runner.advance(lanes, windows, job.tape)
         seconds, asked = self.team.gather(np.array([time.monotonic() - began, self.signal])).max(axis=0)
-        sums, states = (
-            np.concatenate(self.team.gather(part), axis=1)[:, : len(self.block.state)] for part in parts
-        )
+        sums, states = (np.concatenate(self.team.gather(part), axis=1)[:, : len(self.block.state)] for part in parts)
         self.block.absorb(job, windows, sums, states)
         return seconds, int(asked)
 
@@ -118,9 +102,7 @@ class Execution:
         """Put off Ctrl-C and SIGTERM to the end of the round, where the state is whole."""
         needed = self.checkpoint is not None or self.team.size > 1
         numbers = (
-            (signal.SIGINT, signal.SIGTERM)
-            if needed and threading.current_thread() is threading.main_thread()
-            else ()
+            (signal.SIGINT, signal.SIGTERM) if needed and threading.current_thread() is threading.main_thread() else ()
         )
         previous = {n: signal.signal(n, lambda number, _: setattr(self, "signal", number)) for n in numbers}
         try:
@@ -132,15 +114,9 @@ class Execution:
     def _save(self) -> None:
         began = time.monotonic()
         if self.checkpoint is not None and self.team.rank == 0:
-            arrays: dict[str, Any] = {
-                "finished": self.finished,
-                "engines": [" ".join(sorted(e)) for e in self.engines],
-            }
+            arrays: dict[str, Any] = {"finished": self.finished, "engines": [" ".join(sorted(e)) for e in self.engines]}
             for index, results in enumerate(self.results):
-                arrays |= {
-                    f"result.{index}.{name}": values[: self.finished[index]]
-                    for name, values in results.items()
-                }
+                arrays |= {f"result.{index}.{name}": values[: self.finished[index]] for name, values in results.items()}
             if self.block is not None:
                 arrays |= {f"block.{name}": value for name, value in vars(self.block).items()}
             try:

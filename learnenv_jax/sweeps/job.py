@@ -51,9 +51,7 @@ class Job:
         shapes = {name: np.shape(self.system.find(name).value) for name in self.derivatives}
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes.values())])
         parts = np.split(np.eye(ends[-1]), ends[1:-1], axis=1) if shapes else []
-        return {
-            name: part.reshape(-1, *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)
-        }
+        return {name: part.reshape(-1, *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
     @property
     def lanes_each(self) -> int:
@@ -69,9 +67,7 @@ class Job:
             return None
         moving = {"series", "interval"} & {*self.grid.columns, *self.schedule, *self.derivatives}
         if moving:
-            raise InputError(
-                f"{moving.pop()} of a recorded demand cannot vary: run one sweep for each series."
-            )
+            raise InputError(f"{moving.pop()} of a recorded demand cannot vary: run one sweep for each series.")
         return Tape(np.asarray(recording[0], self.dtype), np.uint32(recording[1]))
 
     def keys(self, lanes: np.ndarray) -> np.ndarray:
@@ -81,12 +77,7 @@ class Job:
         return noise.fold_in(keys, point) if self.independent_noise else keys
 
     def evaluate(
-        self,
-        function: Callable[..., Any],
-        lanes: np.ndarray,
-        epoch: int,
-        *rows: np.ndarray,
-        dtype: Any = None,
+        self, function: Callable[..., Any], lanes: np.ndarray, epoch: int, *rows: np.ndarray, dtype: Any = None
     ) -> Any:
         """`function(dynamics, leaves, tangents, *row)` for each lane's parameters, as NumPy arrays."""
         dtype = np.dtype(dtype or self.dtype)
@@ -104,16 +95,10 @@ class Job:
                 trajectory, direction = np.divmod(lanes[chosen], self.lanes_each)
                 swept = self.grid.at(trajectory % self.grid.size)
                 leaves = [
-                    swept[name].astype(dtype)
-                    if name in swept
-                    else leaf
-                    if axis is None
-                    else np.full(ROWS, leaf)
+                    swept[name].astype(dtype) if name in swept else leaf if axis is None else np.full(ROWS, leaf)
                     for name, leaf, axis in zip(self.names, base, axes, strict=True)
                 ]
-                tangents = [
-                    self.directions[n][direction].astype(dtype) for n in self.names if n in self.directions
-                ]
+                tangents = [self.directions[n][direction].astype(dtype) for n in self.names if n in self.directions]
                 parts.append(jax.device_get(compiled(leaves, tangents, *(row[chosen] for row in rows))))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(lanes)], *parts)
 
@@ -135,8 +120,6 @@ def _prepare(dynamics: Dynamics, leaves: list, tangents: list) -> tuple[jax.Arra
 
 
 @functools.lru_cache(maxsize=256)
-def _over_rows(
-    function: Callable[..., Any], dynamics: Dynamics, axes: tuple, extra: int
-) -> Callable[..., Any]:
+def _over_rows(function: Callable[..., Any], dynamics: Dynamics, axes: tuple, extra: int) -> Callable[..., Any]:
     mapped = jax.vmap(functools.partial(function, dynamics), (list(axes), 0, *[0] * extra))
     return jax.jit(mapped, compiler_options=QUICK_COMPILE)

@@ -20,16 +20,12 @@ MOST_RECORDED_STEPS = 4 * 10**9
 def make_jobs(circuit: Any, environment: Any, grid: Grid, **options: Any) -> dict[str, Job]:
     """One job a circuit. A lone circuit has the empty label."""
     circuits = dict(circuit) if isinstance(circuit, Mapping) else {"": circuit}
-    if isinstance(circuit, Mapping) and not (
-        circuits and all(isinstance(name, str) and name for name in circuits)
-    ):
+    if isinstance(circuit, Mapping) and not (circuits and all(isinstance(name, str) and name for name in circuits)):
         raise InputError(f"circuit={brief(circuit)} needs names: give one like {{'SEPI': SEPI()}}.")
     dt = options.pop("dt")
     systems = {name: assemble(one, environment, dt) for name, one in circuits.items()}
     if is_traced(list(systems.values())):
-        raise InputError(
-            "sweep cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...)."
-        )
+        raise InputError("sweep cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...).")
     known = {name: None for system in systems.values() for name in system.parameters()}
     for name in grid.columns:
         one_of("sweep axis", name, known)
@@ -61,12 +57,8 @@ def _job(
         raise InputError(f"{both.pop()} is in both over and epochs: leave it out of one.")
     system = system.set({name: column[0] for name, column in schedule.items()}, checked=True)
     system.check()
-    system.check_values(
-        {name: column for name, column in columns.items() if name in grid.zipped}, crossed=False
-    )
-    system.check_values(
-        {name: column for name, column in columns.items() if name not in grid.zipped}, crossed=True
-    )
+    system.check_values({name: column for name, column in columns.items() if name in grid.zipped}, crossed=False)
+    system.check_values({name: column for name, column in columns.items() if name not in grid.zipped}, crossed=True)
     limit = MOST_STEPS if system.tape() is None else MOST_RECORDED_STEPS
     plan = make_plan(system, schedule, steps, burn_in, record_every, limit)
     system.check_length(plan.total, whole_run=True)

@@ -91,12 +91,9 @@ def sweep(
     if ceiling:
         require_theory(environment)
         if any(
-            np.ndim(column) > 1 and name == "stiffness"
-            for name, column in {**(over or {}), **(epochs or {})}.items()
+            np.ndim(column) > 1 and name == "stiffness" for name, column in {**(over or {}), **(epochs or {})}.items()
         ):
-            raise InputError(
-                "ceiling=True cannot follow a varying stiffness matrix: call ceiling for each one."
-            )
+            raise InputError("ceiling=True cannot follow a varying stiffness matrix: call ceiling for each one.")
     with contextlib.ExitStack() as held:
         if path is not None:
             team.from_leader(lambda: held.enter_context(claimed(path)))

@@ -96,13 +96,7 @@ class JaxRunner:
     """The scan, or the Pallas kernel for `backend`, on tiles of one fixed width."""
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        devices: list,
-        alike: int,
-        lanes: int,
-        backend: str = "",
-        interpret: bool = False,
+        self, dynamics: Dynamics, devices: list, alike: int, lanes: int, backend: str = "", interpret: bool = False
     ) -> None:
         self.dynamics, self.devices, self.engine = dynamics, devices, "kernel" if backend else "scan"
         on_cpu = devices[0].platform == "cpu"
@@ -128,30 +122,22 @@ class JaxRunner:
             padded = [np.resize(tile, self.width) for tile in (tiles * together)[:together]]
             constants, state, keys = (array.swapaxes(1, 2) for array in lanes.take(np.array(padded)))
             with working_in(self.dynamics.dtype):
-                results = self.call(
-                    constants, state, keys[..., 0] if self.shared else keys, starts, lengths, tape
-                )
+                results = self.call(constants, state, keys[..., 0] if self.shared else keys, starts, lengths, tape)
             states, total, lost = (
-                np.concatenate(
-                    [part[:count, :, : len(tile)] for part, tile in zip(array, tiles, strict=False)], 2
-                )
+                np.concatenate([part[:count, :, : len(tile)] for part, tile in zip(array, tiles, strict=False)], 2)
                 for array in jax.device_get(results)
             )
             with np.errstate(invalid="ignore"):  # A diverged lane may add infinities of either sign.
                 return (total.astype(np.float64) + lost).swapaxes(1, 2), states.swapaxes(1, 2)
 
         tiles = _tiles(lanes.keys, self.width, self.shared)
-        return _in_threads(
-            on_devices, [tiles[first : first + together] for first in range(0, len(tiles), together)]
-        )
+        return _in_threads(on_devices, [tiles[first : first + together] for first in range(0, len(tiles), together)])
 
 
 def through_windows(advance_window: Callable[..., Any]) -> Callable[..., Any]:
     """One device's whole turn, with no return to the host. Arrays have a leading axis of one tile."""
 
-    def run(
-        constants: Array, state: Array, keys: Array, starts: Array, lengths: Array, tape: Tape | None
-    ) -> Any:
+    def run(constants: Array, state: Array, keys: Array, starts: Array, lengths: Array, tape: Tape | None) -> Any:
         def window(now: Array, stretch: tuple[Array, Array]) -> tuple[Array, Any]:
             results = advance_window(constants[0], now, keys[0], *stretch, tape)
             return results[0], results
@@ -173,7 +159,5 @@ def _compiled(dynamics: Dynamics, devices: tuple, on_cpu: bool, backend: str, in
     if len(devices) > 1:
         split, whole = PartitionSpec("tile"), PartitionSpec()
         mesh = Mesh(np.array(devices), ("tile",))
-        run = jax.shard_map(
-            run, mesh=mesh, in_specs=(split,) * 3 + (whole,) * 3, out_specs=split, check_vma=False
-        )
+        run = jax.shard_map(run, mesh=mesh, in_specs=(split,) * 3 + (whole,) * 3, out_specs=split, check_vma=False)
     return jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else None)

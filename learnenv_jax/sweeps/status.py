@@ -20,8 +20,6 @@ def warn_about(data: xr.Dataset) -> None:
     parts = [f"{count} {word} ({REMEDIES[word]})" for word, count in counts.items() if count]
     for name in map(str, data.data_vars):
         if name.startswith("differentiable_in_") and (count := int((~data[name]).sum())):
-            parts.append(
-                f"{count} with no derivative in {name.removeprefix('differentiable_in_')} (it is NaN)"
-            )
+            parts.append(f"{count} with no derivative in {name.removeprefix('differentiable_in_')} (it is NaN)")
     if parts:
         warnings.warn(f"Of {data['status'].size} results: {'; '.join(parts)}.", StatusWarning, stacklevel=3)

@@ -35,9 +35,7 @@ def join_cluster(coordinator: str | None = None, processes: Any = None, process_
         }
     try:
         jax.distributed.initialize(
-            heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
-            shutdown_timeout_seconds=10 * HEARTBEAT_SECONDS,
-            **options,
+            heartbeat_timeout_seconds=HEARTBEAT_SECONDS, shutdown_timeout_seconds=10 * HEARTBEAT_SECONDS, **options
         )
     except (ValueError, RuntimeError) as error:
         raise InputError(
@@ -63,9 +61,7 @@ class Team:
             return array[None]
         from jax.experimental.multihost_utils import process_allgather
 
-        raw = np.zeros(
-            2 ** max(array.nbytes - 1, 1).bit_length(), np.uint8
-        )  # Few sizes, so few compilations.
+        raw = np.zeros(2 ** max(array.nbytes - 1, 1).bit_length(), np.uint8)  # Few sizes, so few compilations.
         raw[: array.nbytes] = np.frombuffer(array.tobytes(), np.uint8)
         try:
             everyone = process_allgather(raw)

@@ -88,9 +88,7 @@ def optimal_policy(
         gain, believed = steering_gain(price), modes
         if assumed_stiffness is not None:
             stiffness, axes = np.linalg.eigh(np.dot(assumed_stiffness, np.eye(environment.dimension)))
-            believed = modes._replace(
-                decay=decay_of(stiffness, modes.dt, environment.transition), axes=axes[None]
-            )
+            believed = modes._replace(decay=decay_of(stiffness, modes.dt, environment.transition), axes=axes[None])
         forecast = believed.matrix(_best_weight(believed.decay, gain))
         turned = modes.axes.swapaxes(1, 2) @ forecast @ modes.axes
         score = _score(modes, _costs(modes, gain), np.diagonal(turned, 0, 1, 2), np.sum(turned**2, axis=1))
@@ -124,9 +122,7 @@ def best_independent(environment: OrnsteinUhlenbeck, cip: Value, *, dt: Value = 
             costs = _per_metabolite(modes, _costs(modes, np.exp(log_gain)))
 
             def weight(log_price: np.ndarray) -> np.ndarray:
-                return np.minimum(
-                    costs.overlap / (costs.spread + np.exp(log_price) * costs.power + 1e-300), 1
-                )
+                return np.minimum(costs.overlap / (costs.spread + np.exp(log_price) * costs.power + 1e-300), 1)
 
             log_price = _bisect(
                 lambda x: _score(modes, costs, weight(x))[1][..., None] < budget, -80.0, 80 + 0 * log_gain

@@ -32,17 +32,11 @@ def decay_of(stiffness: np.ndarray, dt: np.ndarray, transition: str) -> np.ndarr
 def require_theory(environment: Any) -> None:
     # Heavy tails leave the second moments, and so the whole linear theory, unchanged.
     if getattr(type(environment), "step", None) not in (OrnsteinUhlenbeck.step, HeavyTailed.step):
-        raise InputError(
-            f"environment={brief(environment)} has no exact theory: use OrnsteinUhlenbeck or HeavyTailed."
-        )
+        raise InputError(f"environment={brief(environment)} has no exact theory: use OrnsteinUhlenbeck or HeavyTailed.")
 
 
 def over_points(
-    function: Callable[..., Any],
-    environment: Any,
-    dt: Value,
-    *arguments: Value,
-    extra: tuple[tuple, ...] = ((),),
+    function: Callable[..., Any], environment: Any, dt: Value, *arguments: Value, extra: tuple[tuple, ...] = ((),)
 ) -> Any:
     """`function(modes, *arguments)` on flat arrays, with the inputs' shape or labels restored.
 
@@ -58,9 +52,7 @@ def over_points(
     if np.ndim(environment.stiffness):
         coords.pop("stiffness", None)
     shape_names = (
-        ("anisotropy", "alpha")
-        if environment.stiffness is None
-        else ("stiffness",)[np.ndim(environment.stiffness) :]
+        ("anisotropy", "alpha") if environment.stiffness is None else ("stiffness",)[np.ndim(environment.stiffness) :]
     )
     own = [coords.get(name, getattr(environment, name)) for name in ("gamma", *shape_names)]
     dt = coords.get("dt", environment.default_dt()) if dt is None else dt
@@ -76,9 +68,7 @@ def over_points(
         )
         return shaped if len(extra) > 1 else shaped[0]
 
-    values = [
-        value if isinstance(value, xr.DataArray) else np.asarray(value) for value in (*arguments, dt, *own)
-    ]
+    values = [value if isinstance(value, xr.DataArray) else np.asarray(value) for value in (*arguments, dt, *own)]
     # The arguments go first, so that the result has its dimensions in their order.
     return xr.apply_ufunc(on_arrays, *values, output_core_dims=extra, keep_attrs=False)
 

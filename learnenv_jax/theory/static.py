@@ -20,11 +20,7 @@ class FixedPoint(NamedTuple):
 
 
 def regulation_of(circuit: Any) -> np.ndarray:
-    if (
-        not isinstance(circuit, LearningCircuit)
-        or not circuit.self_activation
-        or circuit.nonlinearity is not None
-    ):
+    if not isinstance(circuit, LearningCircuit) or not circuit.self_activation or circuit.nonlinearity is not None:
         raise InputError(
             f"circuit={brief(circuit)} is outside this theory: "
             "use a LearningCircuit with self-activation and the default rectifier."
@@ -36,9 +32,7 @@ def regulation_of(circuit: Any) -> np.ndarray:
 def _demand(demand: Value, metabolites: int) -> Value:
     values = bounded("demand", demand, above=0)
     if values.ndim and values.shape[-1] != metabolites:
-        raise InputError(
-            f"demand={brief(values)} does not fit {metabolites} metabolite(s): give one value for each."
-        )
+        raise InputError(f"demand={brief(values)} does not fit {metabolites} metabolite(s): give one value for each.")
     return demand if values.ndim and isinstance(demand, xr.DataArray) else values * np.ones(metabolites)
 
 

@@ -23,12 +23,7 @@ def growth_rate(mean: Value, variance: Value, kappa: Value, d: Value = 0.0) -> A
         width = np.maximum(np.sqrt(np.asarray(variance, float)), 1e-150)
         excess = np.asarray(mean, float) - np.asarray(d, float)
         z = np.clip(excess / width, -40, 40)
-        return (
-            excess * ndtr(z)
-            + width * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-            + np.asarray(d)
-            - np.asarray(kappa)
-        )
+        return excess * ndtr(z) + width * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + np.asarray(d) - np.asarray(kappa)
 
     return xr.apply_ufunc(average, mean, variance, kappa, d)
 
@@ -59,7 +54,6 @@ def learning_threshold(circuit: LearningCircuit, environment: OrnsteinUhlenbeck,
 
     unit = environment.replace(gamma=1.0)
     kappa, d = (
-        v.drop_vars("gamma", errors="ignore") if isinstance(v, xr.DataArray) else v
-        for v in (circuit.kappa, circuit.d)
+        v.drop_vars("gamma", errors="ignore") if isinstance(v, xr.DataArray) else v for v in (circuit.kappa, circuit.d)
     )
     return over_points(solve, unit, dt, kappa, d)

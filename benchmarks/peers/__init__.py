@@ -1,0 +1,1 @@
+"""The same model, written in other ways. Each returns performance, CIP and mean activities."""

@@ -1,0 +1,121 @@
+"""`sweep` beside its peers on the CPU. All take turns in each round, and a ratio is the median over rounds."""
+
+import functools
+import shutil
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import learnenv_jax as le
+
+from . import problem
+from .measuring import seconds
+from .peers import in_c, in_jax, in_numba
+
+CHECK_STEPS, TOLERANCE = 5000, 2e-3
+
+
+class Case(NamedTuple):
+    """`run(points, steps)`. `check` says how to compare it with `sweep`: on a noise table, or on its own noise."""
+
+    run: Callable[..., problem.Answer]
+    points: int
+    steps: int
+    check: str = ""
+
+
+def _simulate(points: int, steps: int) -> Any:
+    circuit, environment = le.LearningCircuit(problem.SIGMA), le.OrnsteinUhlenbeck(problem.gammas(1)[0])
+    return jax.block_until_ready(le.simulate(circuit, environment, jax.random.key(0), steps, 0))
+
+
+def _cases() -> dict[str, Case]:
+    bind, ours = functools.partial, problem.ours
+    cases = {
+        "sweep": Case(ours, 128, 6_000_000),
+        "C": Case(in_c.run, 128, 6_000_000, "shared"),
+        "Numba, vectorised": Case(in_numba.vectorised, 128, 3_000_000, "table"),
+        "sweep, 40 points": Case(ours, 40, 12_000_000),
+        "sweep, 25 regulators": Case(bind(ours, regulators=25), 128, 1_500_000),
+        "sweep, with d/dκ": Case(bind(ours, derivatives="kappa"), 128, 2_000_000),
+        "sweep, 1280 points": Case(ours, 1280, 600_000),
+        "sweep, scan engine": Case(bind(ours, engine="scan"), 128, 1_000_000, "shared"),
+        "Numba, prange": Case(in_numba.prange, 128, 300_000, "table"),
+        "vmap(scan)": Case(bind(in_jax.run, in_jax.scan_sums), 128, 50_000, "table"),
+        "Diffrax": Case(bind(in_jax.run, in_jax.diffrax_sums), 128, 30_000, "table"),
+        "sweep, independent": Case(bind(ours, independent_noise=True), 128, 2_500_000),
+        "C, independent": Case(bind(in_c.run, independent=True), 128, 2_500_000, "independent"),
+        "Numba, prange, independent": Case(bind(in_numba.prange, independent=True), 128, 100_000),
+        "sweep, one trajectory": Case(ours, 1, 30_000_000),
+        "simulate, one trajectory": Case(_simulate, 1, 6_000_000),
+        "vmap(scan), one trajectory": Case(bind(in_jax.run, in_jax.scan_sums), 1, 200_000, "table"),
+    }
+    return {name: case for name, case in cases.items() if shutil.which("cc") or name.split(",")[0] != "C"}
+
+
+# Ours, the peer, and the least ratio of their speeds that is wanted.
+RATIOS = [
+    ("sweep", "C", 0.5),
+    ("sweep", "Numba, vectorised", None),
+    ("sweep", "Numba, prange", 20),
+    ("sweep", "Numba, prange, independent", 20),
+    ("sweep", "vmap(scan)", 70),
+    ("sweep", "Diffrax", 70),
+    ("sweep, independent", "C, independent", 0.6),
+    ("sweep, 40 points", "sweep", 0.6),
+    ("sweep, 25 regulators", "sweep", 1 / 4),
+    ("sweep, with d/dκ", "sweep", 1 / 4),
+    ("sweep, 1280 points", "sweep", 10 / 11),
+    ("sweep, one trajectory", "vmap(scan), one trajectory", 20),
+]
+
+
+def _disagreement(name: str, case: Case) -> float | None:
+    if not case.check:
+        return None
+    table = [problem.shared_noise(CHECK_STEPS)] if case.check == "table" else []
+    wanted = problem.ours(case.points, CHECK_STEPS, independent_noise=case.check == "independent")
+    found = case.run(case.points, CHECK_STEPS, *table)
+    gap = max(float(np.abs(a / b - 1).max()) for a, b in zip(found, wanted, strict=True))
+    if not gap < TOLERANCE:
+        raise ArithmeticError(f"{name} disagrees with sweep by {gap:.2g} on the same noise")
+    return gap
+
+
+def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
+    cases = _cases()
+    calls = {name: functools.partial(case.run, case.points, case.steps) for name, case in cases.items()}
+    first = {name: seconds(call) for name, call in calls.items()}
+    gaps = {name: _disagreement(name, case) for name, case in cases.items()}
+    times = dict(
+        zip(calls, np.transpose([[seconds(call) for call in calls.values()] for _ in range(rounds)]), strict=True)
+    )
+    rates = {name: case.points * case.steps / times[name] / 1e6 for name, case in cases.items()}
+    speeds = [
+        {
+            "case": name,
+            "million steps/s": float(np.median(rates[name])),
+            "first call's extra, s": max(0.0, round(first[name] - float(np.median(times[name])), 1)),
+            "largest difference": gaps[name],
+        }
+        for name in cases
+    ]
+    ratios = []
+    for own, peer, least in RATIOS:
+        if peer in rates:
+            each = rates[own] / rates[peer]
+            met = None if least is None else "yes" if np.median(each) >= least else "no"
+            spread = f"{each.min():.3g} to {each.max():.3g}"
+            ratios.append(
+                {
+                    "case": own,
+                    "over": peer,
+                    "speed ratio": float(np.median(each)),
+                    "range": spread,
+                    "target": least,
+                    "met": met,
+                }
+            )
+    return {"Speed": speeds, "Ratios": ratios}
