@@ -23,7 +23,8 @@ def triton_text(regulators: int, derivatives: tuple[str, ...]) -> str:
 
     models = le.LearningCircuit(le.ring(regulators)), le.OrnsteinUhlenbeck()
     job = make_jobs(*models, Grid(None, False), dt=None, derivatives=derivatives)[""]
-    texts, original = [], lowering.lower_jaxpr_to_triton_module
+    texts: list[str] = []
+    original = lowering.lower_jaxpr_to_triton_module
 
     def keeping(*args: Any, **options: Any) -> Any:
         result = original(*args, **options)

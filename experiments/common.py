@@ -33,7 +33,7 @@ def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -
     return figure, figure.subplots(rows, columns, **options)
 
 
-def rings(*counts: int, **parameters: Any) -> dict[str, le.Circuit]:
+def rings(*counts: int, **parameters: Any) -> dict[str, le.LearningCircuit]:
     return {f"{count} regulators": le.LearningCircuit(le.ring(count), **parameters) for count in counts}
 
 

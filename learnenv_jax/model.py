@@ -41,7 +41,7 @@ def parameter(
     return dataclasses.field(default=default, metadata={"spec": Spec(above, at_least, at_most, dims)})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter,))
+@dataclass_transform(frozen_default=True, eq_default=False)
 class Model:
     """Subclasses become frozen dataclasses and pytrees, with no decorator.
 

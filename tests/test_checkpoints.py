@@ -47,7 +47,7 @@ def test_resuming_anywhere_is_bit_for_bit(after, tmp_path, monkeypatch):
 
 
 def test_signals_to_a_real_process(tmp_path):
-    words = ["sweep", "--gamma", "0.01:0.1:16", "--steps", "1e8", "--checkpoint-every", "0.05", "--out", "run.nc"]
+    words = "sweep --gamma 0.01:0.1:16 --steps 4e7 --checkpoint-every 0.05 --out run.nc".split()
     path, positions = tmp_path / "run.nc.checkpoint", []
     for number, code in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
         with command(*words, folder=tmp_path) as process:
@@ -59,11 +59,11 @@ def test_signals_to_a_real_process(tmp_path):
             errors = finish(process, code)[1]
         assert number == signal.SIGKILL or "same command" in errors
         positions.append(int(read_checkpoint(path)[1]["block.position"]))
-    assert 0 < positions[0] < positions[1] < positions[2] < 1e8
+    assert 0 < positions[0] < positions[1] < positions[2] < 4e7
     with command(*words, folder=tmp_path) as process:
         finish(process)
     assert [file.name for file in tmp_path.iterdir()] == ["run.nc"]
-    wanted = le.sweep(FIVE, ENV, {"gamma": np.linspace(0.01, 0.1, 16)}, steps=1e8)
+    wanted = le.sweep(FIVE, ENV, {"gamma": np.linspace(0.01, 0.1, 16)}, steps=4e7)
     xr.testing.assert_equal(le.load(tmp_path / "run.nc"), wanted)
 
 
@@ -76,7 +76,7 @@ def rewritten(path, **changes):
 
 def flipped(path):
     contents = bytearray(path.read_bytes())
-    contents[len(contents) // 2] ^= 1
+    contents[contents.index(b"block.batch_sums") + 2000] ^= 1
     path.write_bytes(contents)
 
 

@@ -29,7 +29,7 @@ def test_sweep_gives_a_table_a_file_and_a_picture(capsys):
 
 
 def test_csv_is_tidy():
-    assert main(["sweep", "--gamma", "0.01,0.05", "--realizations", "3", "--steps", "1000", "--out", "x.csv"]) == 0
+    assert main("sweep --gamma 0.01,0.05 --realizations 3 --steps 1000 --out x.csv".split()) == 0
     table, data = (pd.read_csv("x.csv"), le.sweep(FIVE, ENV, {"gamma": [0.01, 0.05]}, steps=1000, realizations=3))
     np.testing.assert_allclose(table.cip, data.cip.values.ravel())
     np.testing.assert_allclose(table.activity_4, data.activity[..., 4].values.ravel())
@@ -44,9 +44,7 @@ def test_every_circuit_sweeps_from_the_command_line(circuit):
 
 
 def test_recorded_epochs_are_drawn():
-    assert (
-        main(["sweep", "--epochs", "alpha=-60,30", "--steps", "1000", "--record-every", "100", "--plot", "s.svg"]) == 0
-    )
+    assert main("sweep --epochs alpha=-60,30 --steps 1000 --record-every 100 --plot s.svg".split()) == 0
     assert le.load("sweep.nc").sizes["step"] == 20 and os.path.getsize("s.svg") > 5000
 
 

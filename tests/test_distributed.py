@@ -15,7 +15,7 @@ from .helpers import ENV, FIVE, command, finish, wait_for_save
 
 
 def test_four_devices_give_what_one_gives(tmp_path):
-    words = ["sweep", "--gamma", "0.01:0.1:149", "--steps", "40000", "--engine", "scan"]
+    words = "sweep --gamma 0.01:0.1:149 --steps 40000 --engine scan".split()
     with command(*words, folder=tmp_path, JAX_NUM_CPU_DEVICES="4") as process:
         finish(process)
     wanted = le.sweep(FIVE, ENV, {"gamma": np.linspace(0.01, 0.1, 149)}, steps=40000, engine="scan")
@@ -43,7 +43,7 @@ def host_name_is_loopback():
 @pytest.mark.skipif(not host_name_is_loopback(), reason="gloo would listen beyond loopback")
 def test_two_processes_stop_together_survive_a_death_and_match_one(tmp_path):
     words, path = (
-        "sweep --gamma 0.01:0.1:7 --realizations 3 --steps 5e7 --checkpoint-every 0.05",
+        "sweep --gamma 0.01:0.1:7 --realizations 3 --steps 2e7 --checkpoint-every 0.05",
         tmp_path / "sweep.nc.checkpoint",
     )
     with two_processes(tmp_path, words) as (first, second):
@@ -57,5 +57,5 @@ def test_two_processes_stop_together_survive_a_death_and_match_one(tmp_path):
         assert "another process of this sweep has stopped" in finish(first, 1)[1]
     with two_processes(tmp_path, words) as (first, second):
         assert "performance" in finish(first)[0] and "performance" not in finish(second)[0]
-    wanted = le.sweep(FIVE, ENV, {"gamma": np.linspace(0.01, 0.1, 7)}, steps=5e7, realizations=3)
+    wanted = le.sweep(FIVE, ENV, {"gamma": np.linspace(0.01, 0.1, 7)}, steps=2e7, realizations=3)
     xr.testing.assert_equal(le.load(tmp_path / "sweep.nc"), wanted)

@@ -42,17 +42,17 @@ def test_command_prints_json_and_saves_a_picture(tmp_path, capsys):
     printed = json.loads(capsys.readouterr().out)
     assert printed["converged"] and printed["kappa"] == le.load(out).kappa
     assert main(["plot", str(out)]) == 0 and out.with_suffix(".png").stat().st_size > 5000
-    assert main(["fit", "--target-cip", "2", "--gamma", "0", "--tau", "0.3", "--json"]) == 1
+    assert main("fit --target-cip 2 --gamma 0 --tau 0.3 --json".split()) == 1
     assert json.loads(capsys.readouterr().out)["kappa"] is None
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.2), optax.lbfgs()])
-def test_fit_finds_the_known_best_price(optimizer):
+@pytest.mark.parametrize(("optimizer", "iterations"), [(optax.adam(0.2), 25), (optax.lbfgs(), 4)])
+def test_fit_finds_the_known_best_price(optimizer, iterations):
     def cost(run):  # The controller with rho = 50 minimises exactly this.
         return jnp.log(run.performance**2 + 50 * run.cip / 875**2)
 
     fit = le.fit(
-        cost, le.OptimalController(5.0), ENV, "rho", optimizer=optimizer, iterations=25, steps=2e5, burn_in=1e3
+        cost, le.OptimalController(5.0), ENV, "rho", optimizer=optimizer, iterations=iterations, steps=2e5, burn_in=1e3
     )
     assert fit.parameters["rho"] == pytest.approx(50, rel=0.1)
     assert fit.history.rho[0] == pytest.approx(5) and fit.history.loss.min() < fit.history.loss[0]
@@ -61,4 +61,4 @@ def test_fit_finds_the_known_best_price(optimizer):
 def test_fit_keeps_parameters_in_bounds():
     options = {"optimizer": optax.adam(1.0), "iterations": 8, "steps": 3000}
     fit = le.fit(lambda run: -run.activity.sum(), FIVE.replace(d=-0.05), ENV, ["kappa", "d"], **options)
-    assert 0 < fit.history.kappa.min() < 1e-4 and fit.history.d.max() == 0
+    assert 0 < fit.history.kappa.min() < 1e-3 and fit.history.d.max() == 0

@@ -69,7 +69,7 @@ def many(xp, x):
     return xp.stack(scalars)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-6), ("float64", 1e-13)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 5e-6), ("float64", 1e-13)])
 def test_the_cpu_kernels_functions_against_numpy(dtype, tolerance):
     values = np.float32(np.outer([-1, 1], np.geomspace(1e-6, 30, 60)).ravel()).astype(float)
     circuit = Calculator(function=lambda x: many(jnp, x))

@@ -15,7 +15,7 @@ from .helpers import DT, ENV, FIVE, KEY, normals, numpy_loop, stiffness
 RING_START = 1 + 0.4 * le.ring(5).sum(axis=1)
 FAST = {"tau": 0.02, "kappa": 0.02}
 CASES = {
-    "guard acts": (FIVE.replace(tau=0.004, kappa=0.1), {"tau": 0.004, "kappa": 0.1}),
+    "guard acts": (FIVE.replace(tau=0.003, kappa=0.01), {"tau": 0.003, "kappa": 0.01}),
     "floor and d": (FIVE.replace(**FAST, floor=0.4, d=-0.05), FAST | {"floor": 0.4, "d": -0.05}),
     "plain Euler": (FIVE.replace(scheme="euler"), {"guard": False}),
     "no self-activation": (FIVE.replace(**FAST, self_activation=False), FAST | {"kind": "additive"}),
@@ -35,7 +35,7 @@ def test_every_step_agrees_with_a_numpy_loop(name):
     if name == "guard acts":
         run = le.simulate(circuit, environment, KEY, **lengths)
         found.append((run.series.production, run.series.demand, run.performance, run.cip, run.activity))
-        assert run.guarded_fraction > 0.1
+        assert run.guarded_fraction.item() > 0.1
     error = np.sum((production - demand)[77:-1] ** 2, axis=1).mean()
     cip = np.sum(np.diff(production, axis=0)[77:] ** 2, axis=1).mean() / DT**2
     for values in found:
@@ -94,7 +94,7 @@ def test_the_one_kernel_hint_is_compiled_in_and_changes_nothing(monkeypatch):
     plain = compiled()
     jax.clear_caches()
     assert 'xla_cpu_small_call="true"' in hinted.as_text()
-    assert hinted(KEY) == pytest.approx(plain(KEY), rel=1e-5)
+    assert hinted(KEY) == pytest.approx(float(plain(KEY)), rel=1e-5)
 
 
 def test_importing_and_float64_leave_no_global_trace():

@@ -51,7 +51,7 @@ def test_noise_is_shared_unless_asked_otherwise():
     shared, own = (le.sweep(FIVE, ENV, over, steps=2000, realizations=2, independent_noise=x) for x in (False, True))
     assert (len(np.unique(shared.cip)), len(np.unique(own.cip))) == (2, 6)
     key = jax.random.fold_in(jax.random.fold_in(jax.random.key(0), 1), 2)
-    assert own.cip[2, 1].item() == pytest.approx(le.simulate(FIVE, ENV, key, 2000).cip, rel=1e-3)
+    assert own.cip[2, 1].item() == pytest.approx(le.simulate(FIVE, ENV, key, 2000).cip.item(), rel=1e-3)
 
 
 def test_zipped_axes_pair_their_values():

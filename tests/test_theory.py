@@ -16,7 +16,7 @@ def test_optimal_policy_against_scipys_riccati_and_lyapunov_solvers(anisotropy, 
     eye, zero = np.eye(2), np.zeros((2, 2))
     a, b = linalg.block_diag(eye, eye - stiffness(anisotropy, alpha) * DT), np.vstack([eye, zero])
     cost = np.block([[eye, -eye], [-eye, eye]])
-    value = linalg.solve_discrete_are(a, b, cost, rho * eye)
+    value = linalg.solve_discrete_are(a, b, cost, rho * eye, balanced=False)
     feedback = np.linalg.solve(rho * eye + b.T @ value @ b, b.T @ value @ a)
     covariance = linalg.solve_discrete_lyapunov(a - b @ feedback, linalg.block_diag(zero, 2 * 0.05 * DT * eye))
     environment = le.OrnsteinUhlenbeck(0.05, anisotropy, alpha)

@@ -55,11 +55,11 @@ def test_plain_euler_diverges_where_the_guard_holds_and_spares_the_others():
     plain, environment = FIG_5A.replace(scheme="euler"), le.OrnsteinUhlenbeck(alpha=85)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        data = le.sweep(plain, environment, {"gamma": [0.35, 0.05]}, steps=1e7, realizations=4)
+        data = le.sweep(plain, environment, {"gamma": [0.35, 0.05]}, steps=3e7, realizations=4)
     assert len(caught) == 1 and "4 diverged" in str(caught[0].message) and "lower dt" in str(caught[0].message)
     assert (data.status[0] == "diverged").all() and data.activity[0].isnull().all() and (data.diverged_at[0] > 0).all()
     np.testing.assert_array_equal(
-        data.cip[1], le.sweep(plain, environment.replace(gamma=0.05), steps=1e7, realizations=4).cip
+        data.cip[1], le.sweep(plain, environment.replace(gamma=0.05), steps=3e7, realizations=4).cip
     )
     assert (le.sweep(FIG_5A, environment, steps=1e7, realizations=4).status == "ok").all()
     assert "diverged" in le.plot.curves(data).get_legend_handles_labels()[1]

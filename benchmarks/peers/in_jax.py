@@ -42,10 +42,10 @@ def diffrax_sums(gamma: Any, kappa: Any, steps: int, table: Array | None = None,
     """Time is counted in steps. The demand is not clipped, which these Γ never need."""
     import diffrax
 
-    def drift(time: Array, state: Array, kappa: Any) -> Array:
+    def drift(time: Any, state: Any, kappa: Any) -> Array:
         return jnp.concatenate(_changes(state[:5], state[5:7], kappa))
 
-    def diffusion(time: Array, state: Array, kappa: Any) -> Array:
+    def diffusion(time: Any, state: Any, kappa: Any) -> Array:
         return jnp.sqrt(2 * gamma * DT) * jnp.eye(15, 2, -5)
 
     # Cheaper than Diffrax's own Brownian paths, and it allows the adjoint.

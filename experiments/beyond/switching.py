@@ -4,6 +4,8 @@ The direction of the fluctuations flips by 90° at random. The learning circuit 
 than a SEPI of the same τ, so it is also set against the SEPI that is sped up to spend as much.
 """
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -16,7 +18,7 @@ from ..common import COLOURS, FAST_TAU, Claim, mean, panels
 def simulate(quick: bool) -> xr.Dataset:
     environment = le.Switching(gamma=0.1, alpha=30)
     steps = 1e6 if quick else 2e7
-    options = {"steps": steps, "burn_in": steps / 10, "realizations": 4}
+    options: dict[str, Any] = {"steps": steps, "burn_in": steps / 10, "realizations": 4}
     over = {"rate": np.geomspace(1e-3, 10, 16)}
     circuits = {"learning": le.LearningCircuit(le.ring(5), kappa=0.02, tau=FAST_TAU), "SEPI, same τ": le.SEPI(FAST_TAU)}
     data = le.sweep(circuits, environment, over, **options)

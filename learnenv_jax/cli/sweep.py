@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import xarray as xr
 
 from ..checks import InputError
@@ -72,7 +71,9 @@ def sweep(**given: Any) -> None:
 
         team.from_leader(claim_outputs)
         try:
-            data = run.sweep(*setup[:3], checkpoint=checkpoint, **setup.options, **options)
+            data = run.sweep(
+                setup.circuit, setup.environment, setup.over, checkpoint=checkpoint, **setup.options, **options
+            )
         except (KeyboardInterrupt, SystemExit):
             _say_stopped(checkpoint, team)
             raise
@@ -122,7 +123,7 @@ def summary(data: xr.Dataset) -> str:
         if name in data:
             columns[name] = data[name].mean("realization", skipna=False)
         if f"{name}_se" in data:
-            columns[f"{name}_se"] = np.sqrt((data[f"{name}_se"] ** 2).mean("realization", skipna=False) / count)
+            columns[f"{name}_se"] = ((data[f"{name}_se"] ** 2).mean("realization", skipna=False) / count) ** 0.5
     status = xr.full_like(data["status"].isel(realization=0, drop=True), "ok")
     for word in ("drifting", "under_resolved", "diverged"):
         status = status.where(~(data["status"] == word).any("realization"), word)

@@ -1,7 +1,7 @@
 """Elementary functions from plain arithmetic, for compilers that lack them or would not vectorise them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -61,10 +61,10 @@ def log1p(x: Array) -> Array:
     return jnp.where(rounded == 1, x, jnp.log(rounded) * jnp.where(x < 1, x / (rounded - 1), 1))
 
 
-def power(base: Array, exponent: Array) -> Array:
+def power(base: Array, exponent: Array, floor: Callable[[Array], Array] = jnp.floor) -> Array:
     size = jnp.where(exponent == 0, 1, jnp.exp(exponent * jnp.log(jnp.abs(base))))
     half = exponent * 0.5
-    sign = jnp.where(jnp.floor(half) == half, 1, jnp.where(jnp.floor(exponent) == exponent, -1, jnp.nan))
+    sign = jnp.where(floor(half) == half, 1, jnp.where(floor(exponent) == exponent, -1, jnp.nan))
     return jnp.where(base < 0, sign.astype(size.dtype) * size, size)
 
 

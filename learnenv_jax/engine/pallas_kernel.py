@@ -19,7 +19,11 @@ from .scan import CHUNK, Tape, compensated_add
 # The lanes that one instance of the kernel holds, for each Pallas back end.
 BLOCKS = {"triton": (32,), "mosaic_gpu": (128,), "tpu": (8, 128)}
 PORTABLE = {name: elementary.COMPOSED[name] for name in ("expm1", "log1p", "pow", "logistic")}
-MOSAIC_GPU = PORTABLE | {"sqrt": lambda x: jnp.where(x == 0, x, x * lax.rsqrt(x)), "floor": elementary.floor}
+MOSAIC_GPU = PORTABLE | {
+    "sqrt": lambda x: jnp.where(x == 0, x, x * lax.rsqrt(x)),
+    "floor": elementary.floor,
+    "pow": functools.partial(elementary.power, floor=elementary.floor),
+}
 
 
 class Access(NamedTuple):

@@ -41,7 +41,7 @@ class Tape(NamedTuple):
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """Ask XLA:CPU to compile a loop whole, not to dispatch each fusion on each step.
 
-    The hint is undocumented. It affects speed only.
+    The hint is undocumented, and affects speed only. JAX 0.10 aborts if the function ignores an argument.
     """
     return set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
 
@@ -73,9 +73,9 @@ def advance_window(
     step = functools.partial(_step, dynamics)
     lanes = state.shape[1:]
 
-    def inner(fixed: list[Array], rows: list[Array], inputs: list[Array], count: Array) -> Any:
+    def inner(fixed: list[Array], rows: list[Array], inputs: list[Any], count: Array) -> Any:
         def one(index: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
-            now = [lax.dynamic_index_in_dim(column, index, keepdims=False) for column in inputs]
+            now = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, index, keepdims=False), inputs)
             new, terms = step(fixed, carry[0], now)
             return new, [total + term for total, term in zip(carry[1], terms, strict=True)]
 
@@ -90,7 +90,7 @@ def advance_window(
         carry = lax.fori_loop(0, count // STEPS_PER_LAUNCH, several, carry)
         return lax.fori_loop(count - count % STEPS_PER_LAUNCH, count, one, carry)
 
-    fixed = list(constants)
+    fixed = _if_read(dynamics, "constant", list(constants), 0)
 
     def outer(index: Array, carry: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
         rows, total, lost = carry
@@ -102,13 +102,21 @@ def advance_window(
             low, high = (word.reshape(-1, *[1] * (key.ndim - 1)) for word in (low, high))
             drawn = noise.normals(key[0], key[1], low, high, count=dynamics.input_count)
             inputs = [column.astype(state.dtype) for column in drawn]
-        args = fixed, rows, inputs, jnp.minimum(chunk, length - done)
+        args = fixed, rows, _if_read(dynamics, "input", inputs, dynamics.state_size), jnp.minimum(chunk, length - done)
         rows, sums = as_one_kernel(inner, *args) if on_cpu and dynamics.program else inner(*args)
         return rows, *compensated_add(total, lost, jnp.stack(sums))
 
     zeros = jnp.zeros((dynamics.term_count, *lanes), state.dtype)
     rows, total, lost = lax.fori_loop(0, (length + chunk - 1) // chunk, outer, (list(state), zeros, zeros))
     return jnp.stack(rows), total, lost
+
+
+def _if_read(dynamics: Dynamics, leaf: str, values: list[Array], first: int) -> list[Any]:
+    """`values`, with None for those that the step ignores."""
+    if dynamics.program is None:
+        return values
+    read = {op.value for op in dynamics.program.ops if op.name == leaf}
+    return [value if slot in read else None for slot, value in enumerate(values, first)]
 
 
 def _step(

@@ -59,7 +59,7 @@ class _Scale:
         self.start = self.free(value)
 
     def free(self, value: np.ndarray) -> np.ndarray:
-        return np.float32(value / self.unit if self.origin is None else np.log(value - self.origin))
+        return np.asarray(value / self.unit if self.origin is None else np.log(value - self.origin), np.float32)
 
     def value(self, free: Any) -> np.ndarray:
         free = np.asarray(free, np.float64)
@@ -115,7 +115,8 @@ def fit(
 
     optimizer = optax.with_extra_args_support(optax.adam(0.05) if optimizer is None else optimizer)
     free = {name: jnp.asarray(scale.start) for name, scale in scales.items()}
-    state, losses, visited = optimizer.init(free), [], []
+    state, visited = optimizer.init(free), []
+    losses: list[float] = []
     with progress_bar(iterations, "iteration", progress) as bar:
         for _ in range(iterations):
             loss, gradient = with_gradient(free)

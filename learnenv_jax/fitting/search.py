@@ -37,7 +37,8 @@ class Search:
 
         optimizer = optax.sgd(1.0) if optimizer is None else optimizer
         state = optimizer.init(self.log_kappa.astype(np.float32))
-        active, history = np.ones(len(self.goals), bool), []
+        active = np.ones(len(self.goals), bool)
+        history: list[np.ndarray] = []
         low, high = self.bounds
         last_place = last_miss = np.full(len(active), np.nan)
         while active.any() and len(history) < iterations:
