@@ -28,7 +28,7 @@ def triton_text(regulators: int, derivatives: tuple[str, ...]) -> str:
 
     def keeping(*args: Any, **options: Any) -> Any:
         result = original(*args, **options)
-        texts.append(result.module.operation.get_asm())
+        texts.append(str(result.module.operation.get_asm()))
         return result
 
     with mock.patch.object(lowering, "lower_jaxpr_to_triton_module", keeping):

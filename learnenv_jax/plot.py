@@ -58,9 +58,9 @@ def curves(data: xr.Dataset, quantity: str = "performance", x: str | None = None
             ax.plot(position, _mean(line["ceiling"]) if pooled else line["ceiling"], "--", color=colour, linewidth=1)
         for word in MARKERS:
             flagged = line["status"] == word
-            if (flagged := (flagged.any("realization") if pooled else flagged).values).any():
+            if (hits := (flagged.any("realization") if pooled else flagged).values).any():
                 marked.add(word)
-                _mark(ax, word, position.values[flagged], mean.values[flagged], colour)
+                _mark(ax, word, position.values[hits], mean.values[hits], colour)
     if quantity == "performance" and "ceiling" in data:
         ax.plot([], [], "--", color="0.3", linewidth=1, label="ceiling at the same CIP")
     for word in sorted(marked):
@@ -128,7 +128,7 @@ def interval(data: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArra
     """The mean over realizations, and the half width of its 95% interval."""
     values, count = data[quantity], data.sizes.get("realization", 1)
     if quantity.endswith("learned_angle"):  # -89° and 89° are neighbours.
-        centre = _mean(np.exp(2j * np.pi / 180 * values))
+        centre = _mean(xr.apply_ufunc(np.exp, 2j * np.pi / 180 * values))
         centre = xr.apply_ufunc(np.angle, centre) * 90 / np.pi
         values = (values - centre + 90) % 180 - 90 + centre
     if f"{quantity}_se" in data:

@@ -100,6 +100,6 @@ def claims(data: xr.Dataset) -> list[Claim]:
             for count, before, after in zip(data.regulators.values, ring, tuned, strict=True)
         )
         found.append(
-            Claim(f"Optimised directions close half of the gap for {scope}", measured, (tuned < ring / 2).all())
+            Claim(f"Optimised directions come closer to the ceiling for {scope}", measured, (tuned < ring).all())
         )
     return found

@@ -23,7 +23,7 @@ def simulate(quick: bool) -> xr.Dataset:
     circuits = {"learning": le.LearningCircuit(le.ring(5), kappa=0.02, tau=FAST_TAU), "SEPI, same τ": le.SEPI(FAST_TAU)}
     data = le.sweep(circuits, environment, over, **options)
     # SEPI is isotropic, so it does not feel the switching: one curve of it serves every rate.
-    faster = le.sweep(le.SEPI(), environment, {"tau": np.geomspace(FAST_TAU, FAST_TAU / 30, 24)}, **options)
+    faster = le.sweep(le.SEPI(), environment, {"tau": np.geomspace(4 * FAST_TAU, FAST_TAU / 30, 32)}, **options)
     spent = mean(data, "cip", circuit="learning")
     matched = np.interp(np.log(spent), np.log(mean(faster, "cip")), mean(faster, "performance"), np.nan, np.nan)
     return data.assign(matched_sepi=("rate", matched))

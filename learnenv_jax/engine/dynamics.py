@@ -95,7 +95,7 @@ class Dynamics:
         specs, structure = jax.tree.flatten(self._layout)
         ends = np.cumsum([spec.size for spec in specs]).tolist()
         parts = [vector[end - spec.size : end].reshape(spec.shape) for spec, end in zip(specs, ends, strict=True)]
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)
 
     def check_state(self, state: tuple[Any, Any], source: str) -> None:
         """Refuse a state that differs in form from the one that `init` gives."""
@@ -138,7 +138,7 @@ class Dynamics:
         """The step for a system that has no `program`."""
         specs, structure = jax.tree.flatten(self._fixed)
         parts = jnp.split(constants, np.cumsum([math.prod(spec.shape) for spec in specs])[:-1])
-        fixed = structure.unflatten([part.reshape(s.shape) for part, s in zip(parts, specs, strict=True)])
+        fixed = jax.tree.unflatten(structure, [part.reshape(s.shape) for part, s in zip(parts, specs, strict=True)])
         return self._step(fixed, state, inputs)
 
     def _step(self, fixed: tuple[list, list], state: Array, inputs: Array) -> tuple[Array, Array]:

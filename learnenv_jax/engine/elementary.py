@@ -79,7 +79,7 @@ def tanh(x: Array) -> Array:
 
 
 # These hold in either precision, given exp and log.
-COMPOSED = {
+COMPOSED: dict[str, Callable[..., Array]] = {
     "expm1": expm1,
     "log1p": log1p,
     "pow": power,

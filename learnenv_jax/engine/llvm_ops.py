@@ -168,9 +168,9 @@ class Vectors:
             if position not in turns:  # Passed through, so it is read before anything is overwritten.
                 values[position] = read(position)
             due[max(turns.get(position, -1), last_use.get(index, -1))].append(index)
-        for turn, position in enumerate([None, *order], -1):
-            if position is not None:
-                values[position] = self._write(program, program.ops[position], read)
+        yield from ((index, values[program.outputs[index]]) for index in due[-1])
+        for turn, position in enumerate(order):
+            values[position] = self._write(program, program.ops[position], read)
             yield from ((index, values[program.outputs[index]]) for index in due[turn])
 
     def _write(self, program: Program, op: Op, read: Callable[[int], str]) -> str:

@@ -86,7 +86,9 @@ def check_epochs(epochs: Any, system: System) -> dict[str, Any]:
     if not isinstance(epochs, Mapping) or not epochs:
         raise InputError(f"epochs={brief(epochs)} is not a schedule: give one like {{'gamma': [0.1, 0.2]}}.")
     schedule = {name: values if is_traced(values) else real_array(name, values) for name, values in epochs.items()}
-    counts = {name: len(values) if np.iterable(values) else 0 for name, values in schedule.items()}
+    counts = {
+        name: len(values) if isinstance(values, list | tuple) or values.ndim else 0 for name, values in schedule.items()
+    }
     if len(set(counts.values())) > 1 or not 0 < min(counts.values()) <= MOST_EPOCHS:
         raise InputError(
             f"epochs has the lengths {counts}: give each parameter a list of the same 1 to {MOST_EPOCHS} values."

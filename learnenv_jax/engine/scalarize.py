@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import jaxpr_as_fun
 
 from .program import FUNCTIONS, Op, Program, UnsupportedError
 from .rearrange import REARRANGEMENTS, dot_operands
@@ -90,7 +90,7 @@ class Builder:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
         def read(atom: Any) -> Any:
-            return Fixed(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, Literal) else known[atom]
+            return Fixed(np.asarray(atom.val, atom.aval.dtype)) if hasattr(atom, "val") else known[atom]
 
         for eqn in jaxpr.eqns:
             known.update(zip(eqn.outvars, self.equation(eqn, list(map(read, eqn.invars))), strict=True))
@@ -183,7 +183,7 @@ def scalarize(
             outputs.extend(builder.positions(result).ravel().tolist())
         return jnp.concatenate(builder.constants or [jnp.zeros(1, dtype)])
 
-    setup = jax.extend.core.jaxpr_as_fun(jax.make_jaxpr(split)(jax.tree.leaves(fixed)))
+    setup = jaxpr_as_fun(jax.make_jaxpr(split)(jax.tree.leaves(fixed)))
     program = Program(tuple(builder.ops), ()).keeping(outputs)
     return lambda values: setup(*jax.tree.leaves(values))[0], program
 

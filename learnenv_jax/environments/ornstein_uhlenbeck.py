@@ -49,7 +49,7 @@ class OrnsteinUhlenbeck(Environment):
     @classmethod
     def from_stiffness(cls, stiffness: Value, gamma: Value = 0.35, **others: Any) -> Self:
         """The environment with a given M: a number, or a symmetric positive definite N x N matrix."""
-        return cls(gamma=gamma, stiffness=stiffness, **{"anisotropy": None, "alpha": None, **others})
+        return cls(gamma=gamma, anisotropy=None, alpha=None, stiffness=stiffness, **others)
 
     def check(self) -> None:
         one_of("transition", self.transition, ("euler", "exact"))

@@ -103,7 +103,7 @@ def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
             data[f"d{quantity}_d{parameter}{suffix}"] = labelled(
                 slopes.reshape(*slopes.shape[:-1], *tangents.shape[1:]), "epoch", (*EXTRA_DIMS.get(name, ()), *wrt)
             )
-        finite = np.isfinite(data[f"dperformance_d{parameter}"]) & np.isfinite(data[f"dcip_d{parameter}"])
+        finite: Any = np.isfinite(data[f"dperformance_d{parameter}"]) & np.isfinite(data[f"dcip_d{parameter}"])
         data[f"differentiable_in_{parameter}"] = finite.all(wrt)
     return data.assign_coords(
         {dim: np.arange(data.sizes[dim]) for dim in data.dims if dim not in grid.sizes and dim != "step"}

@@ -107,7 +107,7 @@ def _verify(runner: Any, job: Job, trial: Lanes) -> None:
 @functools.lru_cache(maxsize=256)
 def _plain_scan(dynamics: Dynamics) -> Callable[..., jax.Array]:
     def run(constants: Any, state: Any, key: Any, length: Any, tape: Tape | None) -> jax.Array:
-        start = np.zeros(2, np.uint32)
+        start = jax.numpy.zeros(2, np.uint32)
         new, total, lost = scan.advance_window(dynamics, constants, state, key, start, length, tape, on_cpu=True)
         return jax.numpy.concatenate([total + lost, new])
 

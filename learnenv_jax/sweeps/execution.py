@@ -142,8 +142,9 @@ class Execution:
                     room = [(0, job.trajectories - len(values))] + [(0, 0)] * (values.ndim - 1)
                     self.results[index][key.removeprefix(prefix)] = np.pad(values, room)
         if "block.position" in arrays:
-            saved: list[Any] = [arrays[f"block.{field.name}"] for field in dataclasses.fields(Block)]
-            self.block = Block(*(value if value.ndim else int(value) for value in saved))
+            saved = [arrays[f"block.{field.name}"] for field in dataclasses.fields(Block)]
+            fields: list[Any] = [value if value.ndim else int(value) for value in saved]
+            self.block = Block(*fields)
 
 
 def _next_count(windows: Windows, seconds: float, most: int) -> int:

@@ -59,7 +59,7 @@ def _in_threads(function: Callable[[Any], Any], tiles: list) -> tuple[np.ndarray
 
 def _tiles(keys: np.ndarray, width: int, shared: bool) -> list[np.ndarray]:
     """Consecutive lanes, at most `width` at a time, and with one key if the noise is shared."""
-    changes = np.flatnonzero((keys[1:] != keys[:-1]).any(axis=1)) + 1 if shared else []
+    changes: Any = np.flatnonzero((keys[1:] != keys[:-1]).any(axis=1)) + 1 if shared else []
     runs = np.split(np.arange(len(keys)), changes)
     return [run[first : first + width] for run in runs for first in range(0, len(run), width)]
 

@@ -48,7 +48,8 @@ class Team:
     def __init__(self, distributed: bool) -> None:
         if distributed and not jax.distributed.is_initialized():
             join_cluster()
-        self.size, self.rank = (jax.process_count(), jax.process_index()) if distributed else (1, 0)
+        self.size: int = jax.process_count() if distributed else 1
+        self.rank: int = jax.process_index() if distributed else 0
 
     def share(self, lanes: int) -> np.ndarray:
         """The lanes that this process advances. Shares are of one length, so the last may repeat a lane."""

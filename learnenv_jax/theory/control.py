@@ -8,6 +8,7 @@ import numpy as np
 from ..checks import InputError, bounded, real_array
 from ..circuits.optimal import steering_gain
 from ..circuits.sepi import SEPI
+from ..environments.base import Environment
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, check_stiffness
 from ..model import Value
 from .modes import Modes, decay_of, over_points
@@ -98,7 +99,7 @@ def optimal_policy(
     return Policy(*over_points(solve, environment, dt, rho, extra=extra))
 
 
-def ceiling(environment: OrnsteinUhlenbeck, cip: Value, *, dt: Value = None) -> Any:
+def ceiling(environment: Environment, cip: Value, *, dt: Value = None) -> Any:
     """The best performance that any policy reaches with at most this control input power."""
 
     def solve(modes: Modes, budget: np.ndarray) -> np.ndarray:
@@ -112,7 +113,7 @@ def ceiling(environment: OrnsteinUhlenbeck, cip: Value, *, dt: Value = None) -> 
     return over_points(solve, environment, dt, _checked_cip(cip))
 
 
-def best_independent(environment: OrnsteinUhlenbeck, cip: Value, *, dt: Value = None) -> Any:
+def best_independent(environment: Environment, cip: Value, *, dt: Value = None) -> Any:
     """The best performance at this CIP among policies that are optimal for some diagonal M."""
 
     def solve(modes: Modes, budget: np.ndarray) -> np.ndarray:
