@@ -38,9 +38,10 @@ def _cases() -> dict[str, Case]:
         "C": Case(in_c.run, 128, 6_000_000, "shared"),
         "Numba, vectorised": Case(in_numba.vectorised, 128, 3_000_000, "table"),
         "sweep, 40 points": Case(ours, 40, 12_000_000),
-        "sweep, 25 regulators": Case(bind(ours, regulators=25), 128, 1_500_000),
+        "sweep, 25 regulators": Case(bind(ours, regulators=25), 128, 3_000_000),
         "sweep, with d/dκ": Case(bind(ours, derivatives="kappa"), 128, 2_000_000),
-        "sweep, 1280 points": Case(ours, 1280, 600_000),
+        "sweep, 1e6 steps": Case(ours, 128, 1_000_000),
+        "sweep, 1e6 steps, 1280 points": Case(ours, 1280, 1_000_000),
         "sweep, scan engine": Case(bind(ours, engine="scan"), 128, 1_000_000, "shared"),
         "Numba, prange": Case(in_numba.prange, 128, 300_000, "table"),
         "vmap(scan)": Case(bind(in_jax.run, in_jax.scan_sums), 128, 50_000, "table"),
@@ -67,7 +68,7 @@ RATIOS = [
     ("sweep, 40 points", "sweep", 0.6),
     ("sweep, 25 regulators", "sweep", 1 / 4),
     ("sweep, with d/dκ", "sweep", 1 / 4),
-    ("sweep, 1280 points", "sweep", 10 / 11),
+    ("sweep, 1e6 steps, 1280 points", "sweep, 1e6 steps", 10 / 11),
     ("sweep, one trajectory", "vmap(scan), one trajectory", 20),
 ]
 

@@ -8,7 +8,6 @@ from jax.flatten_util import ravel_pytree
 
 from ..environments.base import Environment
 from ..model import Model, Value
-from ..ops import maximum
 
 SCHEMES = ("guarded", "euler")
 
@@ -72,5 +71,5 @@ def concentration(production: Array, demand: Array, half_gain: Value, scheme: st
 
     A step changes P by about 2·half_gain·(D - P)/D, so it overshoots when D dips below half_gain.
     """
-    guarded = jnp.any(demand < half_gain)
-    return production / (maximum(demand, half_gain) if scheme == "guarded" else demand), guarded
+    dipped = demand < half_gain
+    return production / (jnp.where(dipped, half_gain, demand) if scheme == "guarded" else demand), jnp.any(dipped)

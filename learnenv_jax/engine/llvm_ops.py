@@ -20,7 +20,7 @@ COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 INTRINSICS = {"abs": "fabs"} | {name: name for name in ("sqrt", "floor", "ceil", "exp", "log", "sin", "cos")}
 OWN_IN_FLOAT32 = {"exp": elementary.exp, "log": elementary.log}
 # A value from memory stays in its register if it is used again within this many operations.
-REUSE_SPAN = 12
+REUSE_SPAN = 24
 
 
 class Writer:

@@ -21,20 +21,32 @@ def fuse_multiply_add(program: Program) -> Program:
 
 
 def schedule(program: Program) -> list[int]:
-    """An order of the operations that keeps few results waiting: use the newest ones first.
+    """An order of the operations that keeps few values waiting in registers and loads few twice.
 
     Array code does one operation for every regulator before the next. This finishes one regulator at a time.
     """
-    computed = [position for position, op in enumerate(program.ops) if op.name not in LEAVES]
-    users: dict[int, list[int]] = {position: [] for position in computed}
-    needs = {position: {arg for arg in program.ops[position].args if arg in users} for position in computed}
+    ops = program.ops
+    computed = [position for position, op in enumerate(ops) if op.name not in LEAVES]
+    users: dict[int, list[int]] = {position: [] for position in range(len(ops))}
     for position in computed:
-        for arg in needs[position]:
+        for arg in dict.fromkeys(ops[position].args):
             users[arg].append(position)
+    needs = {position: {arg for arg in ops[position].args if ops[arg].name not in LEAVES} for position in computed}
+
+    def is_early(position: int) -> bool:
+        """It would take a register, free none, and leave its only user still waiting."""
+        frees = any(len(users[arg]) == 1 and ops[arg].name not in LEAVES for arg in ops[position].args)
+        shared = any(len(users[arg]) > 2 and ops[arg].name not in LEAVES for arg in ops[position].args)
+        return shared and not frees and len(users[position]) == 1 and len(needs[users[position][0]]) > 1
+
     order: list[int] = []
     ready = [position for position in reversed(computed) if not needs[position]]
     while ready:
-        order.append(done := ready.pop())
+        loaded = {arg for arg in (ops[order[-1]].args if order else ()) if ops[arg].name == "input"}
+        timely = [position for position in ready if not is_early(position)] or ready
+        done = next((position for position in timely if loaded.intersection(ops[position].args)), timely[-1])
+        ready.remove(done)
+        order.append(done)
         for user in reversed(users[done]):
             needs[user].remove(done)
             if not needs[user]:

@@ -1,7 +1,6 @@
 """The time loop in plain JAX. It runs on every device, and under the caller's jit and vmap."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from . import noise
 from .dynamics import Dynamics
-from .program import evaluate
+from .program import Program, evaluate
 
 # Steps whose terms are summed plainly before they join the compensated totals.
 CHUNK = 256
@@ -70,27 +69,28 @@ def advance_window(
     `constants`, `state` and `key` have one row a scalar and any trailing shape of lanes; a key without lanes
     is shared. Returns the new state, and the sums of the terms in two parts.
     """
-    step = functools.partial(_step, dynamics)
-    lanes = state.shape[1:]
+    program, lanes = dynamics.program, state.shape[1:]
+    zeros = jnp.zeros((dynamics.term_count, *lanes), state.dtype)
+    # A program works on separate scalars, each of which becomes one vector over the lanes.
+    split: Any = list if program else jnp.asarray
+    fixed = _if_read(program, "constant", list(constants), 0) if program else constants
 
     def inner(fixed: list[Array], rows: list[Array], inputs: list[Any], count: Array) -> Any:
         def one(index: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
             now = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, index, keepdims=False), inputs)
-            new, terms = step(fixed, carry[0], now)
-            return new, [total + term for total, term in zip(carry[1], terms, strict=True)]
+            new, terms = _step(dynamics, fixed, carry[0], now, lanes)
+            return new, jax.tree.map(jnp.add, carry[1], terms)
 
         def several(group: Array, carry: Any) -> Any:
             for offset in range(STEPS_PER_LAUNCH):
                 carry = one(group * STEPS_PER_LAUNCH + offset, carry)
             return carry
 
-        carry: Any = rows, [jnp.zeros(lanes, state.dtype)] * dynamics.term_count
+        carry: Any = rows, split(jnp.zeros_like(zeros))
         if on_cpu:
             return lax.fori_loop(0, count, one, carry)
         carry = lax.fori_loop(0, count // STEPS_PER_LAUNCH, several, carry)
         return lax.fori_loop(count - count % STEPS_PER_LAUNCH, count, one, carry)
-
-    fixed = _if_read(dynamics, "constant", list(constants), 0)
 
     def outer(index: Array, carry: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
         rows, total, lost = carry
@@ -102,34 +102,26 @@ def advance_window(
             low, high = (word.reshape(-1, *[1] * (key.ndim - 1)) for word in (low, high))
             drawn = noise.normals(key[0], key[1], low, high, count=dynamics.input_count)
             inputs = [column.astype(state.dtype) for column in drawn]
-        args = fixed, rows, _if_read(dynamics, "input", inputs, dynamics.state_size), jnp.minimum(chunk, length - done)
-        rows, sums = as_one_kernel(inner, *args) if on_cpu and dynamics.program else inner(*args)
-        return rows, *compensated_add(total, lost, jnp.stack(sums))
+        inputs = _if_read(program, "input", inputs, dynamics.state_size) if program else inputs
+        args = fixed, rows, inputs, jnp.minimum(chunk, length - done)
+        rows, sums = as_one_kernel(inner, *args) if on_cpu and program else inner(*args)
+        return rows, *compensated_add(total, lost, jnp.asarray(sums))
 
-    zeros = jnp.zeros((dynamics.term_count, *lanes), state.dtype)
-    rows, total, lost = lax.fori_loop(0, (length + chunk - 1) // chunk, outer, (list(state), zeros, zeros))
-    return jnp.stack(rows), total, lost
+    rows, total, lost = lax.fori_loop(0, (length + chunk - 1) // chunk, outer, (split(state), zeros, zeros))
+    return jnp.asarray(rows), total, lost
 
 
-def _if_read(dynamics: Dynamics, leaf: str, values: list[Array], first: int) -> list[Any]:
+def _if_read(program: Program, leaf: str, values: list[Array], first: int) -> list[Any]:
     """`values`, with None for those that the step ignores."""
-    if dynamics.program is None:
-        return values
-    read = {op.value for op in dynamics.program.ops if op.name == leaf}
+    read = {op.value for op in program.ops if op.name == leaf}
     return [value if slot in read else None for slot, value in enumerate(values, first)]
 
 
-def _step(
-    dynamics: Dynamics, constants: Sequence[Array], state: Sequence[Array], inputs: Sequence[Array]
-) -> tuple[list[Array], list[Array]]:
-    lanes = state[0].shape
+def _step(dynamics: Dynamics, constants: Any, state: Any, inputs: list[Array], lanes: tuple) -> tuple[Any, Any]:
     if dynamics.program is None:
         function = jax.vmap(dynamics.array_step, 1, 1) if lanes else dynamics.array_step
-        parts = constants, state, inputs
-        new, terms = function(
-            *(jnp.reshape(jnp.array([jnp.broadcast_to(x, lanes) for x in part]), (-1, *lanes)) for part in parts)
-        )
-        return list(new), list(terms)
+        stacked = jnp.array([jnp.broadcast_to(value, lanes) for value in inputs]).reshape(len(inputs), *lanes)
+        return function(constants, state, stacked)
     values = evaluate(dynamics.program, constants, [*state, *inputs], QUICK_EXTREMES)
     values = [jnp.broadcast_to(value, lanes) for value in values]
     return values[: len(state)], values[len(state) :]

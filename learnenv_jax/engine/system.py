@@ -43,9 +43,9 @@ class System(NamedTuple):
 
     def set(self, values: Mapping[str, Value], *, checked: bool = False) -> "System":
         """A copy with the named parameters changed."""
-        known = self.parameters()
-        changes = {known[one_of("parameter", name, known)].path: value for name, value in values.items()}
+        return self._changed({self.find(name).path: value for name, value in values.items()}, checked=checked)
 
+    def _changed(self, changes: Mapping[Path, Value], *, checked: bool) -> "System":
         def updated(owner: str) -> Any:
             own = {path[1:]: value for path, value in changes.items() if path[0] == owner}
             return substitute(getattr(self, owner), own, checked=checked) if own else getattr(self, owner)
@@ -66,6 +66,9 @@ class System(NamedTuple):
                     f"{name}={brief(value)} should be {wanted}: for several values, "
                     f"use sweep(over={{{name!r}: ...}}) or jax.vmap."
                 )
+        self._check_dt()
+
+    def _check_dt(self) -> None:
         if not is_traced(self.environment, self.dt):
             self.environment.check_dt(self.dt)
 
@@ -74,8 +77,12 @@ class System(NamedTuple):
         for name, column in columns.items():
             self.find(name).spec.check(name, column)
         for group in [{name: column} for name, column in columns.items()] if crossed else [columns]:
-            for row in _telling_rows(list(group.values())):
-                self.set({name: column[row] for name, column in group.items()}, checked=True).check()
+            by_path = {self.find(name).path: column for name, column in group.items()}
+            for turn, row in enumerate(_telling_rows(list(group.values()))):
+                trial = self._changed({path: column[row] for path, column in by_path.items()}, checked=True)
+                if turn == 0:  # The rows have one shape.
+                    trial.check()
+                trial._check_dt()
 
     def tape(self) -> tuple[Value, int] | None:
         return self.environment.recording(self.dt)

@@ -1,5 +1,6 @@
 """Chooses between the fused kernel and the scan, and checks the kernel before it is relied on."""
 
+import copy
 import functools
 import warnings
 from collections.abc import Callable
@@ -64,9 +65,13 @@ def choose_runner(job: Job, engine: str, processes: int) -> Runner:
     return JaxRunner(dynamics, devices, alike, lanes)
 
 
+def _across_grid(job: Job) -> np.ndarray:
+    return np.linspace(0, job.trajectories * job.lanes_each - 1, 4).astype(np.int64)
+
+
 def trial_lanes(job: Job) -> Lanes:
     """A few lanes from across the grid, at their start."""
-    lanes = np.linspace(0, job.trajectories * job.lanes_each - 1, 4).astype(np.int64)
+    lanes = _across_grid(job)
     return Lanes(*job.prepare(lanes, 0), job.keys(lanes))
 
 
@@ -84,9 +89,10 @@ def _verify(runner: Any, job: Job, trial: Lanes) -> None:
     window = trial_window(job)
     sums, states = runner.advance(trial, window, job.tape)
     found = np.concatenate([sums[0], states[0]], axis=1)
+    leaves, tangents, axes = job.arguments(_across_grid(job), 0, job.dtype)
     with working_in(job.dtype), jax.default_device(host_device()):
-        run = _plain_scan(job.dynamics)
-        wanted = np.array([run(*trial.take(lane), np.int32(window.length[0]), job.tape) for lane in range(len(found))])
+        run = _plain_scan(job.dynamics, axes)
+        wanted = np.asarray(run(leaves, tangents, trial.state, trial.keys, np.int32(window.length[0]), job.tape))
     # A lane that the guard holds back amplifies rounding, so two right engines may differ on it.
     steady = np.isfinite(wanted).all(axis=1) & (wanted[:, GUARDED] == 0)
     scale = np.abs(wanted)
@@ -105,10 +111,14 @@ def _verify(runner: Any, job: Job, trial: Lanes) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _plain_scan(dynamics: Dynamics) -> Callable[..., jax.Array]:
-    def run(constants: Any, state: Any, key: Any, length: Any, tape: Tape | None) -> jax.Array:
-        start = jax.numpy.zeros(2, np.uint32)
-        new, total, lost = scan.advance_window(dynamics, constants, state, key, start, length, tape, on_cpu=True)
+def _plain_scan(dynamics: Dynamics, axes: tuple) -> Callable[..., jax.Array]:
+    """The scan over the models' own array code, so that the translation to scalars is checked too."""
+    plain = copy.copy(dynamics)
+    plain.program = None
+
+    def run(leaves: list, tangents: list, state: Any, key: Any, length: Any, tape: Tape | None) -> jax.Array:
+        constants, start = plain.constants(leaves, tangents), jax.numpy.zeros(2, np.uint32)
+        new, total, lost = scan.advance_window(plain, constants, state, key, start, length, tape, on_cpu=True)
         return jax.numpy.concatenate([total + lost, new])
 
-    return jax.jit(run, compiler_options=QUICK_COMPILE)
+    return jax.jit(jax.vmap(run, (list(axes), 0, 0, 0, None, None)), compiler_options=QUICK_COMPILE)

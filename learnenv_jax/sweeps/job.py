@@ -76,29 +76,30 @@ class Job:
         keys = noise.fold_in(np.array(divmod(self.seed, 2**32), np.uint32), realization)
         return noise.fold_in(keys, point) if self.independent_noise else keys
 
+    def arguments(self, lanes: np.ndarray, epoch: int, dtype: np.dtype) -> tuple[list, list, tuple]:
+        """The lanes' leaves and tangents, and for each leaf 0 if it has one row a lane, or else None."""
+        trajectory, direction = np.divmod(lanes, self.lanes_each)
+        values = {name: column[epoch] for name, column in self.schedule.items()}
+        swept = self.grid.at(trajectory % self.grid.size)
+        leaves, axes = [], []
+        for name, own in zip(self.names, jax.tree.leaves(self.system), strict=True):
+            leaf = np.asarray((values | swept).get(name or "", own), dtype)
+            # Scalars always get one row a lane, so that sweeping another one compiles nothing.
+            axes.append(0 if name in swept or not leaf.ndim else None)
+            leaves.append(leaf if leaf.ndim else np.full(len(lanes), leaf))
+        tangents = [self.directions[name][direction].astype(dtype) for name in self.names if name in self.directions]
+        return leaves, tangents, tuple(axes)
+
     def evaluate(
         self, function: Callable[..., Any], lanes: np.ndarray, epoch: int, *rows: np.ndarray, dtype: Any = None
     ) -> Any:
         """`function(dynamics, leaves, tangents, *row)` for each lane's parameters, as NumPy arrays."""
-        dtype = np.dtype(dtype or self.dtype)
-        current = self.system.set({name: values[epoch] for name, values in self.schedule.items()})
-        base = [np.asarray(leaf, dtype) for leaf in jax.tree.leaves(current)]
-        # Scalars always get one row a lane, so that sweeping another one compiles nothing.
-        axes = tuple(
-            0 if name in self.grid.columns or not leaf.ndim else None
-            for name, leaf in zip(self.names, base, strict=True)
-        )
-        compiled, parts = _over_rows(function, self.dynamics, axes, len(rows)), []
+        dtype, parts = np.dtype(dtype or self.dtype), []
         with working_in(dtype), jax.default_device(host_device()):
             for first in range(0, len(lanes), ROWS):
                 chosen = np.minimum(np.arange(first, first + ROWS), len(lanes) - 1)
-                trajectory, direction = np.divmod(lanes[chosen], self.lanes_each)
-                swept = self.grid.at(trajectory % self.grid.size)
-                leaves = [
-                    swept[name].astype(dtype) if name in swept else leaf if axis is None else np.full(ROWS, leaf)
-                    for name, leaf, axis in zip(self.names, base, axes, strict=True)
-                ]
-                tangents = [self.directions[n][direction].astype(dtype) for n in self.names if n in self.directions]
+                leaves, tangents, axes = self.arguments(lanes[chosen], epoch, dtype)
+                compiled = _over_rows(function, self.dynamics, axes, len(rows))
                 parts.append(jax.device_get(compiled(leaves, tangents, *(row[chosen] for row in rows))))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(lanes)], *parts)
 
