@@ -22,7 +22,7 @@ SECONDS_A_POINT = 0.6
 
 def _rate(points: int, **options: Any) -> float:
     """Million steps a second, set-up of the grid included. The run lengthens until that no longer dominates."""
-    run_sweep(points, 64, **options)
+    run_sweep(min(points, 1000) if jax.default_backend() == "cpu" else points, 64, **options)  # Compiles.
     steps, overhead = 256, seconds(lambda: run_sweep(points, 64, **options))
     wanted = max(SECONDS_A_POINT, 2 * overhead)
     while (taken := seconds(lambda: run_sweep(points, steps, **options))) < wanted:  # noqa: B023

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import theory
 from ._version import __version__
-from .checks import InputError
+from .checks import InputError, StatusWarning
 from .circuits.allosteric import AllostericPair
 from .circuits.base import Circuit, Step
 from .circuits.bifunctional import BifunctionalEnzyme
@@ -32,7 +32,6 @@ from .model import parameter
 from .storage import load, save
 from .sweeps.engines import EngineWarning
 from .sweeps.run import sweep
-from .sweeps.status import StatusWarning
 from .sweeps.step_check import check_dt
 from .sweeps.team import join_cluster
 from .theory import best_independent, ceiling, learning_threshold

@@ -12,6 +12,10 @@ class InputError(ValueError):
     """An argument that cannot be used."""
 
 
+class StatusWarning(UserWarning):
+    """Some results cannot be trusted as they are."""
+
+
 def is_traced(*values: Any) -> bool:
     """Whether any value is only known at run time, so that it cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -29,7 +33,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     """A float64 copy of `value`."""
     try:
         array = np.asarray(value)
-    except ValueError:
+    except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name}={brief(value)} is not numeric: give a real number or a regular array.")

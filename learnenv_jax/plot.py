@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .checks import InputError, one_of
+from .sweeps.dataset import unwrapped
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = {"drifting": "^", "under_resolved": "x", "diverged": "s"}
-SYMBOLS = {"gamma": "Γ", "kappa": "κ", "tau": "τ", "alpha": "α", "rho": "ρ", "nu": "ν"}
+SYMBOLS = {"gamma": "Γ", "kappa": "κ", "tau": "τ", "alpha": "α", "rho": "ρ", "nu": "ν", "target_cip": "target CIP"}
 AXIS_LABELS = {
     "gamma": "fluctuation strength Γ",
     "kappa": "degradation rate κ",
@@ -35,10 +36,14 @@ def curves(data: xr.Dataset, quantity: str = "performance", x: str | None = None
     in the data is dashed.
     """
     ax = _axes(ax)
-    one_of("quantity", quantity, list(map(str, data.data_vars)))
+    data = _with_realizations(data)
+    spanned = set(data["status"].dims)
+    results = [name for name, array in data.items() if spanned <= set(array.dims) and array.dtype.kind in "fib"]
+    one_of("quantity", quantity, [str(name) for name in results if "step" not in data[name].dims])
     dims = [str(dim) for dim in data["status"].dims if dim != "realization"]
     numeric = [dim for dim in dims if dim != "circuit"] or dims or ["realization"]
-    x = max(numeric, key=lambda dim: data.sizes[dim]) if x is None else one_of("x", x, [*map(str, data.coords), "cip"])
+    axes = [str(name) for name, coord in data.coords.items() if coord.ndim == 1 and coord.dims[0] in spanned]
+    x = max(numeric, key=lambda dim: data.sizes[dim]) if x is None else one_of("x", x, [*axes, "cip"])
     along = x if x in data.dims else numeric[-1] if x == "cip" else str(data[x].dims[0])
     x = _name_along(data, x)
     marked = set()
@@ -107,7 +112,7 @@ def overview(data: xr.Dataset, quantity: str | None = None, x: str | None = None
     if "history_kappa" in data:
         figure = Figure((6, 4.2), layout="constrained")
         fit_history(data, ax=figure.subplots())
-    elif "step" in data.dims and x is None:
+    elif "step" in data.dims and x in (None, "time", "step"):
         names = [quantity] if quantity else ["demand", "activity", main]
         figure = Figure((7.5, 1 + 2 * len(names)), layout="constrained")
         for name, ax in zip(names, figure.subplots(len(names), sharex=True, squeeze=False).flat, strict=True):
@@ -127,10 +132,8 @@ def overview(data: xr.Dataset, quantity: str | None = None, x: str | None = None
 def interval(data: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean over realizations, and the half width of its 95% interval."""
     values, count = data[quantity], data.sizes.get("realization", 1)
-    if quantity.endswith("learned_angle"):  # -89° and 89° are neighbours.
-        centre = _mean(xr.apply_ufunc(np.exp, 2j * np.pi / 180 * values))
-        centre = xr.apply_ufunc(np.angle, centre) * 90 / np.pi
-        values = (values - centre + 90) % 180 - 90 + centre
+    if quantity.endswith("learned_angle") and count > 1:
+        values = unwrapped(values)
     if f"{quantity}_se" in data:
         return _mean(values), 1.96 * (_mean(data[f"{quantity}_se"] ** 2) / count) ** 0.5
     if count == 1:
@@ -138,6 +141,15 @@ def interval(data: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArra
     from scipy.special import stdtrit
 
     return _mean(values), stdtrit(count - 1, 0.975) * values.std("realization", ddof=1, skipna=False) / count**0.5
+
+
+def _with_realizations(data: xr.Dataset) -> xr.Dataset:
+    """Selecting or averaging over realizations removes that dimension, and averaging drops the status."""
+    if "status" not in data:
+        data = data.assign(status=xr.full_like(data["performance"], "ok", object))
+    if "realization" in data.dims:
+        return data
+    return data.drop_vars("realization", errors="ignore").expand_dims(realization=[0], axis=-1)
 
 
 def _mean(array: xr.DataArray) -> xr.DataArray:
@@ -184,5 +196,5 @@ def _finish(ax: Axes, x: str, y: str) -> Axes:
     ax.set(xlabel=AXIS_LABELS.get(x, x.replace("_", " ")), ylabel=AXIS_LABELS.get(y, y.replace("_", " ")))
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(frameon=True, edgecolor="none", fontsize="small")
     return ax

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from .checks import InputError, brief
@@ -71,7 +72,9 @@ def table(data: xr.Dataset) -> Any:
                     dict(zip(extra, place, strict=True)), drop=True
                 )
     flat = xr.Dataset(columns)
-    frame = flat.to_dataframe(rows).reset_index() if rows else flat.expand_dims("row").to_dataframe()
-    return frame.assign(
-        **{name: value for name, value in data.attrs.items() if not hasattr(value, "__len__") or isinstance(value, str)}
-    )
+    for name, value in data.attrs.items():
+        if np.ndim(value) == 0:
+            flat[name] = value
+        elif len(value) == flat.sizes.get("epoch"):
+            flat[name] = "epoch", value
+    return flat.to_dataframe(rows).reset_index() if rows else flat.expand_dims("row").to_dataframe()

@@ -56,6 +56,9 @@ def test_recorded_epochs_are_drawn():
         ("sweep --gamma 0:1:0.1", "start:stop:count"),
         ("sweep --gamma 0:1:1e12", "limit"),
         ("sweep --steps many", "steps='many'"),
+        ("sweep --gamma 1 --gamma 2", "more than once"),
+        ("sweep --circuit sepi --regulators 7", "learning circuit only"),
+        ("sweep --circuit allosteric,bifunctional", "--stiffness"),
         ("sweep --gama 1", "--gamma"),
         ("sweep --circuit sepi --kappa 1", "'kappa' is not known"),
         ("sweep --anisotropy 20", "use dt below"),
@@ -84,3 +87,17 @@ def test_info_notices_a_card_that_jax_cannot_see(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("PATH", str(tmp_path))
     assert main(["info"]) == 0
     assert "cannot see the NVIDIA card here (NVIDIA A100)" in capsys.readouterr().out
+
+
+def test_plots_take_selections_and_refuse_what_they_cannot_draw():
+    data = le.sweep(FIVE, ENV, {"gamma": [0.01, 0.02, 0.03, 0.04]}, steps=1000, realizations=2)
+    for part, wanted in ((data.isel(realization=1), data.cip[:, 1]), (data.mean("realization"), data.cip.mean(axis=1))):
+        np.testing.assert_allclose(le.plot.curves(part, "cip").lines[0].get_ydata(), wanted)
+    for options in ({"quantity": "status"}, {"quantity": "kappa"}, {"x": "dt"}):
+        with pytest.raises(le.InputError, match="is not known"):
+            le.plot.curves(data, **options)
+
+
+def test_csv_keeps_each_epochs_length():
+    assert main("sweep --epochs gamma=0.05,0.1 --steps 500,700 --out e.csv".split()) == 0
+    assert pd.read_csv("e.csv").steps.tolist() == [500, 700]

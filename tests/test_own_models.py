@@ -79,8 +79,8 @@ def test_the_cpu_kernels_functions_against_numpy(dtype, tolerance):
 
 @pytest.mark.parametrize("function", [lambda x: jnp.maximum(jnp.log(x), 0), lambda x: jnp.minimum(x, jnp.sqrt(x))])
 def test_nan_is_not_swallowed_by_a_maximum(function):
-    data = le.sweep(Calculator(function=function), Still(), {"x": [-1, 4]}, steps=1, engine="kernel")
-    assert data.status.values.ravel().tolist() == ["diverged", "ok"]
+    data = le.sweep(Calculator(function=function), Still(), {"x": [-1, 4]}, steps=64, burn_in=0, engine="kernel")
+    assert data.status.values.ravel().tolist()[0] == "diverged" and np.isfinite(data.activity[1]).all()
 
 
 def test_a_step_that_no_kernel_can_compile_falls_back_with_its_reason():

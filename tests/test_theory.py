@@ -107,3 +107,12 @@ def test_set_point_corrects_the_kappa_offset():
     np.testing.assert_allclose(theory.static_fixed_point(circuit).offset, -0.015)
     data = le.sweep(circuit, ENV.replace(gamma=0), {"set_point": [1, 1.015]}, steps=1e5, dtype="float64")
     np.testing.assert_allclose(-data.performance[:, 0], [0.015 * np.sqrt(2), 0], atol=1e-9)
+
+
+def test_bounds_do_not_use_the_wrong_environment():
+    cip = xr.DataArray([1.0], {"environment.gamma": [0.2]})
+    assert le.ceiling(ENV, cip).item() == pytest.approx(le.ceiling(ENV.replace(gamma=0.2), 1.0))
+    environment = le.OrnsteinUhlenbeck.from_stiffness([[5.0]])
+    data = le.sweep(le.SEPI(), environment, epochs={"stiffness": [[[5]], [[100]]]}, steps=100)
+    with pytest.raises(le.InputError, match="several stiffness matrices"):
+        le.ceiling(environment, data.cip)

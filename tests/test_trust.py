@@ -1,5 +1,6 @@
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -44,7 +45,12 @@ def test_coverage_at_the_papers_window():
 
 @pytest.mark.parametrize(
     ("kappa", "gamma", "steps", "burn_in", "status"),
-    [(0.015, 0.05, 1.1e6, 1e5, "drifting"), (0.015, 0.05, 2e7, 1e7, "ok"), (0.01, 0.35, 1e7, 5e6, "under_resolved")],
+    [
+        (0.015, 0.05, 2e4, 1.6e4, "drifting"),
+        (0.015, 0.05, 1.1e6, 1e5, "drifting"),
+        (0.015, 0.05, 2e7, 1e7, "ok"),
+        (0.01, 0.35, 1e7, 5e6, "under_resolved"),
+    ],
 )
 def test_status(kappa, gamma, steps, burn_in, status):
     data = le.sweep(FIVE.replace(kappa=kappa), ENV.replace(gamma=gamma), steps=steps, burn_in=burn_in, realizations=8)
@@ -80,3 +86,13 @@ def test_check_dt_finds_the_known_dependence_on_the_step():
     np.testing.assert_allclose(data.cip.mean("realization"), [48.9, 37.7], rtol=0.03)
     assert data.cip_change.mean() == pytest.approx(37.7 / 48.9 - 1, abs=0.02)
     assert (data.cip_change_se < 0.03).all()
+
+
+def test_float32_warns_where_it_would_round_the_decay_away():
+    with pytest.warns(le.StatusWarning, match="use dtype='float64'"):
+        le.sweep(FIVE, ENV, {"tau": [3, 100]}, steps=10)
+
+
+def test_a_traced_unstable_step_is_diverged():
+    runs = jax.vmap(lambda a: le.simulate(le.SEPI(), le.OrnsteinUhlenbeck(0.05, a, 0), KEY, 5000))(np.array([10.0, 16]))
+    assert np.isnan(runs.performance).tolist() == [False, True]

@@ -29,6 +29,7 @@ def draw(data: xr.Dataset) -> Figure:
     figure, axes = panels(1, 3, (8.6, 3), sharey=True)
     for ax, name in zip(axes, data.environment.values, strict=True):
         le.plot.curves(data.sel(environment=name), ax=ax).set_title(name)
+        ax.legend(loc="lower left")
         ax.label_outer()
     return figure
 

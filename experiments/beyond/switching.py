@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy.interpolate import CubicSpline
 
 import learnenv_jax as le
 
@@ -18,14 +19,17 @@ from ..common import COLOURS, FAST_TAU, Claim, mean, panels
 def simulate(quick: bool) -> xr.Dataset:
     environment = le.Switching(gamma=0.1, alpha=30)
     steps = 1e6 if quick else 2e7
-    options: dict[str, Any] = {"steps": steps, "burn_in": steps / 10, "realizations": 4}
+    lengths: dict[str, Any] = {"steps": steps, "burn_in": steps / 10}
     over = {"rate": np.geomspace(1e-3, 10, 16)}
     circuits = {"learning": le.LearningCircuit(le.ring(5), kappa=0.02, tau=FAST_TAU), "SEPI, same τ": le.SEPI(FAST_TAU)}
-    data = le.sweep(circuits, environment, over, **options)
-    # SEPI is isotropic, so it does not feel the switching: one curve of it serves every rate.
-    faster = le.sweep(le.SEPI(), environment, {"tau": np.geomspace(4 * FAST_TAU, FAST_TAU / 30, 32)}, **options)
-    spent = mean(data, "cip", circuit="learning")
-    matched = np.interp(np.log(spent), np.log(mean(faster, "cip")), mean(faster, "performance"), np.nan, np.nan)
+    data = le.sweep(circuits, environment, over, realizations=4, **lengths)
+    speeds = {"tau": np.geomspace(4 * FAST_TAU, FAST_TAU / 30, 16)}
+    rivals = le.sweep(le.SEPI(), environment, over | speeds, **lengths).isel(realization=0)
+    spent = mean(data, "cip", circuit="learning").values
+    matched = [
+        CubicSpline(np.log(cips), performances, extrapolate=False)(np.log(budget))
+        for budget, cips, performances in zip(spent, rivals.cip.values, rivals.performance.values, strict=True)
+    ]
     return data.assign(matched_sepi=("rate", matched))
 
 
@@ -46,7 +50,7 @@ def claims(data: xr.Dataset) -> list[Claim]:
     rivals = {"τ": mean(data, "performance", circuit="SEPI, same τ"), "CIP": data.matched_sepi}
     for name, rival in rivals.items():
         lead = (1 - own / rival).values
-        measured = f"its error is lower by {lead[0]:+.0%} at a rate of 0.001, and by {lead[-1]:+.0%} at 10"
+        measured = f"it leads by {lead[0]:+.0%} at a rate of 0.001, and by {lead[-1]:+.0%} at 10"
         if lead[0] > 0 > lead.min():
             measured += f"; the lead is gone by a rate of {data.rate.values[np.argmax(lead < 0)]:.2g}"
         found.append(

@@ -46,14 +46,14 @@ def draw(data: xr.Dataset) -> Figure:
         ax.set_ylim(low - 0.3 * (high - low), high)  # Room for the inset.
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
         ax.legend(loc="upper left", fontsize="small")
-        close, inset = _inset(data).sel(gamma=gamma), ax.inset_axes((0.55, 0.08, 0.42, 0.36))
+        close, inset = _inset(data).sel(gamma=gamma), ax.inset_axes((0.42, 0.07, 0.42, 0.33))
         _bounds(inset, close)
         for name, colour in zip(close.circuit.values, COLOURS, strict=False):
             line = close[["cip", "performance", "performance_se"]].sel(circuit=name).isel(realization=0)
             binned = line.groupby_bins("cip", BINS).mean()
             inset.errorbar(binned.cip, binned.performance, 1.96 * binned.performance_se, fmt=".", ms=3, color=colour)
         inset.tick_params(labelsize=7)
-        inset.set_title(f"κ = 0.013 to 0.014, {data.inset_steps:.0e} steps", size=7)
+        inset.set_title(f"κ = 0.013–0.014, {data.inset_steps:.0e} steps".replace("+0", ""), size=7, loc="right")
     return figure
 
 

@@ -61,6 +61,10 @@ class Circuit(Model):
         """x - 1, for a circuit that holds a concentration x in its state."""
         return None
 
+    def memory_time(self) -> Value:
+        """The time over which its slow variables forget, if it has any. A shorter run counts as drifting."""
+        return 0.0
+
     def informed(self, environment: Environment, dt: Value) -> "Circuit":
         """The circuit to run in `environment`. Only one that is told the true statistics overrides it."""
         return self

@@ -87,12 +87,17 @@ class LearningCircuit(Circuit):
         # The activities nearest to uniform that meet the mean. Repeating the two projections matters only
         # for lopsided layouts, where the first would leave a regulator dead.
         sigma, scale = self.regulation(), jnp.max(mean)
-        inverse = jnp.linalg.pinv(sigma)
+        inverse, least = jnp.linalg.pinv(sigma), 0.01 * scale
 
-        def project(_: int, activity: Array) -> Array:
-            return jnp.maximum(activity + (mean - activity @ sigma) @ inverse, 0.01 * scale)
+        def project(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            turn, activity = carry
+            return turn + 1, jnp.maximum(activity + (mean - activity @ sigma) @ inverse, least)
 
-        activity = jax.lax.fori_loop(0, 200, project, jnp.full(len(sigma), scale))
+        def unfinished(carry: tuple[Array, Array]) -> Array:
+            turn, activity = carry
+            return (turn == 0) | ((turn < 200) & (activity.min() <= least))
+
+        _, activity = jax.lax.while_loop(unfinished, project, (jnp.int32(0), jnp.full(len(sigma), scale)))
         return jnp.maximum(activity, self.floor) * self._presence()
 
     def production(self, state: Array) -> Array:
@@ -114,6 +119,10 @@ class LearningCircuit(Circuit):
             grown = state + (rate * self._presence() * response - rate * self.kappa * state)
         new = maximum(grown, self.floor * self._presence())
         return Step(new, (new - state) @ sigma, guarded)
+
+    def memory_time(self) -> Value:
+        # With no regulator to spare, feedback fixes every activity and nothing is remembered.
+        return self.tau / (self.kappa + 1e-30) if len(self.sigma) > self.dimension else 0.0
 
     def responsiveness(self, activity: Array) -> Array:
         sigma = self.regulation()

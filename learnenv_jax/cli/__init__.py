@@ -14,7 +14,7 @@ from .fit import fit
 from .info import info
 from .picture import plot
 from .sweep import sweep
-from .values import rejoin_lists
+from .values import refuse_repeats, rejoin_lists
 
 
 @click.group(commands=[sweep, fit, plot, info], context_settings={"help_option_names": ["-h", "--help"]})
@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:
             words = rejoin_lists(sys.argv[1:] if arguments is None else arguments)
+            refuse_repeats(words)
             return learnenv.main(words, "learnenv", standalone_mode=False) or 0
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())

@@ -88,6 +88,11 @@ def build(given: dict[str, Any]) -> Setup:
     if twice := set(chosen) & set(others):
         raise InputError(f"{twice.pop()} is given twice: use its own option or --set, not both.")
     chosen |= others
+    if {"allosteric", "bifunctional"} <= {kind.split("-")[0] for kind in kinds} and "stiffness" not in chosen:
+        raise InputError("the two enzymes have different default environments: give --stiffness, or run them apart.")
+    usual = {"regulators": None, "layout": "even", "nonlinearity": "rectifier", "self_activation": True}
+    if "learning" not in kinds and (stray := [name for name in usual if given[name] != usual[name]]):
+        raise InputError(f"{stray[0]}={given[stray[0]]} applies to the learning circuit only: add it to --circuit.")
     enzyme = next((ENZYMES[kind] for kind in kinds if kind in ENZYMES), None)
     size = whole(
         "metabolites", number("metabolites", given["metabolites"] or ("1" if enzyme else "2")), at_most=MOST_METABOLITES

@@ -27,7 +27,7 @@ MOST_ROWS = 200
 @click.option("--burn-in", metavar="N", help="Steps left out of the averages [4/5 of them].")
 @click.option("--epochs", multiple=True, metavar="NAME=VALUES", help="Change a parameter epoch by epoch.")
 @click.option("--record-every", metavar="N", help="Keep a time series, one sample every N steps.")
-@click.option("--zip", "zipped", is_flag=True, help="Pair the lists' values, in place of crossing them.")
+@click.option("--zip", "zipped", is_flag=True, help="Pair the parameters' lists. Circuits stay crossed.")
 @click.option("--independent-noise", is_flag=True, help="Give each point its own noise.")
 @click.option("--derivatives", metavar="NAMES", help="Also save derivatives in these parameters.")
 @click.option("--ceiling", is_flag=True, help="Add the optimal performance at each point's CIP.")
@@ -119,7 +119,8 @@ def summary(data: xr.Dataset) -> str:
     """Means over the realizations, one row a point, with the worst status among them."""
     count = data.sizes["realization"]
     columns = {}
-    for name in ("performance", "cip", "deviation", "ceiling"):
+    slopes = [str(name) for name in data if str(name).startswith(("dperformance_", "dcip_")) and f"{name}_se" in data]
+    for name in ("performance", "cip", "deviation", "ceiling", *slopes):
         if name in data:
             columns[name] = data[name].mean("realization", skipna=False)
         if f"{name}_se" in data:

@@ -22,6 +22,14 @@ def rejoin_lists(words: Sequence[str]) -> list[str]:
     return joined
 
 
+def refuse_repeats(words: Sequence[str]) -> None:
+    """Only the last use of an option would count."""
+    options = [word.partition("=")[0] for word in words if word.startswith("--")]
+    for option in options:
+        if options.count(option) > 1 and option not in ("--set", "--epochs"):
+            raise InputError(f"{option} is given more than once: give it once, with a comma list if it takes one.")
+
+
 def number(name: str, text: str) -> int | float:
     """One number: 0.05, 5e7 or 1/875."""
     plain = text.strip().replace("−", "-")

@@ -11,6 +11,8 @@ from .system import System
 from .uncertainty import drifts, standard_error
 
 MOST_GUARDED = 0.01
+# A run of fewer memory times is too short for a trend to show, and too short to have settled.
+LEAST_MEMORY_TIMES = 3
 
 
 class Status(enum.IntEnum):
@@ -43,9 +45,9 @@ def dominant_angle(matrix: Array) -> Array:
 
 
 def summarize(
-    dynamics: Dynamics, system: System, sums: Array, guarded: Array, lengths: Array, diverged: Array
+    dynamics: Dynamics, system: System, sums: Array, guarded: Array, lengths: Array, age: Array, diverged: Array
 ) -> dict[str, Any]:
-    """One epoch's averages, errors and status, from the sums of the measures over each batch."""
+    """One epoch's averages, errors and status, from the sums over each batch. It ends at step `age`."""
     means = sums.sum(axis=0) / lengths.sum()
     diverged = diverged | ~jnp.isfinite(means).all()
     found: dict[str, Any] = quantities(dynamics, system, means)
@@ -55,8 +57,9 @@ def summarize(
     found["cip_se"] = standard_error(batches[:, CHANGE]) / lax.stop_gradient(system.dt) ** 2
     found["guarded_fraction"] = guarded / lengths.sum()
     activity = batches[:, FIRST_ACTIVITY : FIRST_ACTIVITY + dynamics.regulators]
+    too_short = (age * system.dt < LEAST_MEMORY_TIMES * system.circuit.memory_time()) | (lengths.min() == 0)
     status = jnp.select(
-        [diverged, found["guarded_fraction"] > MOST_GUARDED, drifts(jnp.abs(activity).sum(axis=1))],
+        [diverged, found["guarded_fraction"] > MOST_GUARDED, too_short | drifts(jnp.abs(activity).sum(axis=1))],
         [Status.DIVERGED.value, Status.UNDER_RESOLVED.value, Status.DRIFTING.value],
         Status.OK.value,
     )

@@ -104,6 +104,8 @@ def make_plan(
     epochs = len(next(iter(schedule.values()), [None]))
     if steps is None:
         steps = PAPER_STEPS if (recorded := system.recorded_steps()) is None else recorded // epochs
+    if burn_in is None and system.tape() is not None:
+        burn_in = 0  # Every sample of a recording counts, unless the user says otherwise.
     lengths = _per_epoch("steps", steps, epochs, 1, limit)
     skipped = [n * 4 // 5 for n in lengths] if burn_in is None else _per_epoch("burn_in", burn_in, epochs, 0, limit)
     for length, skip in zip(lengths, skipped, strict=True):

@@ -75,7 +75,7 @@ def advance_window(
     split: Any = list if program else jnp.asarray
     fixed = _if_read(program, "constant", list(constants), 0) if program else constants
 
-    def inner(fixed: list[Array], rows: list[Array], inputs: list[Any], count: Array) -> Any:
+    def inner(fixed: Any, rows: list[Array], inputs: list[Any], count: Array) -> Any:
         def one(index: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
             now = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, index, keepdims=False), inputs)
             new, terms = _step(dynamics, fixed, carry[0], now, lanes)

@@ -43,7 +43,8 @@ def simulate(
     Args:
         key: a JAX random key. The noise depends on it and on the step number alone.
         steps: the length, burn-in included. By default 5e7, or all of a recorded demand.
-        burn_in: the steps left out of the averages. By default four fifths, or none when continuing.
+        burn_in: the steps left out of the averages. By default four fifths, or none when continuing or
+            playing a recorded demand.
         dt: the time step, 1/875 by default.
         epochs: parameters that change on a schedule while the state carries on, like {"gamma": [0.1, 0.2]}.
             `steps` and `burn_in` then apply to each epoch, and may be lists.
@@ -60,6 +61,7 @@ def simulate(
         }
         system = system.set({name: values[0] for name, values in schedule.items()})
         system.check()
+        system.check_precision(dtype, schedule)
         burn_in = 0 if burn_in is None and state is not None else burn_in
         plan = make_plan(system, schedule, steps, burn_in, record_every, MOST_STEPS_A_CALL)
         dynamics = dynamics_of(system, dtype)
@@ -124,7 +126,8 @@ def _simulate(
 
     def of_epoch(epoch: Array, sums: Array, guarded: Array, lengths: Array, end: Array) -> dict[str, Array]:
         system = dynamics.system(in_epoch(leaves, layout.axes, epoch))
-        return summarize(dynamics, system, sums, guarded.sum(), lengths.astype(dtype), lived < end)
+        age = first_step.astype(dtype) @ jnp.array([1.0, 2.0**32]) + end
+        return summarize(dynamics, system, sums, guarded.sum(), lengths.astype(dtype), age, lived < end)
 
     def of_sample(epoch: Array, means: Array, vector: Array, end: Array) -> dict[str, Array]:
         return sample(dynamics, dynamics.system(in_epoch(leaves, layout.axes, epoch)), means, vector, lived < end)

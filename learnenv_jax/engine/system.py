@@ -1,5 +1,6 @@
 """A circuit, its environment and the time step: checked together, with parameters addressed by name."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,13 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..checks import InputError, brief, is_traced, one_of, positive
+from ..checks import InputError, StatusWarning, brief, is_traced, one_of, positive
 from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..model import Spec, Value, substitute, walk
 
 Path = tuple[str, ...]
 FULLY_CHECKED_ROWS = 128
+# Beyond this memory, one step's decay is within a few units of float32's last digit.
+FLOAT32_MEMORY_STEPS = 3e6
 
 
 class Parameter(NamedTuple):
@@ -50,7 +53,14 @@ class System(NamedTuple):
             own = {path[1:]: value for path, value in changes.items() if path[0] == owner}
             return substitute(getattr(self, owner), own, checked=checked) if own else getattr(self, owner)
 
-        return System(updated("circuit"), updated("environment"), self.dt)
+        new = System(updated("circuit"), updated("environment"), self.dt)
+        before, after = (getattr(system.environment, "dimension", None) for system in (self, new if checked else self))
+        if before != after:
+            raise InputError(
+                f"{', '.join(path[-1] for path in changes)} would turn {before} metabolite(s) into {after}: "
+                f"give each value as a {before} x {before} matrix."
+            )
+        return new
 
     def leaf_names(self) -> list[str | None]:
         """The parameter behind each leaf of this pytree."""
@@ -83,6 +93,22 @@ class System(NamedTuple):
                 if turn == 0:  # The rows have one shape.
                     trial.check()
                 trial._check_dt()
+
+    def check_precision(self, dtype: np.dtype, columns: Mapping[str, Any]) -> None:
+        """Warn if float32 would round the slow dynamics away, at any corner of `columns`."""
+        if dtype != np.float32 or is_traced(self, dict(columns)):
+            return
+        ends = {name: {min(column), max(column)} for name, column in columns.items() if np.ndim(column) == 1}
+        corners = (self.set(dict(zip(ends, row, strict=True))) for row in itertools.product(*ends.values()))
+        memories = [corner.circuit.memory_time() / self.dt for corner in itertools.islice(corners, 64)]
+        # A memory without end, as at κ = 0, has no decay to lose.
+        if not is_traced(memories) and (slow := [m for m in memories if FLOAT32_MEMORY_STEPS < m < 1e20]):
+            warnings.warn(
+                f"The circuit forgets over {max(slow):.2g} steps, so float32 rounding biases its decay: "
+                "use dtype='float64'.",
+                StatusWarning,
+                stacklevel=3,
+            )
 
     def tape(self) -> tuple[Value, int] | None:
         return self.environment.recording(self.dt)

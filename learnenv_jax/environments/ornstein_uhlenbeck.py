@@ -55,8 +55,8 @@ class OrnsteinUhlenbeck(Environment):
         one_of("transition", self.transition, ("euler", "exact"))
         if any((value is None) == (self.stiffness is None) for value in (self.anisotropy, self.alpha)):
             raise InputError(
-                "anisotropy and alpha set M, and so does stiffness: give both of the first two, "
-                "or use from_stiffness without them."
+                "anisotropy and alpha describe the paper's two metabolites, and do not go with a stiffness or "
+                "another number of metabolites: give both of the first two, or the stiffness alone."
             )
         if self.stiffness is not None:
             check_stiffness("stiffness", self.stiffness)
@@ -89,6 +89,15 @@ class OrnsteinUhlenbeck(Environment):
         axes = rotation(self.alpha)
         return (axes * jnp.array(principal_stiffness(self.anisotropy))) @ axes.T
 
+    def _stiffest(self) -> Value:
+        if self.stiffness is None:
+            return principal_stiffness(self.anisotropy)[1]
+        return (
+            jnp.linalg.eigvalsh(jax.lax.stop_gradient(self.stiffness))[-1]
+            if np.ndim(self.stiffness)
+            else self.stiffness
+        )
+
     def propagator(self, matrix: Array, dt: Value) -> Array:
         """What one step does to a departure from the mean, under the potential `matrix`."""
         if self.transition == "exact":
@@ -98,7 +107,8 @@ class OrnsteinUhlenbeck(Environment):
     def kick(self, matrix: Array, gamma: Value, noise: Array, dt: Value) -> Array:
         """The random part of one step."""
         if self.transition == "euler":
-            return root(2 * gamma * dt) * noise
+            # Traced values escape check_dt, and the clip would hide the instability.
+            return root(2 * gamma * dt) * jnp.where(self._stiffest() * dt < 2, 1, jnp.nan) * noise
         # The corner of this exponential is ∫ exp(-2 M t) dt, without the cancellation in 1 - exp(-2 M dt).
         size, identity = len(matrix), jnp.eye(len(matrix))
         block = jnp.block([[-2 * matrix * dt, identity], [0 * identity, 0 * identity]])

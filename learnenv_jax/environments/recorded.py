@@ -49,11 +49,15 @@ class Recorded(Environment):
         return cls(series, float(np.mean(gaps)))
 
     def default_dt(self) -> float:
+        self._require_static(DEFAULT_DT)
         return self.interval / math.ceil(self.interval / DEFAULT_DT - 1e-6)
 
-    def recording(self, dt: float) -> tuple[Value, int]:
+    def _require_static(self, dt: float) -> None:
         if is_traced(self.interval, dt):
             raise InputError("interval and dt fix the length of a recorded run: pass them as static numbers.")
+
+    def recording(self, dt: float) -> tuple[Value, int]:
+        self._require_static(dt)
         stride = max(round(self.interval / dt), 1)
         if abs(stride * dt - self.interval) > 1e-6 * self.interval:
             raise InputError(

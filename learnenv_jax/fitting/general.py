@@ -18,6 +18,7 @@ from ..engine.results import Averages
 from ..engine.system import Parameter, assemble
 from ..environments.base import Environment
 from ..progress import progress_bar
+from ..sweeps.dataset import unwrapped
 from ..sweeps.request import chosen_parameters
 from ..sweeps.run import sweep
 from .measure import FitWarning, quiet_sweep
@@ -96,6 +97,8 @@ def fit(
     varied = {*(options.get("over") or ()), *(options.get("epochs") or ())}
     if not names or varied & set(names):
         raise InputError(f"parameters={names} cannot be fitted: name one or more that are not in over or epochs.")
+    if options.get("checkpoint") is not None:
+        raise InputError("checkpoint does not apply to fit, which makes many runs: leave it out.")
     scales = {name: _Scale(system.find(name)) for name in names}
 
     def values_at(free: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -104,7 +107,9 @@ def fit(
     def with_gradient(free: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
         with jax.disable_jit(False):
             models = system.set(values_at(free), checked=True)[:2]
-            data = quiet_sweep(*models, seed=seed, derivatives=names, **options).mean("realization", skipna=False)
+            data = _pooled(quiet_sweep(*models, seed=seed, derivatives=names, **options))
+            if shape := jnp.shape(objective(_averages(data))):
+                raise InputError(f"the objective returns shape {shape}: return one number, such as its mean.")
             loss, pull = jax.value_and_grad(objective)(_averages(data))
         gradient = {name: _chain(pull, data, name) * scales[name].slope(free[name]) for name in names}
         return loss, {name: jnp.asarray(slope, jnp.float32) for name, slope in gradient.items()}
@@ -136,8 +141,14 @@ def fit(
     data = sweep(*fitted[:2], seed=(seed + 2**32) % 2**63, progress=False, **options)
     trails = {name: (("iteration", *data[name].dims), [point[name] for point in visited]) for name in names}
     history = xr.Dataset({"loss": ("iteration", losses), **trails})
-    final = float(objective(_averages(data.mean("realization", skipna=False))))
+    final = float(objective(_averages(_pooled(data))))
     return Fit(fitted.circuit, fitted.environment, best, final, data, history)
+
+
+def _pooled(data: xr.Dataset) -> xr.Dataset:
+    if "learned_angle" in data:
+        data = data.assign(learned_angle=unwrapped(data["learned_angle"]))
+    return data.mean("realization", skipna=False)
 
 
 def _averages(data: xr.Dataset) -> Averages:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..checks import InputError, brief
+from ..checks import InputError, StatusWarning, brief
 from ..circuits.base import Circuit
+from ..engine.system import assemble
 from ..environments.base import Environment
 from ..sweeps.grid import Grid
 from ..sweeps.request import make_jobs
 from ..sweeps.run import sweep
-from ..sweeps.status import StatusWarning
 
 # A run lasts about this many of the regulators' decay times τ/κ, and its second half is averaged.
 DECAY_TIMES = 60
@@ -34,6 +34,7 @@ class Problem:
     """Runs pairs of a grid point and a κ."""
 
     def __init__(self, circuit: Circuit, environment: Environment, grid: Grid, seed: Any, options: dict) -> None:
+        assemble(circuit, environment, options["dt"])
         if "kappa" in grid.columns:
             raise InputError("kappa is what is fitted: leave it out of over.")
         self.job = make_jobs(circuit, environment, grid, seed=seed, dt=options["dt"], dtype=options["dtype"])[""]

@@ -66,8 +66,9 @@ class Search:
         """The results, measured on noise that the descent has not seen."""
         found = {name: np.zeros(len(self.goals)) for name in MEASURED}
         for group, data in self._measure(np.arange(len(self.goals)), 2, []):
+            resolved = (data["status"] == "under_resolved").mean("realization") < 0.5
             for name in ("cip", "performance"):
-                found[name][group], found[f"{name}_se"][group] = _pooled(data[name])
+                found[name][group], found[f"{name}_se"][group] = _pooled(data[name].where(resolved))
         kappa = np.exp(self.log_kappa)
         return found | {"kappa": kappa, "kappa_se": kappa * self.noise / -self.slope}
 

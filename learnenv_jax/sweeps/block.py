@@ -65,7 +65,12 @@ class Block:
         epochs = []
         for epoch, sums in enumerate(self.batch_sums.reshape(-1, BATCHES, *self.batch_sums.shape[1:])):
             lengths = np.broadcast_to(plan.batch_lengths()[epoch].astype(float), (len(lanes), BATCHES))
-            rows = sums.swapaxes(0, 1), lengths, self.lived < plan.ends[epoch]
+            rows = (
+                sums.swapaxes(0, 1),
+                lengths,
+                np.full(len(lanes), float(plan.ends[epoch])),
+                self.lived < plan.ends[epoch],
+            )
             values, slopes = job.evaluate(_summary, lanes, epoch, *rows, dtype=np.float64)
             found = {name: value[::each] for name, value in values.items()}
             for name, slope in slopes.items():
@@ -108,11 +113,17 @@ def _sample(dynamics: Dynamics, leaves: list, tangents: list, *row: jax.Array) -
 
 
 def _summary(
-    dynamics: Dynamics, leaves: list, tangents: list, sums: jax.Array, lengths: jax.Array, diverged: jax.Array
+    dynamics: Dynamics,
+    leaves: list,
+    tangents: list,
+    sums: jax.Array,
+    lengths: jax.Array,
+    age: jax.Array,
+    diverged: jax.Array,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     measures, moved = jnp.split(sums[:, COUNTERS:], [dynamics.measure_count], axis=1)
     system = dynamics.system(leaves)
-    values = summarize(dynamics, system, measures, sums[:, GUARDED].sum(), lengths, diverged)
+    values = summarize(dynamics, system, measures, sums[:, GUARDED].sum(), lengths, age, diverged)
     if not dynamics.dual:
         return values, {}
     means, mean_slopes = (part.sum(axis=0) / lengths.sum() for part in (measures, moved))

@@ -57,6 +57,10 @@ def describe_run(data: xr.Dataset, jobs: dict[str, Job]) -> xr.Dataset:
         data.coords[name] = (job.grid.dim_of[name], *_own_dims(data, owner, name)), column
     for name, column in job.schedule.items():
         data.coords[name] = ("epoch", *_own_dims(data, job, name)), column
+    if "stiffness" in data.coords and data["stiffness"].ndim > 1:
+        # A matrix cannot follow a DataArray as its coordinate, so this tells the theory that M varies.
+        along = data["stiffness"].dims[0]
+        data.coords["stiffness_index"] = along, np.arange(data.sizes[along])
     data.coords["dt"] = job.system.dt
     circuits = {name: settings(one.system.circuit) for name, one in jobs.items()}
     numbered = {dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords}
@@ -123,3 +127,10 @@ def _add_parameters(data: xr.Dataset, job: Job, owners: tuple[str, ...]) -> None
         if path[0] in owners and value is not None and name not in (*data, *job.grid.columns, *job.schedule):
             variable: Any = _own_dims(data, job, name), np.array(value)
             data[name] = variable
+
+
+def unwrapped(angles: xr.DataArray) -> xr.DataArray:
+    """Learned angles moved by 180° toward their circular mean over realizations: -89° and 89° are neighbours."""
+    turns = xr.apply_ufunc(np.exp, 2j * np.pi / 180 * angles).mean("realization", skipna=False)
+    centre = xr.apply_ufunc(np.angle, turns) * 90 / np.pi
+    return (angles - centre + 90) % 180 - 90 + centre

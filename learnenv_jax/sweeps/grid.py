@@ -18,7 +18,7 @@ class Grid:
         if not isinstance(over, Mapping | None):
             raise InputError(f"over={brief(over)} is not a grid: give one like {{'gamma': [0.01, 0.02]}}.")
         self.columns = {name: _column(name, values) for name, values in (over or {}).items()}
-        names = (list(self.columns) if zipped else []) if isinstance(zipped, bool) else list(zipped)
+        names = (list(self.columns) if zipped else []) if isinstance(zipped, bool) else np.atleast_1d(zipped).tolist()
         self.zipped = [one_of("zipped parameter", name, self.columns) for name in names]
         lengths = {name: len(self.columns[name]) for name in self.zipped}
         if len(set(lengths.values())) > 1:

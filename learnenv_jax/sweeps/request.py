@@ -27,11 +27,20 @@ def make_jobs(circuit: Any, environment: Any, grid: Grid, **options: Any) -> dic
     if is_traced(list(systems.values())):
         raise InputError("sweep cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...).")
     known = {name: None for system in systems.values() for name in system.parameters()}
+    if "dt" in grid.columns:
+        raise InputError("dt cannot be an axis, since it sets the time that steps span: use check_dt, or dt=.")
     for name in grid.columns:
         one_of("sweep axis", name, known)
     if clash := RESERVED & set(known):
         raise InputError(f"the parameter name {clash.pop()!r} is taken by a result: rename that field.")
-    jobs = {name: _job(system, grid, **options) for name, system in systems.items()}
+    jobs = {}
+    for name, system in systems.items():
+        try:
+            jobs[name] = _job(system, grid, **options)
+        except InputError as error:
+            if not name:
+                raise
+            raise InputError(f"for the circuit {name!r}, {error}") from error
     _check_size(list(jobs.values()))
     return jobs
 
@@ -59,6 +68,7 @@ def _job(
     system.check()
     system.check_values({name: column for name, column in columns.items() if name in grid.zipped}, crossed=False)
     system.check_values({name: column for name, column in columns.items() if name not in grid.zipped}, crossed=True)
+    system.check_precision(precision(dtype), columns | schedule)
     limit = MOST_STEPS if system.tape() is None else MOST_RECORDED_STEPS
     plan = make_plan(system, schedule, steps, burn_in, record_every, limit)
     system.check_length(plan.total, whole_run=True)

@@ -4,15 +4,13 @@ import warnings
 
 import xarray as xr
 
+from ..checks import StatusWarning
+
 REMEDIES = {
     "drifting": "not yet stationary; raise burn_in and steps",
     "under_resolved": "the step is too long for the circuit; lower dt or raise kappa",
     "diverged": "their values are NaN; lower dt, or use the guarded scheme",
 }
-
-
-class StatusWarning(UserWarning):
-    """Some trajectories of a sweep are drifting, under-resolved or diverged."""
 
 
 def warn_about(data: xr.Dataset) -> None:

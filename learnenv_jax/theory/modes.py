@@ -44,10 +44,13 @@ def over_points(
     """
     require_theory(environment)
     labelled = [argument for argument in arguments if isinstance(argument, xr.DataArray)]
-    coords = {name: argument[name] for argument in labelled for name in argument.coords}
+    coords = {
+        str(name).removeprefix("environment."): argument[name] for argument in labelled for name in argument.coords
+    }
     if "stiffness_index" in coords:
         raise InputError(
-            "the data span several stiffness matrices: select one with isel(stiffness_index=i, drop=True)."
+            "the data span several stiffness matrices: select one with isel(..., drop=True), "
+            "and pass environment.replace(stiffness=M) with it."
         )
     if np.ndim(environment.stiffness):
         coords.pop("stiffness", None)
