@@ -1,6 +1,7 @@
 """Programs and files of earlier releases."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -10,31 +11,45 @@ import xarray as xr
 import learnenv_jax as le
 from learnenv_jax.sweeps.checkpoint import read_checkpoint
 
-from . import released
+from . import released, released_0_2
 from .helpers import DATA, ENV
 
-RECORDED = json.loads((DATA / "released.json").read_text())
+CALLS = {"0.1": released.CALLS, "0.2": released_0_2.CALLS}
+RECORDED = {
+    "0.1": json.loads((DATA / "released.json").read_text()),
+    "0.2": json.loads((DATA / "released-0.2.json").read_text()),
+}
+DERIVATIVE = re.compile(r"d\w+_d(tau|alpha|sigma)(_se)?")
 
 
-def assert_as_released(found, name):
-    for key, values in RECORDED[name].items():
+def assert_as_released(found, release, name):
+    for key, values in RECORDED[release][name].items():
         wanted = np.array(values, float)
         # Error bars and derivatives are differences, and amplify rounding.
-        tolerance = 2e-2 if key.endswith("_se") or key.startswith("d") else 1e-3
+        tolerance = 2e-2 if key.endswith("_se") or DERIVATIVE.fullmatch(key) else 1e-3
         scale = np.nanmax(np.abs(wanted[np.isfinite(wanted)]), initial=0)
         assert np.shape(found[key]) == wanted.shape, key
         if not (name == "simulate a divergence" and key == "state 0"):  # Overflow leaves infinity or NaN.
             np.testing.assert_allclose(found[key], wanted, rtol=tolerance, atol=0.1 * tolerance * scale, err_msg=key)
 
 
-@pytest.mark.parametrize("name", released.CALLS)
-def test_a_released_call_gives_its_released_values(name):
-    assert_as_released(released.CALLS[name](), name)
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in CALLS for name in CALLS[release]])
+def test_a_released_call_gives_its_released_values(release, name):
+    assert_as_released(CALLS[release][name](), release, name)
+
+
+def test_a_half_finished_checkpoint_of_a_users_circuit_runs_on_to_the_stored_result(tmp_path):
+    shutil.copy(DATA / "format-2-own-circuit.checkpoint", tmp_path / "run")
+    assert 0 < read_checkpoint(tmp_path / "run")[1]["block.position"] < 18_000
+    resumed = released_0_2.half_finished(checkpoint=tmp_path / "run")
+    assert_as_released(released.of_data(resumed), "0.2", "half finished")
+    assert_as_released(released.of_data(le.load(DATA / "format-2-own-circuit.nc")), "0.2", "half finished")
 
 
 def test_a_half_finished_format_1_checkpoint_runs_on_to_the_same_result(tmp_path):
     shutil.copy(DATA / "format-1-second-circuit.checkpoint", tmp_path / "run")
-    assert_as_released(released.of_data(released.half_finished(checkpoint=tmp_path / "run")), "half finished")
+    resumed = released.half_finished(checkpoint=tmp_path / "run")
+    assert_as_released(released.of_data(resumed), "0.1", "half finished")
 
 
 # The runs from which the files of format 2 come. Their arguments must stay as they are.
