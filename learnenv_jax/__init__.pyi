@@ -41,7 +41,7 @@ from .io.storage import load as load
 from .io.storage import save as save
 from .model import parameter as parameter
 from .provenance import models as models
-from .statistics.averages import Status as Status
+from .statistics.status import Status as Status
 from .sweeps.run import sweep as sweep
 from .sweeps.step_check import check_dt as check_dt
 from .sweeps.team import join_cluster as join_cluster

@@ -50,6 +50,18 @@ def _maximum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 
 @jax.custom_jvp
+def minimum(x: Array, y: Array) -> Array:
+    """`jnp.minimum`, likewise."""
+    return jnp.minimum(x, y)
+
+
+@minimum.defjvp
+def _minimum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, y = primals
+    return minimum(x, y), jnp.where(x < y, *tangents)
+
+
+@jax.custom_jvp
 def root(x: Array) -> Array:
     """`jnp.sqrt`. Its infinite slope at zero spoils only the derivatives that really depend on it."""
     return jnp.sqrt(x)

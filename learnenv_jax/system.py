@@ -12,13 +12,11 @@ from .checks import brief, is_traced, one_of, positive
 from .circuits.base import Circuit
 from .environments.base import Environment
 from .environments.recorded import Recorded
-from .errors import InputError, StatusWarning
+from .errors import InputError
 from .model import Spec, Value, setting_names, substitute, walk
 
 Path = tuple[str, ...]
 FULLY_CHECKED_ROWS = 128
-# Beyond this memory, one step's decay is within a few units of float32's last digit.
-FLOAT32_MEMORY_STEPS = 3e6
 
 
 class Parameter(NamedTuple):
@@ -116,20 +114,6 @@ class System(NamedTuple):
         ends = {name: {min(column), max(column)} for name, column in columns.items() if np.ndim(column) == 1}
         corners = (self.set(dict(zip(ends, row, strict=True))) for row in itertools.product(*ends.values()))
         return [corner.circuit.memory_time() / self.dt for corner in itertools.islice(corners, 64)]
-
-    def check_precision(self, dtype: np.dtype, columns: Mapping[str, Any]) -> None:
-        """Warn if float32 would round the slow dynamics away, at any corner of `columns`."""
-        if dtype != np.float32 or is_traced(self, dict(columns)):
-            return
-        memories = self.memory_steps(columns)
-        # A memory without end, as at κ = 0, has no decay to lose.
-        if not is_traced(memories) and (slow := [m for m in memories if FLOAT32_MEMORY_STEPS < m < 1e20]):
-            warnings.warn(
-                f"The circuit forgets over {max(slow):.2g} steps, so float32 rounding biases its decay: "
-                "use dtype='float64'.",
-                StatusWarning,
-                stacklevel=3,
-            )
 
     def tape(self) -> tuple[Value, int] | None:
         return self.environment.recording(self.dt)

@@ -31,7 +31,8 @@ def outcome(loop: Loop, run: Callable[[Loop, Launch], Outcome], device: Any, *, 
 
     def launch(loop: Loop, parameters: list, windows: np.ndarray, **more: Any) -> Outcome:
         loop = loop.as_written() if as_written else loop
-        jitter = 1 + JITTER * random.normal(size=(LANES, loop.state_size)) * (np.arange(loop.state_size) > 0)
+        is_value = np.isin(np.arange(loop.state_size), np.arange(loop.state_size)[loop.layout.values])
+        jitter = 1 + JITTER * random.normal(size=(LANES, loop.state_size)) * is_value
         samples = random.uniform(0.9, 1.1, (steps, loop.feed.played)).astype(loop.dtype)
         tape = Tape(samples, np.uint32(3)) if loop.feed.played else None
         constants = jnp.tile(loop.constants(parameters), (LANES, 1, 1))
@@ -46,7 +47,8 @@ def outcome(loop: Loop, run: Callable[[Loop, Launch], Outcome], device: Any, *, 
         return launch(loop, parameters, np.array([[steps, 0, 1]], np.int32), trail=trail)
 
     with tracing_apart(loop.dtype), jax.default_device(device), jax.debug_nans(False), jax.transfer_guard("allow"):
-        results = jax.device_get(quick_jit(whole)(loop.example)[:3])
+        states, sums, lived = jax.device_get(quick_jit(whole)(loop.example)[:3])
+    results = loop.layout.exact_values(states), sums, lived  # Remainders alone differ with any change of rounding.
     return np.concatenate([array.reshape(LANES, -1) for array in results], axis=1)
 
 

@@ -19,6 +19,7 @@ class BifunctionalEnzyme(Circuit):
 
     `c` and `c1` are the paper's cᵐ and c₁ⁿ, `synthesis` is its d, and its runs use dt = 3e-3. A starts at
     `amount`, and `adaptive=False` is the control that holds it there. Production is P₀ + γ₊a₊ - γ₋a₋x.
+    The state is x, A and an unused zero, which saved states have too.
     """
 
     tau: Scalar = parameter(25.0, above=0)
@@ -53,18 +54,16 @@ class BifunctionalEnzyme(Circuit):
         return (self.basal + self.gamma_plus * free - self.gamma_minus * bound * state[0])[None]
 
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
-        x, total, remainder = state
+        x, total, _ = state
         speed = dt / self.tau_x
         new_x = x + speed * (self.production(state)[0] - x * demand[0])
         unstable = speed * self.responsiveness(self.activity(state))[0, 0] > 2
         if not self.adaptive:
-            return Step((new_x, jnp.asarray(self.amount), remainder), guarded=unstable)
+            return Step((new_x, jnp.asarray(self.amount), jnp.zeros(())), guarded=unstable)
         sensed = x**self.n / (self.c1 + x**self.n) - 1 / (self.c1 + 1)
-        # A's drift in one step is about float32's resolution, so what rounding drops is carried forward.
-        change = remainder + dt / self.tau * (self.synthesis * sensed - self.beta - self.kappa * total)
-        grown = total + change
-        kept = maximum(grown, jnp.zeros_like(grown))
-        return Step((new_x, kept, change - (grown - total)), guarded=unstable)
+        change = dt / self.tau * (self.synthesis * sensed - self.beta - self.kappa * total)
+        new_total = maximum(total + change, jnp.zeros_like(total))
+        return Step((new_x, new_total, jnp.zeros(())), guarded=unstable)
 
     def deviation(self, state: State) -> Array:
         return state[0] - 1

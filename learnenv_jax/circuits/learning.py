@@ -149,8 +149,10 @@ class LearningCircuit(Circuit):
         if noise is not None:
             turnover = factor * jnp.abs(response) + self.kappa * state
             change = change + root(rate / self.copies * turnover) * noise
-        new = maximum(state + change, self.floor * self._presence())
-        return Step(new, (new - state) @ sigma, guarded)
+        lowest = self.floor * self._presence()
+        # A difference of the two states would lose the digits of a small change.
+        applied_change = maximum(change, lowest - state)
+        return Step(maximum(state + change, lowest), applied_change @ sigma, guarded)
 
     def memory_time(self) -> Scalar:
         # With no regulator to spare, feedback fixes every activity and nothing is remembered.

@@ -17,7 +17,8 @@ class TwoComponent(Circuit):
         τₓ dX/dt = basal + gain·max(0, Y - threshold) - X
 
     The paper describes this circuit in words, and the equations are ours. The signal is a one-dimensional
-    demand, Y is the production and X the activity. The state is Y, X and what rounding has left over of X.
+    demand, Y is the production and X the activity. The state is Y, X and an unused zero, which saved
+    states have too.
 
     Args:
         tau: Y's time scale at X = 1.
@@ -44,15 +45,13 @@ class TwoComponent(Circuit):
         return state[0][None]
 
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
-        regulator, kinase, remainder = state
+        regulator, kinase, _ = state
         speed, rate = dt / self.tau * kinase, dt / self.tau_kinase
         change = speed * (demand[0] - regulator)
         made = self.basal + self.gain * maximum(regulator - self.threshold, jnp.zeros_like(regulator))
-        # X's drift in one step can be below float32's resolution, so what rounding drops is carried forward.
-        drift = remainder + rate * (made - kinase)
-        grown = kinase + drift
+        new_kinase = kinase + rate * (made - kinase)
         unstable = jnp.maximum(speed, rate) > 2
-        return Step((regulator + change, grown, drift - (grown - kinase)), change[None], unstable)
+        return Step((regulator + change, new_kinase, jnp.zeros(())), change[None], unstable)
 
     def activity(self, state: State) -> Array:
         return state[1][None]

@@ -1,20 +1,22 @@
 """The derivatives of a `Loop` are loops too, so every back end runs them.
 
-Both are taken of the array code, which keeps a model's own derivative rules. `perturbed` has one flag a parameter.
+Both are taken of the array code, which keeps a model's own derivative rules. `wrt` has one flag a parameter.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
-from .loop import STATE_COUNTS, TERM_COUNTS, Feed, Loop
+from .compensation import compensated
+from .jaxprs import dependents, split_invariants
+from .layout import LoopState
+from .loop import TERM_COUNTS, Feed, Loop
 from .packing import Packing
 
 
@@ -29,99 +31,81 @@ def of_chosen(function: Callable[..., Any], values: Sequence[Any], chosen: Seque
 
 
 @functools.lru_cache(maxsize=64)
-def tangent_loop(loop: Loop, perturbed: tuple[bool, ...]) -> Loop:
-    """Carries one tangent forward. It follows the values among the parameters, in the state and in the terms."""
-    count, size = len(perturbed), loop.state_size
+def tangent_loop(loop: Loop, wrt: tuple[bool, ...]) -> Loop:
+    """Carries one tangent forward. It follows the primals among the parameters, the values and the terms."""
+    num_parameters, num_values = len(wrt), len(loop.layout.shapes)
 
-    def step(parameters: list[Array], state: Array, inputs: Array) -> tuple[Array, Array]:
-        function, moving = of_chosen(
-            lambda values, state: loop.step(values, state, inputs), parameters[:count], perturbed
-        )
-        shift = jnp.concatenate([jnp.zeros(STATE_COUNTS, loop.dtype), state[size:]])
-        (new, terms), (moved, slopes) = jax.jvp(function, (moving, state[:size]), (parameters[count:], shift))
-        return jnp.concatenate([new, moved[STATE_COUNTS:]]), jnp.concatenate([terms, slopes[TERM_COUNTS:]])
+    def step(parameters: list[Array], state: LoopState, inputs: Array) -> tuple[LoopState, Array]:
+        values, tangents = state.values[:num_values], state.values[num_values:]
+        remainders, tangent_remainders = state.remainders[:num_values], state.remainders[num_values:]
+
+        def primal_step(parameters: list[Array], values: list[Array]) -> tuple[tuple, LoopState]:
+            new, terms = loop.named_step(parameters, LoopState(state.alive, values, remainders), inputs)
+            return (new.values, terms), new
+
+        def tangent_step(tangents: list[Array]) -> tuple[list[Array], tuple[LoopState, Array]]:
+            function, chosen = of_chosen(primal_step, parameters[:num_parameters], wrt)
+            directions = parameters[num_parameters:], tangents
+            (_, terms), (new_tangents, term_tangents), new = jax.jvp(function, (chosen, values), directions, True)
+            return new_tangents, (new, jnp.concatenate([terms, term_tangents[TERM_COUNTS:]]))
+
+        tangents, tangent_remainders, (new, terms) = compensated(tangent_step, tangents, tangent_remainders)
+        return LoopState(new.alive, new.values + tangents, new.remainders + tangent_remainders), terms
 
     def start(parameters: list[Array]) -> Array:
-        function, moving = of_chosen(loop.start, parameters[:count], perturbed)
-        state, moved = jax.jvp(function, (moving,), (parameters[count:],))
-        return jnp.concatenate([state, moved[STATE_COUNTS:]])
+        function, chosen = of_chosen(loop.start, parameters[:num_parameters], wrt)
+        return loop.layout.join_tangent(*jax.jvp(function, (chosen,), (parameters[num_parameters:],)))
+
+    def warn(_: Sequence[bool], order: int) -> None:
+        loop.warn(wrt, order + 1)
 
     # Scaling a parameter keeps its symmetries, and so its derivative's meaning.
-    example = loop.example + [leaf + (leaf == 0) for leaf in itertools.compress(loop.example, perturbed)]
-    warn = lambda _, order: loop.warn(perturbed, order + 1)  # noqa: E731
-    return Loop(step, start, example, 2 * size - STATE_COUNTS, loop.feed, warn)
+    example = loop.example + [leaf + (leaf == 0) for leaf in itertools.compress(loop.example, wrt)]
+    return Loop(step, start, example, loop.layout.with_tangent(), loop.feed, warn)
 
 
 class Adjoint(NamedTuple):
     """A loop that carries the cotangent of the state back in time, and takes that of the sums as a last parameter.
 
-    Its terms are the cotangent of `bridges(parameters)`: what the step takes from the perturbed parameters,
+    Its terms are the cotangent of `invariants(parameters)`: what the step takes from the parameters in `wrt`,
     after all the work that needs doing only once.
     """
 
     loop: Loop
-    bridges: Callable[[Sequence[Array]], Array]
+    invariants: Callable[[Sequence[Array]], Array]
 
 
 @functools.lru_cache(maxsize=64)
-def adjoint_loop(loop: Loop, perturbed: tuple[bool, ...]) -> Adjoint:
-    once, every_step, moving = _split(loop.traced, perturbed)
+def adjoint_loop(loop: Loop, wrt: tuple[bool, ...]) -> Adjoint:
+    once, every_step, invariant_vars, early_eqns = split_invariants(loop.traced, len(wrt))
+    moving_vars = dependents(early_eqns, itertools.compress(loop.traced.jaxpr.invars, wrt))
+    moving = [var in moving_vars and var.aval.dtype.kind == "f" for var in invariant_vars]
 
-    def bridges(parameters: Sequence[Array]) -> Array:
-        chosen = list(itertools.compress(once(parameters), moving))
+    def invariants(parameters: Sequence[Array]) -> Array:
+        chosen = list(itertools.compress(once(*parameters), moving))
         return Packing(chosen, loop.dtype).pack(chosen)
 
-    def step(parameters: list[Array], cotangent: Array, trail: Array) -> tuple[Array, Array]:
-        state, inputs = jnp.split(trail, [loop.state_size])
-        function, chosen = of_chosen(lambda *args: every_step(*args, inputs), once(parameters[:-1]), moving)
-        slopes, earlier = jax.vjp(function, chosen, state)[1]([cotangent, parameters[-1]])
-        return earlier, jnp.concatenate([jnp.zeros(TERM_COUNTS, loop.dtype), Packing(slopes, loop.dtype).pack(slopes)])
+    def step(parameters: list[Array], cotangent: LoopState, saved: Array) -> tuple[LoopState, Array]:
+        *parameters, terms_cotangent = parameters
+        state, inputs = loop.layout.unpack(saved[: loop.state_size]), saved[loop.state_size :]
+
+        def forward_step(invariants: list[Array], values: list[Array]) -> tuple[list[Array], Array]:
+            flat_results = every_step(*invariants, *jax.tree.leaves(state._replace(values=values)), inputs)
+            new, terms = loop.result_structure.unflatten(flat_results)
+            return new.values, terms
+
+        def backward_step(cotangents: list[Array]) -> tuple[list[Array], list[Array]]:
+            function, chosen = of_chosen(forward_step, once(*parameters), moving)
+            _, vjp = jax.vjp(function, chosen, state.values)
+            for_invariants, for_values = vjp((cotangents, terms_cotangent))
+            return for_values, for_invariants
+
+        values, remainders, for_invariants = compensated(backward_step, cotangent.values, cotangent.remainders)
+        terms = [jnp.zeros(TERM_COUNTS, loop.dtype), *for_invariants]
+        return LoopState(jnp.zeros_like(cotangent.alive), values, remainders), Packing(terms, loop.dtype).pack(terms)
+
+    def start(_: list[Array]) -> Array:
+        return loop.layout.only_values(jnp.ones(loop.state_size, loop.dtype))
 
     example = [*loop.example, np.linspace(0, 1, loop.term_count, dtype=loop.dtype)]
-    start = lambda _: jnp.ones(loop.state_size, loop.dtype)  # noqa: E731
-    return Adjoint(Loop(step, start, example, loop.state_size, Feed(retraced=loop)), bridges)
-
-
-def reached(eqns: Iterable[Any], sources: Iterable[Var]) -> set[Var]:
-    """The variables that depend on `sources`."""
-    found = set(sources)
-    for eqn in eqns:
-        if found.intersection(_read(eqn.invars)):
-            found.update(eqn.outvars)
-    return found
-
-
-def _read(atoms: Iterable[Any]) -> list[Var]:
-    return [atom for atom in atoms if isinstance(atom, Var)]
-
-
-def _split(traced: Any, perturbed: tuple[bool, ...]) -> tuple[Callable[..., list], Callable[..., list], list[bool]]:
-    """The step as `every_step(once(parameters), state, inputs)`, and which results of `once` are perturbed."""
-    whole = traced.jaxpr
-    parameters, varying = whole.invars[:-2], whole.invars[-2:]
-    changing = reached(whole.eqns, varying)
-    # A broadcast is repeated on every step, so that copies of one number share one cotangent.
-    early = [eqn for eqn in whole.eqns if not changing.intersection(_read(eqn.invars))]
-    needed = set(_read(whole.outvars))
-    late: list[Any] = []
-    for eqn in reversed(whole.eqns):
-        if needed.intersection(eqn.outvars) and (
-            eqn.outvars[0] in changing or eqn.primitive.name == "broadcast_in_dim"
-        ):
-            late.insert(0, eqn)
-            needed = needed.difference(eqn.outvars).union(_read(eqn.invars))
-    fixed = [*whole.constvars, *parameters, *(var for eqn in early for var in eqn.outvars)]
-    crossing = [var for var in fixed if var in needed]
-    moved = reached(early, itertools.compress(parameters, perturbed))
-
-    def function(eqns: list, given: list, wanted: list) -> Callable[..., list]:
-        part = Jaxpr((), given, wanted, eqns, debug_info=whole.debug_info.with_unknown_names())
-        return jaxpr_as_fun(ClosedJaxpr(part, ()))
-
-    once = function(early, [*whole.constvars, *parameters], crossing)
-    every_step = function(late, [*crossing, *varying], whole.outvars)
-    return (
-        lambda values: once(*traced.consts, *values),
-        lambda bridges, state, inputs: every_step(*bridges, state, inputs),
-        [var in moved and var.aval.dtype.kind == "f" for var in crossing],
-    )
+    return Adjoint(Loop(step, start, example, loop.layout, Feed(retraced=loop)), invariants)

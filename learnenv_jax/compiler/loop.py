@@ -1,9 +1,8 @@
-"""A `Loop`: a step to repeat, on flat vectors.
+"""A `Loop`: a step to repeat.
 
     step(parameters, state, inputs) -> (the next state, terms to add to the running sums)
 
-The state begins with `alive`, which falls from 1 to 0 on divergence. The terms begin with `alive` and one more
-count. Those three have no derivative.
+The terms begin with two counts, of the steps alive and of those guarded, which have no derivative.
 """
 
 import copy
@@ -18,11 +17,12 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from ..tracing import tracing_apart
+from .layout import LoopState, StateLayout
 from .packing import Packing
 from .program import Program, UnsupportedError
 from .scalarize import scalarize
 
-STATE_COUNTS, TERM_COUNTS = 1, 2
+TERM_COUNTS = 2
 
 
 class Feed(NamedTuple):
@@ -46,31 +46,41 @@ class Feed(NamedTuple):
 class Loop:
     """It holds no parameter values but `example`, on which kernels are tried.
 
-    `start(parameters)` gives the state at step 0. `warn` is called when the loop is differentiated.
+    `start(parameters)` gives the state vector at step 0. `warn` is called when the loop is differentiated.
     """
 
     def __init__(
         self,
-        step: Callable[[list[Array], Array, Array], tuple[Array, Array]],
+        step: Callable[[list[Array], LoopState, Array], tuple[LoopState, Array]],
         start: Callable[[list[Array]], Array],
         example: list[np.ndarray],
-        state_size: int,
+        layout: StateLayout,
         feed: Feed,
-        warn: Callable[[Sequence[bool], int], None] = lambda perturbed, order: None,
+        warn: Callable[[Sequence[bool], int], None] = lambda wrt, order: None,
     ) -> None:
-        self.example, self.state_size, self.feed, self.warn = example, state_size, feed, warn
-        self.dtype, self.trail_size = example[0].dtype, state_size + feed.size
+        self.start, self.example, self.layout, self.feed, self.warn = start, example, layout, feed, warn
+        self.dtype, self.state_size = layout.dtype, layout.size
+        self.trail_size = layout.size + feed.size
         self._fixed = [jax.ShapeDtypeStruct(leaf.shape, self.dtype) for leaf in example]
-        self._varying = [jax.ShapeDtypeStruct((size,), self.dtype) for size in (state_size, feed.size)]
+        self._varying = [jax.ShapeDtypeStruct((size,), self.dtype) for size in (layout.size, feed.size)]
         with tracing_apart(self.dtype):
-            self.traced = jax.make_jaxpr(step)(self._fixed, *self._varying)
-        self.start, self.term_count = start, self.traced.out_avals[1].size
-        read = {id(atom) for eqn in self.traced.eqns for atom in eqn.invars}
+            self.traced, results = jax.make_jaxpr(step, return_shape=True)(
+                self._fixed, layout.example, self._varying[1]
+            )
+        self.result_structure: Any = jax.tree.structure(results)
+        self.term_count = results[1].size
+        read = {id(atom) for eqn in self.traced.eqns for atom in eqn.invars} | set(map(id, self.traced.jaxpr.outvars))
         self._read = [id(var) in read for var in self.traced.jaxpr.invars[: len(example)]]
         self._packing = Packing(list(itertools.compress(example, self._read)), self.dtype)
 
+    def named_step(self, parameters: Sequence[Any], state: LoopState, inputs: Array) -> tuple[LoopState, Array]:
+        flat_results = jaxpr_as_fun(self.traced)(*parameters, *jax.tree.leaves(state), inputs)
+        return self.result_structure.unflatten(flat_results)
+
     def step(self, parameters: Sequence[Array | np.ndarray], state: Array, inputs: Array) -> list[Array]:
-        return jaxpr_as_fun(self.traced)(*parameters, state, inputs)
+        """The step on a state vector, as back ends take it."""
+        new, terms = self.named_step(parameters, self.layout.unpack(state), inputs)
+        return [self.layout.pack(new), terms]
 
     def step_as_written(self, constants: Array, state: Array, inputs: Array) -> list[Array]:
         """For a loop without a program, whose constants are the parameters that the step reads."""

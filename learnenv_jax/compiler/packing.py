@@ -32,5 +32,14 @@ class Packing:
         leaves, structure = jax.tree.flatten(tree)
         return self.structure == structure and list(map(np.shape, leaves)) == self.shapes
 
+    def element_paths(self) -> list[str]:
+        """How each number of the vector is reached in the pytree, such as "['gain'][0]"."""
+        leaves = jax.tree.leaves_with_path(self.unpack(np.zeros(self.size)))
+        return [
+            jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            for path, leaf in leaves
+            for index in np.ndindex(leaf.shape)
+        ]
+
     def __repr__(self) -> str:
         return str(self.structure.unflatten(f"array{shape}" for shape in self.shapes))

@@ -16,11 +16,11 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from .arithmetic import EXACT, Arithmetic, Numbers
+from .jaxprs import CUSTOM_CALLS, PLAIN_CALLS, called_by, opened
 from .program import Op, Program, UnsupportedError
 from .rearrange import REARRANGEMENTS
 from .unroll import may_give_positions, unrolled
 
-CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # The operand that leaves the other as it is.
 NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0}
 COMMUTATIVE = ("add", "mul", "and", "or")
@@ -122,8 +122,8 @@ class Builder(Arithmetic):
         return self.each("convert", stored, dtype=value.dtype)
 
     def call(self, closed: Any, args: Sequence[Any]) -> list[Any]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        consts = [Fixed(np.asarray(const)) for const in getattr(closed, "consts", ())]
+        jaxpr, const_values = opened(closed)
+        consts = [Fixed(np.asarray(const)) for const in const_values]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
         def read(atom: Any) -> Any:
@@ -135,8 +135,8 @@ class Builder(Arithmetic):
 
     def equation(self, eqn: Any, args: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
-        if name in CALLS:
-            return self.call(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name in (*PLAIN_CALLS, *CUSTOM_CALLS):
+            return self.call(called_by(eqn), args)
         if name == "cond":
             return self.cond(eqn, *args)
         if all(isinstance(arg, Fixed) for arg in args) and not may_give_positions(eqn):

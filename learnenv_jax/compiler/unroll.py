@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from .jaxprs import scan_counts
 from .program import UnsupportedError
 
 MOST_TRIPS = 64
@@ -23,10 +24,7 @@ def unrolled(*args: Array, jaxpr: Any, length: int, reverse: bool, **params: Any
     """Takes the arguments and parameters of the primitive."""
     if not 0 < length <= MOST_TRIPS:
         raise UnsupportedError(f"the step has a loop of {length} trips, and a kernel takes 1 to {MOST_TRIPS}")
-    if "ft_in" in params:  # JAX 0.12 describes the arguments by a tree, and JAX 0.10 by counts.
-        shared, carried, _ = map(len, params["ft_in"].unpack())
-    else:
-        shared, carried = params["num_consts"], params["num_carry"]
+    shared, carried = scan_counts(params)
     carry, rows, direction = args[shared : shared + carried], [], -1 if reverse else 1
     for trip in range(length)[::direction]:
         sliced = [lax.index_in_dim(array, trip, keepdims=False) for array in args[shared + carried :]]

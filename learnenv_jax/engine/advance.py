@@ -16,7 +16,7 @@ from jax import Array
 from jax.interpreters import ad
 
 from ..compiler.derivatives import adjoint_loop, of_chosen, tangent_loop
-from ..compiler.loop import STATE_COUNTS, TERM_COUNTS
+from ..compiler.loop import TERM_COUNTS
 from ..compiler.packing import Packing
 from ..errors import InputError
 from ..ops import scale
@@ -56,13 +56,13 @@ def _along(task: Task, lanes: Lanes, tangents: list[Array], course: Course, run:
     loop, state, shifted = task.loop, lanes.state, task.perturbed[-1]
     if state is not None:
         shift = tangents[-1] if shifted else jnp.zeros_like(state)
-        state = jnp.concatenate([widened(x, lane_count((state, shift))) for x in (state, shift[:, STATE_COUNTS:])], 1)
+        state = loop.layout.join_tangent(*jnp.broadcast_arrays(state, shift))
     both = lanes._replace(parameters=[*lanes.parameters, *(tangents[:-1] if shifted else tangents)], state=state)
     dual = Task(tangent_loop(loop, task.perturbed[:-1]), task.engine, task.threads)
-    states, sums, lived = run(dual, both, course)
-    parts = (states, loop.state_size, STATE_COUNTS), (sums, loop.term_count, TERM_COUNTS)
-    slopes = [jnp.pad(array[..., size:], [(0, 0), (0, 0), (counts, 0)]) for array, size, counts in parts]
-    return [*(array[..., :size] for array, size, _ in parts), lived], slopes
+    dual_states, dual_sums, lived = run(dual, both, course)
+    states, state_tangents = loop.layout.split_tangent(dual_states)
+    sums, sum_tangents = jnp.split(dual_sums, [loop.term_count], axis=-1)
+    return [states, sums, lived], [state_tangents, jnp.pad(sum_tangents, [(0, 0), (0, 0), (TERM_COUNTS, 0)])]
 
 
 def _directions(task: Task, lanes: Lanes) -> Packing:

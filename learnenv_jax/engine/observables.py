@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Var
 
 from ..checks import brief
-from ..compiler.derivatives import reached
+from ..compiler.jaxprs import dependents
 from ..errors import InputError
 from ..system import System
 from .results import Run, Series
@@ -34,10 +34,6 @@ class Now(NamedTuple):
 
 
 Observe = Mapping[str, Callable[[Now], Any]]
-
-
-class ByValue:
-    """The base of an observable that is a frozen dataclass. It is known again by its fields, without being traced."""
 
 
 def check_observe(observe: Any, system: System) -> Observe:
@@ -90,4 +86,4 @@ def _is_smooth(name: str, function: Callable[[Now], Any], now: Now) -> bool:
     except InputError:  # It calls something that has no derivative rule.
         return False
     result = traced.outvars[0]
-    return isinstance(result, Var) and result in reached(traced.eqns, traced.invars[len(traced.invars) // 2 :])
+    return isinstance(result, Var) and result in dependents(traced.eqns, traced.invars[len(traced.invars) // 2 :])

@@ -43,8 +43,9 @@ class Plan:
         averaged = self.steps - self.burn_in
         self.edges = (self.ends - averaged)[:, None] + averaged[:, None] * np.arange(BATCHES + 1) // BATCHES
         self.phase_starts, self.phases, self.sample_ends = np.zeros((3, 0), np.int64)
+        self.spans = averaged if period is None else np.minimum(averaged, period)  # The distinct steps of demand.
         if period is not None:
-            self._fold(np.minimum(averaged, period))
+            self._fold(self.spans)
         if record_every is not None:
             if (samples := int(np.sum(-(-self.steps // record_every)))) > MOST_SAMPLES:
                 raise InputError(
@@ -81,6 +82,13 @@ class Plan:
     def all_windows(self) -> Windows:
         """The whole run. Empty windows are kept, so that their number does not depend on the lengths."""
         return self._between(np.sort(np.concatenate([[0], self.edges.ravel(), self.phase_starts, self.sample_ends])))
+
+    @staticmethod
+    def last_windows(parts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The last window of each batch or phase, given the part in which each window lies."""
+        last = np.zeros(shape, int)
+        np.maximum.at(last.reshape(-1), parts[parts >= 0], np.flatnonzero(parts >= 0))
+        return last
 
     def next_windows(self, position: int, count: int) -> Windows:
         """Up to `count` windows within one epoch, none of them empty or longer than a grain."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..backends import noise
 from ..backends.interface import Launch, Outcome
 from ..compiler.derivatives import adjoint_loop, of_chosen
-from ..compiler.loop import STATE_COUNTS, TERM_COUNTS, Loop
+from ..compiler.loop import TERM_COUNTS, Loop
 from ..ops import scale
 from .lanes import Course, Lanes, constants_of, lane_count, launch_of, map_rows, widened
 
@@ -39,7 +39,7 @@ def pull_back(
     whole = launch_of(loop, lanes, course, threads, count)
     first_states = jnp.concatenate([whole.state[:, None], widened(states, count)[:, :-1]], axis=1)
     elapsed, epochs = jnp.cumsum(course.windows[:, 0]) - course.windows[:, 0], whole.constants.shape[1]
-    for_states = cotangents[0].at[..., :STATE_COUNTS].set(0)
+    for_states = loop.layout.only_values(cotangents[0])
     for_sums = cotangents[1].at[..., :TERM_COUNTS].set(0) * course.windows[:, 2:]
 
     def window(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -57,14 +57,16 @@ def pull_back(
         return cotangent, carry[1].at[:, epoch].add(sums[:, TERM_COUNTS:])
 
     zeros = jnp.zeros_like(whole.state), jnp.zeros((count, epochs, adjoint.loop.term_count - TERM_COUNTS), loop.dtype)
-    for_start, for_bridges = lax.fori_loop(0, len(course.windows), window, zeros)
-    for_start = for_start.at[:, :STATE_COUNTS].set(0)
+    for_start, for_invariants = lax.fori_loop(0, len(course.windows), window, zeros)
+    for_start = loop.layout.only_values(for_start)
 
     def before_the_loop(parameters: list[Array]) -> Array:
-        bridges = jnp.broadcast_to(map_rows(adjoint.bridges, parameters), for_bridges.shape[1:]).ravel()
-        return jnp.append(bridges, loop.start([leaf[0] for leaf in parameters])) if lanes.state is None else bridges
+        invariants = jnp.broadcast_to(map_rows(adjoint.invariants, parameters), for_invariants.shape[1:]).ravel()
+        return (
+            jnp.append(invariants, loop.start([leaf[0] for leaf in parameters])) if lanes.state is None else invariants
+        )
 
-    flat = for_bridges.reshape(count, -1)
+    flat = for_invariants.reshape(count, -1)
     flat = jnp.append(flat, for_start, axis=1) if lanes.state is None else flat
     chain = lambda own, pulled: _chain(*of_chosen(before_the_loop, own, perturbed), pulled)  # noqa: E731
     return map_rows(chain, lanes.parameters, flat), for_start

@@ -21,11 +21,13 @@ from ..statistics.averages import Batches, sample, summarize
 from ..system import assemble
 from ..tracing import working_in
 from .advance import advance
-from .dynamics import Dynamics, dynamics_of
+from .dynamics import Dynamics, ModelStates, dynamics_of
 from .lanes import Course, Lanes, map_rows
+from .lost_changes import variable_losing_changes
 from .observables import Observe, check_observe
 from .operation import Task
 from .plan import Plan, check_epochs, make_plan
+from .repeated_noise import warn_if_noise_repeats
 from .results import Run, Series, State
 from .start import cell_of, kind_of, settling_steps
 
@@ -76,7 +78,6 @@ def simulate(
         schedule = {name: _cast(values, dtype) if is_traced(values) else values for name, values in schedule.items()}
         system = system.set({name: values[0] for name, values in schedule.items()})
         system.check()
-        system.check_precision(dtype, schedule)
         burn_in = 0 if burn_in is None and state is not None else burn_in
         settling = settling_steps(system, {}) if kind_of(start) == "settled" else None
         plan = make_plan(system, schedule, steps, burn_in, record_every, MOST_STEPS_A_CALL, settling)
@@ -93,7 +94,12 @@ def simulate(
         recording = system.tape()
         tape = None if recording is None else Tape(_cast(recording[0], dtype), np.uint32(recording[1]))
         task, cell = Task(dynamics.loop, engine, thread_count(threads)), cell_of(start, system, dynamics)
-        return _simulate(dynamics, task, bool(schedule), leaves, _key_words(key), state, cell, tape, _time_line(plan))
+        words = _key_words(key)
+        warn_if_noise_repeats(start, words, system, {}, "key")
+        run = _simulate(dynamics, task, bool(schedule), leaves, words, state, cell, tape, _time_line(plan))
+    if not is_traced(words, system.environment, run.state):
+        run.state.origin = np.asarray(words), system.environment
+    return run
 
 
 def _check_continuation(state: Any, start: Any, dynamics: Dynamics) -> None:
@@ -124,10 +130,13 @@ def _time_line(plan: Plan) -> dict[str, np.ndarray]:
     arrays = {name: getattr(windows, name) for name in ("batch", "phase", "sample")} | {
         "windows": windows.table(),
         "ends": plan.ends,
+        "spans": plan.spans,
         "batch_lengths": plan.batch_lengths(),
         "phase_lengths": plan.phase_lengths(),
         "sample_ends": plan.sample_ends,
         "sample_epochs": plan.sample_epochs(),
+        "batch_last_windows": plan.last_windows(windows.batch, plan.batch_lengths().shape),
+        "phase_last_windows": plan.last_windows(windows.phase, plan.phase_lengths().shape),
         "last_windows": np.searchsorted(windows.start + windows.length, plan.sample_ends),
     }
     return {name: array.astype(np.int32) for name, array in arrays.items()}
@@ -148,36 +157,50 @@ def _simulate(
     """Each of `leaves` has a row an epoch, or one for them all."""
     dtype, clock, first = dynamics.dtype, jnp.zeros(2, jnp.uint32), None
     if state is not None:
-        clock, first = state.step, dynamics.state.pack((state.alive, state.circuit, state.environment))
+        clock, first = state.step, dynamics.pack(state.alive, ModelStates(*state[:2]), ModelStates(*state.remainders))
     elif cell is not None:
-        first = dynamics.start([leaf[0] for leaf in leaves], cell)
+        usual, zeros = dynamics.unpack(dynamics.start([leaf[0] for leaf in leaves]))
+        first = dynamics.pack(1.0, usual._replace(circuit=cell[0]), zeros._replace(circuit=cell[1]))
     lane = jax.tree.map(lambda array: array[None], Lanes(leaves, first, key, clock))
     states, sums, lived = (array[0] for array in advance(task, lane, Course(line["windows"], tape)))
     lived, total = lived.sum(dtype=jnp.int32), line["ends"][-1]
+    values = states[:, dynamics.layout.values]
 
     def batches(kind: str) -> Batches | None:
         lengths = line[f"{kind}_lengths"].astype(dtype)
         parts = jax.ops.segment_sum(sums, line[kind], lengths.size).reshape(*lengths.shape, sums.shape[1])
-        return Batches(dynamics.terms.unpack(parts), lengths) if lengths.size else None
+        end_states = dynamics.states.unpack(values[line[f"{kind}_last_windows"]])
+        return Batches(dynamics.terms.unpack(parts), lengths, end_states.circuit) if lengths.size else None
 
-    def of_epoch(own: list[Array], by_time: Batches, by_phase: Batches | None, end: Array) -> dict[str, Any]:
+    def of_epoch(
+        own: list[Array], by_time: Batches, by_phase: Batches | None, samples: Array, span: Array, end: Array
+    ) -> dict[str, Any]:
         age = clock[0].astype(dtype) + 2.0**32 * clock[1].astype(dtype) + end.astype(dtype)
-        return summarize(dynamics.system(own), by_time, by_phase, age, lived < end)
+        losing = variable_losing_changes(dynamics, *jax.lax.stop_gradient((own, samples)), age)
+        return summarize(dynamics.system(own), by_time, by_phase, span.astype(dtype), lived < end, losing)
 
     def of_sample(epoch: Array, means: Array, vector: Array, end: Array) -> dict[str, Any]:
         system = dynamics.system([leaf[epoch if len(leaf) > 1 else 0] for leaf in leaves])
-        carried = dynamics.state.unpack(vector)
+        carried = dynamics.states.unpack(vector)
         return sample(system, dynamics.terms.unpack(means), carried.circuit, carried.environment, lived < end)
 
-    averages = map_rows(of_epoch, leaves, batches("batch"), batches("phase"), line["ends"])
+    averages = map_rows(
+        of_epoch,
+        leaves,
+        batches("batch"),
+        batches("phase"),
+        values[line["batch_last_windows"]],
+        line["spans"],
+        line["ends"],
+    )
     if not has_epochs:
         averages = jax.tree.map(lambda value: value[0], averages)
     series, ends = None, line["sample_ends"]
     if len(ends):
         means = jax.ops.segment_sum(sums, line["sample"], len(ends)) / jnp.diff(ends, prepend=0)[:, None].astype(dtype)
         series = Series(
-            step=ends, **jax.vmap(of_sample)(line["sample_epochs"], means, states[line["last_windows"]], ends)
+            step=ends, **jax.vmap(of_sample)(line["sample_epochs"], means, values[line["last_windows"]], ends)
         )
-    last = dynamics.state.unpack(states[-1])
-    final = State(last.circuit, last.environment, jnp.stack(noise.later(clock[0], clock[1], total)), lived == total)
+    last, remainders = dynamics.unpack(states[-1])
+    final = State(*last, jnp.stack(noise.later(clock[0], clock[1], total)), lived == total, remainders)
     return Run(**averages, diverged_at=jnp.where(lived < total, lived, -1), state=final, series=series)

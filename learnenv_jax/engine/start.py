@@ -61,26 +61,33 @@ def final_states(data: Any, dynamics: Dynamics) -> Any:
     states = data["final_state"].transpose(..., "state")
     # In a result of several circuits, the smaller states are padded.
     filled = np.flatnonzero(states.notnull().values.reshape(-1, states.shape[-1]).any(axis=0))
-    if (size := filled[-1] + 1 if filled.size else min(dynamics.cell.size, states.shape[-1])) != dynamics.cell.size:
+    if (
+        size := filled[-1] + 1 if filled.size else min(dynamics.circuit_state.size, states.shape[-1])
+    ) != dynamics.circuit_state.size:
         raise InputError(
-            f"start holds {size} number(s) a circuit, but this circuit's state has {dynamics.cell.size}: "
+            f"start holds {size} number(s) a circuit, but this circuit's state has {dynamics.circuit_state.size}: "
             "carry on with a circuit of the same form."
         )
     return states[..., :size]
 
 
-def cell_of(start: Any, system: System, dynamics: Dynamics) -> Any:
-    """The state of one circuit, or None for its usual start."""
+def cell_of(start: Any, system: System, dynamics: Dynamics) -> tuple[Any, Any] | None:
+    """The state of one circuit and its remainder, or None for its usual start."""
     match kind_of(start):
         case "settled":
-            return dynamics.cell.unpack(settled_rows(system, {}, 1)[0])
+            return _rounded(settled_rows(system, {}, 1)[0], dynamics)
         case "run":
-            cell = (start.state if isinstance(start, Run) else start).circuit
-            dynamics.check_state("start", cell)
-            return cell
+            state = start.state if isinstance(start, Run) else start
+            dynamics.check_state("start", state.circuit)
+            return state.circuit, state.remainders[0]
         case "dataset":
             states = final_states(start, dynamics)
             if several := [dim for dim, size in states.sizes.items() if size > 1 and dim != "state"]:
                 raise InputError(f"start holds many runs, along {several}: choose one with .sel, or use sweep.")
-            return dynamics.cell.unpack(states.values.ravel())
+            return _rounded(states.values.ravel(), dynamics)
     return None
+
+
+def _rounded(exact: np.ndarray, dynamics: Dynamics) -> tuple[Any, Any]:
+    values = exact.astype(dynamics.dtype)
+    return dynamics.circuit_state.unpack(values), dynamics.circuit_state.unpack((exact - values).astype(dynamics.dtype))

@@ -37,6 +37,10 @@ class Environment(Model):
         """How many normals a step takes: one a metabolite unless overridden."""
         return len(self.mean_demand())
 
+    def may_be_slow(self) -> bool:
+        """False promises that every step changes the state far beyond its last digit, which saves some work."""
+        return True
+
     def default_dt(self) -> float:
         """The time step to use when none is given."""
         return DEFAULT_DT

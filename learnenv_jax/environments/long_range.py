@@ -42,5 +42,5 @@ class LongRange(OrnsteinUhlenbeck):
         for k, normals in enumerate(noise.reshape(state.shape)):
             slowed = dt / self.spread**k
             kick = self.kick(matrix, share, normals, slowed)
-            departures.append(self.propagator(matrix, slowed) @ state[k] + kick)
+            departures.append(state[k] + kick - self.relaxation(matrix, slowed) @ state[k])
         return jnp.stack(departures)

@@ -129,21 +129,30 @@ class OrnsteinUhlenbeck(Environment):
             return jax.scipy.linalg.expm(-matrix * dt)
         return jnp.eye(len(matrix)) - matrix * dt
 
+    def relaxation(self, matrix: Array, dt: Scalar) -> Array:
+        """The identity less the propagator, with all its digits however small it is."""
+        if type(self).propagator is not OrnsteinUhlenbeck.propagator:
+            return jnp.eye(len(matrix)) - self.propagator(matrix, dt)
+        if self.transition == "exact":
+            return matrix * dt @ _mean_exponential(-matrix * dt)
+        return matrix * dt
+
     def kick(self, matrix: Array, gamma: Scalar, noise: Array, dt: Scalar) -> Array:
         """The random part of one step."""
         if self.transition == "euler":
             # Traced values escape check_dt, and the clip would hide the instability.
             return root(2 * gamma * dt) * jnp.where(self._stiffest() * dt < 2, 1, jnp.nan) * noise
-        # The corner of this exponential is ∫ exp(-2 M t) dt, without the cancellation in 1 - exp(-2 M dt).
-        size, identity = len(matrix), jnp.eye(len(matrix))
-        block = jnp.block([[-2 * matrix * dt, identity], [0 * identity, 0 * identity]])
-        covariance = 2 * dt * jax.scipy.linalg.expm(block)[:size, size:]
+        covariance = 2 * dt * _mean_exponential(-2 * matrix * dt)
         return (root(gamma) * jnp.linalg.cholesky(covariance)) @ noise
 
     def move(self, demand: Array, matrix: Array, gamma: Scalar, noise: Array, dt: Scalar) -> Array:
         """The demand after one step, before clipping."""
-        pull = self.propagator(matrix, dt) @ (demand - self.mean)
-        return self.mean + self.kick(matrix, gamma, noise, dt) + pull
+        pull = self.relaxation(matrix, dt) @ (self.mean - demand)
+        return demand + self.kick(matrix, gamma, noise, dt) + pull
+
+    def may_be_slow(self) -> bool:
+        # At the paper's total variance, even the soft axis relaxes at a rate of 8.66 or more.
+        return self.stiffness is not None or type(self) is not OrnsteinUhlenbeck
 
     def mean_demand(self) -> Array:
         return jnp.broadcast_to(self.mean, self.dimension)
@@ -153,6 +162,13 @@ class OrnsteinUhlenbeck(Environment):
 
     def step(self, state: Any, noise: Array, dt: Scalar) -> Any:
         return clip(self.move(state, self.matrix(), self.gamma, noise, dt))
+
+
+def _mean_exponential(matrix: Array) -> Array:
+    """The mean of exp(matrix·t) over t from 0 to 1, without the cancellation in exp(matrix) - 1."""
+    size, identity = len(matrix), jnp.eye(len(matrix))
+    block = jnp.block([[matrix, identity], [0 * identity, 0 * identity]])
+    return jax.scipy.linalg.expm(block)[:size, size:]
 
 
 def clip(demand: Array) -> Array:

@@ -17,7 +17,7 @@ from ..engine.results import Averages, State
 from ..engine.simulate import simulate
 from ..errors import InputError
 from ..grid import Grid
-from ..statistics.averages import Status
+from ..statistics.status import Status
 from ..sweeps.devices import place
 from ..sweeps.job import Job
 from ..sweeps.request import make_jobs
@@ -116,7 +116,7 @@ class Ensemble:
 
         def one(values: dict[str, Array], key: Array, cell: Array | None) -> tuple[Averages, Array]:
             circuit, environment, dt = job.system.set(values)
-            start = None if cell is None else State(job.dynamics.cell.unpack(cell), None, None, None)  # type: ignore[arg-type]
+            start = None if cell is None else State(job.dynamics.circuit_state.unpack(cell), None, None, None)  # type: ignore[arg-type]
             run = simulate(circuit, environment, key, dt=dt, start=start, **options)
             return Averages(**{name: getattr(run, name) for name in QUANTITIES}), run.status
 

@@ -69,7 +69,7 @@ def fit(
     scales, team = {name: Scale(system.find(name)) for name in names}, ensemble.team
     description = {"fitted parameters": json.dumps(sorted(names))} | describe({"": ensemble.job})
     team.check_same(description)
-    store = None if checkpoint is None else Checkpoint(as_path("checkpoint", checkpoint), description, [])
+    store = None if checkpoint is None else Checkpoint(as_path("checkpoint", checkpoint), description, [ensemble.job])
     with contextlib.ExitStack() as held:
         saved = {}
         if store is not None:

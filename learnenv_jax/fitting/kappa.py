@@ -10,13 +10,15 @@ import xarray as xr
 from ..checks import bounded, brief, positive, whole
 from ..circuits.base import Circuit
 from ..environments.base import Environment
-from ..errors import FitWarning, InputError
+from ..errors import FitWarning, InputError, StatusWarning
 from ..grid import Grid
 from ..progress import progress_bar
-from ..sweeps.dataset import describe_run
+from ..statistics.status import Status, advice
+from ..sweeps.dataset import STATUS_WORDS, describe_run
+from ..sweeps.status import variable_name
 from .branch import Branch, survey
 from .measure import Problem
-from .search import MEASURED, Search
+from .search import FLAGS, MEASURED, Search
 
 # The theory is poor at the ends of its range, so a target must lie within them by this factor.
 MARGIN = 1.5
@@ -54,6 +56,7 @@ def fit_kappa(
         A Dataset with `kappa` and `kappa_se`; `cip`, `performance` and their errors, measured on fresh noise;
         `converged`, true where that CIP is within `tolerance` of the target; `reachable`; `lowest_cip` and
         `highest_cip`, which are the theory's unless `range_simulated`; and `history_kappa` and `history_cip`.
+        `run_status` is "ok" where those errors hold, and else a sweep's status, with its `slow_variable`.
         An unreachable target has NaN for κ.
     """
     targets = bounded("target_cip", target_cip, above=0)
@@ -63,7 +66,7 @@ def fit_kappa(
     options = {"dt": dt, "dtype": dtype, "engine": engine, "device": device, "threads": threads}
     problem = Problem(circuit, environment, Grid(over, False), seed, start, options)
     points, goals = (array.ravel() for array in np.meshgrid(np.arange(problem.grid.size), targets, indexing="ij"))
-    found = {name: np.full(len(goals), np.nan) for name in (*MEASURED, "lowest_cip", "highest_cip")}
+    found = {name: np.full(len(goals), np.nan) for name in (*MEASURED, *FLAGS, "lowest_cip", "highest_cip")}
     trails = [np.zeros((2, 0))] * len(goals)
 
     def attempt(members: np.ndarray, branches: dict[int, Branch], *, predicted: bool) -> np.ndarray:
@@ -90,7 +93,7 @@ def fit_kappa(
         # Only a simulation may call a target unreachable. It also takes over where the theory has misled.
         left = ~(np.abs(found["cip"] / goals - 1) <= tolerance + 3 * found["cip_se"] / goals)
         reachable = ~left
-        for name in MEASURED:
+        for name in (*MEASURED, *FLAGS):
             found[name][left] = np.nan
         if left.any():
             reachable |= attempt(left, survey(problem.surveyed_cip, np.unique(points[left])), predicted=False)
@@ -98,7 +101,10 @@ def fit_kappa(
     history = np.stack([np.pad(t, [(0, 0), (0, longest - t.shape[1])], constant_values=np.nan) for t in trails], 1)
     found |= {"converged": np.abs(found["cip"] / goals - 1) <= tolerance, "reachable": reachable}
     found |= {"range_simulated": np.isin(points, points[left]), "history_kappa": history[0], "history_cip": history[1]}
+    found["slow_variable"] = np.nan_to_num(found["slow_variable"], nan=-1).astype(np.int32)
+    found["run_status"] = STATUS_WORDS[np.nan_to_num(found["run_status"]).astype(int)]
     _warn(problem.grid, points, goals, found, tolerance)
+    _warn_of_errors(problem, found)
     sizes = problem.grid.sizes | ({"target_cip": len(targets)} if targets.ndim else {})
     variables = {
         name: ((*sizes, "iteration")[: len(sizes) + v.ndim - 1], v.reshape((*sizes.values(), *v.shape[1:])))
@@ -106,6 +112,20 @@ def fit_kappa(
     }
     result = xr.Dataset(variables, {"target_cip": targets, "iteration": np.arange(longest)})
     return describe_run(result, {"": problem.job}).assign_attrs(tolerance=tolerance, start=problem.start)
+
+
+def _warn_of_errors(problem: Problem, found: dict[str, np.ndarray]) -> None:
+    flagged = np.flatnonzero(found["run_status"] != "ok")
+    if not len(flagged):
+        return
+    status, position = Status[found["run_status"][flagged[0]].upper()], int(found["slow_variable"][flagged[0]])
+    name, on_record = variable_name(problem.job, status, position), problem.job.system.tape() is not None
+    remedy = advice(status, name, repeated_record=on_record)
+    if status == Status.DRIFTING and not on_record:
+        remedy = f"{name} is not yet stationary; measure the fitted kappa again by a sweep with a tolerance"
+    warnings.warn(
+        f"The errors of {len(flagged)} fitted value(s) may be too small: {remedy}.", StatusWarning, stacklevel=3
+    )
 
 
 def _warn(grid: Grid, points: np.ndarray, goals: np.ndarray, found: dict[str, np.ndarray], tolerance: float) -> None:

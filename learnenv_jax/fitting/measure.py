@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..checks import brief, one_of
 from ..circuits.base import Circuit
-from ..engine.observables import ByValue, Now, Observe
+from ..engine.observables import Now, Observe
 from ..engine.start import settled_rows
 from ..environments.base import LOWEST_DEMAND, Environment
 from ..errors import InputError, StatusWarning
@@ -113,7 +113,7 @@ class Problem:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Spread(ByValue):
+class _Spread:
     centre: tuple[float, ...]
 
     def __call__(self, now: Now) -> Any:

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..statistics.families import ensemble_drift
+from ..statistics.status import Status
 from .branch import Branch
 from .measure import Problem
 
 MEASURED = ("kappa", "kappa_se", "cip", "cip_se", "performance", "performance_se")
+FLAGS = ("run_status", "slow_variable")
 REALIZATIONS = 16
+# Student's t for 14 degrees of freedom over the normal's, at 95%.
+WIDENING = 2.145 / 1.96
 MOST_LENGTHENING = 32
 # The share of the tolerance that a run's standard error may take.
 NOISE_SHARE = 0.3
@@ -38,6 +43,7 @@ class Search:
         self.steps = problem.steps(points, np.exp(self.log_kappa), problem.start)
         self.lengthening = np.ones(len(goals), int)
         self.noise = np.zeros(len(goals))
+        self.plays_a_record = problem.job.system.tape() is not None
 
     def descend(self, optimizer: Any, iterations: int) -> np.ndarray:
         """Returns the history of κ and of CIP, as [member][2][iteration]."""
@@ -72,13 +78,38 @@ class Search:
 
     def verify(self) -> dict[str, np.ndarray]:
         """The results, measured on noise that the descent has not seen."""
-        found = {name: np.zeros(len(self.goals)) for name in MEASURED}
+        found = {name: np.zeros(len(self.goals)) for name in (*MEASURED, *FLAGS)}
         for group, data, luck in self._measure(np.arange(len(self.goals)), 2, []):
-            resolved = (data["status"] == "under_resolved").mean("realization") < 0.5
+            resolved = _runs(data["status"] == "under_resolved").mean(axis=0) < 0.5
             for name in ("cip", "performance"):
-                found[name][group], found[f"{name}_se"][group] = pooled(data[name].where(resolved), luck)
+                found[name][group], found[f"{name}_se"][group] = self._estimate(data, name, luck)
+                found[name][group[~resolved]] = found[f"{name}_se"][group[~resolved]] = np.nan
+            errors = {name: found[f"{name}_se"][group] / abs(found[name][group]) for name in ("cip", "performance")}
+            found["run_status"][group], found["slow_variable"][group] = self._flags(data, errors)
         kappa = np.exp(self.log_kappa)
-        return found | {"kappa": kappa, "kappa_se": kappa * self.noise / -self.slope}
+        noise = found["cip_se"] / found["cip"] if self.plays_a_record else WIDENING * self.noise
+        return found | {"kappa": kappa, "kappa_se": kappa * noise / -self.slope}
+
+    def _estimate(self, data: xr.Dataset, name: str, luck: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A quantity's mean over the runs, with an error of which ±1.96 is a 95% interval."""
+        mean, error = pooled(data[name], luck)
+        error = WIDENING * error
+        if self.plays_a_record:  # All runs see one demand, whose own chance does not average out.
+            error = np.maximum(error, np.sqrt(np.mean(_runs(data[f"{name}_se"]) ** 2, axis=0)))
+        return mean, error
+
+    def _flags(self, data: xr.Dataset, relative_errors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The status of each member's runs together, and the variable that it is about."""
+        quarters = data["series_activity"].transpose("step", "point", "realization", "regulator").values
+        with np.errstate(all="ignore"):  # Diverged runs hold anything.
+            drift = ensemble_drift(quarters[-3 if self.settled else -2], quarters[-1])
+        biased = np.any([bias > relative_errors[name] for name, bias in drift.relative_biases().items()], axis=0)
+        status, variable = np.where(biased, Status.DRIFTING, Status.OK), np.where(biased, drift.regulator, -1)
+        # Many runs' scatter holds even if each is too short for an error of its own. A record gives no such scatter.
+        for shared in [Status.DRIFTING] * self.plays_a_record + [Status.UNDER_RESOLVED, Status.ROUNDED]:
+            applies = _runs(data["status"] == shared.name.lower()).mean(axis=0) >= 0.5
+            status[applies], variable[applies] = shared, _runs(data["slow_variable"]).max(axis=0)[applies]
+        return status, variable
 
     def _measure(
         self, members: np.ndarray, stream: int, derivatives: list[str]

@@ -9,7 +9,7 @@ import xarray as xr
 from ..errors import InputError
 
 # From the best to the worst.
-STATUS_WORDS = ("ok", "capped", "drifting", "under_resolved", "diverged")
+STATUS_WORDS = ("ok", "capped", "drifting", "under_resolved", "rounded", "diverged")
 FIRST = ("performance", "cip", "deviation", "ceiling", "theory_performance", "theory_cip")
 NORMAL_95 = 1.96
 

@@ -12,7 +12,7 @@ from ..files import as_path, check_destination, write_atomically
 from ..provenance import with_provenance
 from .tables import as_csv
 
-FORMAT, VERSION = "learnenv_jax result", 2
+FORMAT, VERSION = "learnenv_jax result", 3
 NOT_RESULTS = {
     ".csv": "a table, and plots and joins need the .nc file: save both, as in --out run.nc --out run.csv",
     ".checkpoint": "a checkpoint, not a result: run its command again to finish it, and use the .nc file",
@@ -70,4 +70,12 @@ def load(path: str | os.PathLike) -> xr.Dataset:
             f"{path} has the newer format {data.attrs['format_version']}, and this release reads up to "
             f"{VERSION}: upgrade learnenv_jax."
         )
-    return with_provenance(data) if data.attrs.get("format_version", VERSION) < VERSION else data
+    return _migrated(data, data.attrs.get("format_version", VERSION))
+
+
+def _migrated(data: xr.Dataset, version: int) -> xr.Dataset:
+    if version < 2:
+        data = with_provenance(data)
+    if version < 3 and "status" in data and "slow_variable" not in data.variables:
+        data = data.assign(slow_variable=xr.full_like(data["status"], -1, "int32"))
+    return data

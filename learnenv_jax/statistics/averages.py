@@ -1,6 +1,5 @@
 """From running sums to the reported quantities."""
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -9,21 +8,18 @@ from jax import Array, lax
 
 from ..ops import finite_stand_in, no_derivative, root, spoil
 from ..system import System
-from .uncertainty import drifts, standard_errors
+from .drift import activity_drift, drifts
+from .slow_mode import SlowMode, error_of_mean, fit_slow_mode
+from .status import Status
+from .uncertainty import over_columns
 
 MOST_GUARDED = 0.01
-# A run of fewer memory times is too short for a trend to show, and too short to have settled.
+# An average over fewer memory times shows neither a trend nor how far the slow variables wander.
 LEAST_MEMORY_TIMES = 3
-
-
-class Status(enum.IntEnum):
-    """How far a trajectory can be trusted. Where several apply, the highest is reported."""
-
-    OK = 0
-    DRIFTING = 1
-    UNDER_RESOLVED = 2
-    DIVERGED = 3
-    CAPPED = 4  # In a run to a tolerance, in place of DRIFTING.
+# A slow mode can look quick by chance. So the less the circuit's memory time says for the length of a run, the
+# more relaxation times the run itself must show.
+AMPLE_MEMORY_TIMES = 25
+RELAXATION_TIMES = {"ample run": 1, "unknown memory": 4, "short run": 16}
 
 
 class Measures(NamedTuple):
@@ -34,6 +30,7 @@ class Measures(NamedTuple):
         error, change: |P - D|² and |ΔP|².
         deviation: |x - 1|², if the circuit has an x.
         smooth, jumping: the user's observables. Those that move only in jumps have no derivative along a path.
+        spread: |D - its mean|², which shows what luck the run has had with its demand.
     """
 
     alive: Any
@@ -44,13 +41,15 @@ class Measures(NamedTuple):
     deviation: Any
     smooth: dict[str, Any]
     jumping: dict[str, Any]
+    spread: Any
 
 
 class Batches(NamedTuple):
-    """The sums over the parts of an average, one row a part, and the steps in each."""
+    """The sums over the parts of an average, one row a part, the steps in each, and the circuit's state at its end."""
 
     sums: Measures
     lengths: Array
+    end_states: Any = None
 
     def means(self) -> Measures:
         return jax.tree.map(lambda sums: (sums.T / self.lengths).T, self.sums)
@@ -102,26 +101,72 @@ def influences(system: System, batches: Batches) -> dict[str, Any]:
     return found
 
 
-def summarize(system: System, batches: Batches, phases: Batches | None, age: Array, diverged: Array) -> dict[str, Any]:
-    """One epoch's averages, errors and status. It ends at step `age`.
+def summarize(
+    system: System, batches: Batches, phases: Batches | None, span: Array, diverged: Array, losing_changes: Array
+) -> dict[str, Any]:
+    """One epoch's averages, errors and status.
 
     Args:
         batches: consecutive stretches of time.
         phases: for a repeated record, its parts, each summed over the passes. Errors then count the record once.
+        span: the steps of distinct demand that are averaged, which for a repeated record is one pass.
+        losing_changes: the position of a state variable whose changes are lost to rounding, or -1.
     """
     mean = batches.mean()
     diverged = diverged | ~jnp.isfinite(jnp.hstack(jax.tree.leaves(mean._replace(smooth={}, jumping={})))).all()
-    found = quantities(system, mean, diverged)
-    system, batches, phases = lax.stop_gradient((system, batches, phases))
-    checks = standard_errors(influences(system, phases or batches)) | {"guarded_fraction": batches.mean().guarded}
-    too_short = (age * system.dt < LEAST_MEMORY_TIMES * system.circuit.memory_time()) | (batches.lengths.min() == 0)
-    drifting = too_short | drifts(jnp.abs(batches.means().activity).sum(axis=1))
-    status = jnp.select(
-        [diverged, checks["guarded_fraction"] > MOST_GUARDED, drifting],
-        [Status.DIVERGED.value, Status.UNDER_RESOLVED.value, Status.DRIFTING.value],
-        Status.OK.value,
+    averages = quantities(system, mean, diverged)
+
+    system, batches, phases, mean = lax.stop_gradient((system, batches, phases, mean))
+    errors, drifting, slow_regulator = _errors_and_drift(system, batches, phases, span)
+    too_short = (span * system.dt < LEAST_MEMORY_TIMES * system.circuit.memory_time()) | (batches.lengths.min() == 0)
+    worst_first = {
+        Status.DIVERGED: diverged,
+        Status.ROUNDED: losing_changes >= 0,
+        Status.UNDER_RESOLVED: mean.guarded > MOST_GUARDED,
+        Status.DRIFTING: drifting | too_short,
+    }
+    status = jnp.select(list(worst_first.values()), [code.value for code in worst_first], Status.OK.value)
+    slow_variable = jnp.select(
+        [status == Status.ROUNDED.value, status == Status.DRIFTING.value], [losing_changes, slow_regulator], -1
     )
-    return {**found, **spoiled(checks, diverged), "status": status.astype(jnp.int32)}
+    return {
+        **averages,
+        **spoiled(errors | {"guarded_fraction": mean.guarded}, diverged),
+        "status": status.astype(jnp.int32),
+        "slow_variable": slow_variable.astype(jnp.int32),
+    }
+
+
+def _errors_and_drift(
+    system: System, batches: Batches, phases: Batches | None, span: Array
+) -> tuple[dict[str, Any], Array, Array]:
+    """The standard errors, whether the run is too short for them to hold, and the regulator that is to blame."""
+    parts = phases or batches
+    part_means = parts.means()
+    end_activity = jax.vmap(lambda state: jnp.ravel(system.circuit.activity(state)))(parts.end_states)
+    mode = fit_slow_mode(part_means.activity, end_activity, part_means.spread, periodic=phases is not None)
+    errors, follows_mode = over_columns(lambda column: error_of_mean(column, mode), influences(system, parts))
+    too_slow = _too_slow(mode, follows_mode["performance_se"] | follows_mode["cip_se"], system, span)
+
+    activity, mean = batches.means().activity, batches.mean()
+    drift = activity_drift(activity)
+    sizes = {"performance": jnp.sqrt(mean.error), "cip": mean.change / system.dt**2}
+    biases = {f"{name}_se": share * sizes[name] for name, share in drift.relative_biases().items()}
+    biased = jnp.array([bias > errors[name] for name, bias in biases.items()]).any()
+    total_drifts = drifts(jnp.log(jnp.abs(activity).sum(axis=1)))
+    # A drift that is smaller than the error joins it.
+    errors |= {name: jnp.hypot(errors[name], jnp.where(biased, 0, bias)) for name, bias in biases.items()}
+
+    most_restless = jnp.ptp(activity, axis=0).argmax()
+    return errors, too_slow | biased | total_drifts, jnp.where(biased, drift.regulator, most_restless)
+
+
+def _too_slow(mode: SlowMode, shows_in_averages: Array, system: System, span: Array) -> Array:
+    """Whether the slow mode outlasts what the run can measure."""
+    memory = system.circuit.memory_time() / system.dt
+    doubtful = {case: mode.may_span_fewer_than(count) for case, count in RELAXATION_TIMES.items()}
+    if_long = shows_in_averages & jnp.where(memory > 0, doubtful["ample run"], doubtful["unknown memory"])
+    return jnp.where(span < AMPLE_MEMORY_TIMES * memory, doubtful["short run"], if_long)
 
 
 def sample(system: System, means: Measures, cell: Any, world: Any, diverged: Array) -> dict[str, Any]:

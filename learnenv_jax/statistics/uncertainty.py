@@ -1,6 +1,7 @@
-"""Standard errors and a test of stationarity, from the batch means of one trajectory."""
+"""The standard error of a mean, from the batch means of one trajectory and nothing else."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,21 +16,18 @@ STRENGTHS = (0.002, 0.02, 0.2, 4, 16, 64, 256, 1024)
 PRIOR_INDEPENDENT = 0.3
 # Student's t for 31 degrees of freedom over the normal's, at 95%, with a margin for the choice of model.
 WIDENING = 1.08
-# A pure random walk, the slowest stationary case, passes this in 0.4% of runs.
-DRIFT_LIMIT = 5.0
-LEAST_DRIFT = 0.01
 
 
 @functools.cache
-def _models() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _models(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each model: what whitens the batches' departures, its log weight, and the variance of their mean."""
-    lag = np.abs(np.subtract.outer(np.arange(BATCHES), np.arange(BATCHES)))
-    covariances = [np.eye(BATCHES)]
+    lag = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    covariances = [np.eye(count)]
     for memory in MEMORIES:
         kept = np.exp(-1 / memory)
         slow = np.where(lag == 0, 1 - memory * (1 - kept), memory / 2 * (1 - kept) ** 2 * kept ** (lag - 1.0))
-        covariances += [np.eye(BATCHES) + (strength - 1) * slow for strength in STRENGTHS]
-    differences = np.diff(np.eye(BATCHES), axis=0)
+        covariances += [np.eye(count) + (strength - 1) * slow for strength in STRENGTHS]
+    differences = np.diff(np.eye(count), axis=0)
     roots = np.linalg.cholesky(differences @ np.array(covariances) @ differences.T)
     prior = np.append(PRIOR_INDEPENDENT, np.full(len(roots) - 1, (1 - PRIOR_INDEPENDENT) / (len(roots) - 1)))
     weights = np.log(prior) - np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1)
@@ -39,35 +37,25 @@ def _models() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def standard_error(batches: Array) -> Array:
     """The error of the batches' mean, such that ±1.96 of it is a 95% interval.
 
-    Batches are not independent: CIP follows the slow activities, and feedback makes one batch's error cancel
-    the next one's. So each model adds to independent scatter a slow part of either sign, and the models'
-    answers are averaged by their likelihood.
+    Batches need not be independent. So each model adds to independent scatter a slow part of either sign, and
+    the models' answers are averaged by their likelihood.
     """
-    whiten, weights, variance = (jnp.asarray(array, batches.dtype) for array in _models())
+    whiten, weights, variance = (jnp.asarray(array, batches.dtype) for array in _models(len(batches)))
     changes = jnp.diff(batches)
     unit = jnp.max(jnp.abs(changes))
     scatter = jnp.mean((whiten @ (changes / unit)) ** 2, axis=1)
-    belief = jax.nn.softmax(weights - (BATCHES - 1) / 2 * jnp.log(scatter))
+    belief = jax.nn.softmax(weights - len(changes) / 2 * jnp.log(scatter))
     return jnp.where(unit == 0, 0, WIDENING * unit * (belief @ jnp.sqrt(scatter * variance)))
 
 
-def standard_errors(tree: Any) -> Any:
-    """`standard_error` down the first axis of every array, in one computation."""
+def over_columns(function: Callable[[Array], Any], tree: Any) -> Any:
+    """`function` down the first axis of every array in `tree`, in one computation. Each of its results is a tree."""
     leaves, structure = jax.tree.flatten(tree)
     columns = [leaf.reshape(BATCHES, -1) for leaf in leaves]
-    errors = jax.vmap(standard_error, 1)(jnp.concatenate(columns, axis=1))
-    parts = jnp.split(errors, np.cumsum([part.shape[1] for part in columns[:-1]]))
-    return jax.tree.unflatten(
-        structure, [part.reshape(leaf.shape[1:]) for part, leaf in zip(parts, leaves, strict=True)]
-    )
+    edges = np.cumsum([part.shape[1] for part in columns[:-1]])
 
+    def as_tree(row: Array) -> Any:
+        parts = jnp.split(row, edges)
+        return structure.unflatten(part.reshape(leaf.shape[1:]) for part, leaf in zip(parts, leaves, strict=True))
 
-def drifts(batches: Array) -> Array:
-    """Whether some batch lies further from the last one than a random walk would have strayed.
-
-    The walk's step is measured over the second half, where a transient has faded most.
-    """
-    step = jnp.std(jnp.diff(batches[BATCHES // 2 - 1 :]), ddof=1)
-    gaps = jnp.abs(batches[:-1] - batches[-1])
-    reach = DRIFT_LIMIT * step * jnp.sqrt(jnp.arange(BATCHES - 1, 0, -1, dtype=batches.dtype))
-    return jnp.any((gaps > reach) & (gaps > LEAST_DRIFT * jnp.abs(batches[-1])))
+    return jax.tree.map(as_tree, jax.vmap(function, 1)(jnp.concatenate(columns, axis=1)))

@@ -5,7 +5,7 @@ import hashlib
 import json
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from ..checks import brief
 from ..errors import InputError
 from ..files import check_destination, exclusive, write_atomically
 from ..model import settings
+from .identity import identify, same_code
 from .job import Job
 
-FORMAT, VERSION = "learnenv_jax checkpoint", 2
+FORMAT, VERSION = "learnenv_jax checkpoint", 3
 
 
 def describe(jobs: dict[str, Job]) -> dict[str, str]:
@@ -49,14 +50,17 @@ def _fingerprint(value: Any) -> str:
 
 
 class Checkpoint:
-    """`probes` are sums from a few steps of each job. They tell apart models whose code differs."""
+    """`old_probes` gives the numbers by which formats 1 and 2 told apart models whose code differs."""
 
-    def __init__(self, path: Path, description: dict[str, str], probes: list[float]) -> None:
-        self.path, self.description, self.probes = path, description, probes
+    def __init__(
+        self, path: Path, description: dict[str, str], jobs: list[Job], old_probes: Callable[[], Any] = list
+    ) -> None:
+        self.path, self.description, self.old_probes = path, description, old_probes
+        self.code = [identify(job) for job in jobs]
 
     def save(self, arrays: dict[str, Any]) -> None:
         header = {"format": FORMAT, "version": VERSION, "package_version": __version__}
-        text = json.dumps(header | {"run": self.description, "probes": self.probes})
+        text = json.dumps(header | {"run": self.description, "code": self.code})
         try:
             write_atomically(self.path, lambda file: np.savez(file, header=text, contents=list(arrays), **arrays))
         except OSError as error:
@@ -77,10 +81,12 @@ class Checkpoint:
                 raise InputError(
                     f"checkpoint {self.path} is from different parameters: {name} was {saved}, and is now {now}. {fix}"
                 )
-        if not np.allclose(header["probes"], self.probes, rtol=1e-2, atol=1e-12, equal_nan=True):
-            raise InputError(
-                f"checkpoint {self.path} is from a model or an observable whose code gives different steps. {fix}"
-            )
+        if "code" in header:
+            unchanged = all(map(same_code, header["code"], self.code))
+        else:
+            unchanged = np.allclose(header["probes"], self.old_probes(), rtol=1e-2, atol=1e-12, equal_nan=True)
+        if not unchanged:
+            raise InputError(f"checkpoint {self.path} is from a model or an observable whose code has changed. {fix}")
         return arrays
 
 

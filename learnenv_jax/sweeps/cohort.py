@@ -13,10 +13,12 @@ from jax import Array
 from ..backends import noise
 from ..engine.dynamics import Dynamics
 from ..engine.plan import Plan, Windows
-from ..statistics.averages import MOST_GUARDED, Batches, Status, influences, quantities, spoiled
-from ..statistics.families import EARLIER_STAGES, FAMILIES, PARTS, awakening, family_error, stationarity
+from ..statistics.averages import MOST_GUARDED, Batches, influences, quantities, spoiled
+from ..statistics.drift import Drift
+from ..statistics.families import EARLIER_STAGES, FAMILIES, PARTS, family_error, stage_drift, stationarity
+from ..statistics.status import Status
 from ..statistics.uncertainty import BATCHES
-from .block import by_trajectory, endings
+from .block import by_trajectory, endings, losing_changes
 from .job import Job
 
 # The lanes of a cohort. They are fixed, so that what is run does not depend on the cores or the processes.
@@ -25,6 +27,8 @@ LEAST_STEPS, LEAST_MEMORY_TIMES = 100_000, 4
 FIRST_STAGE = 4096
 # A change below this share of the tolerance is no trend.
 NEGLIGIBLE = 0.01
+# A drift whose end is in sight is not waited for once it is below this share. This much of it then joins the error.
+TOLERATED_DRIFT, DRIFT_IN_ERROR = 0.1, 0.7
 # Replicas are added so as to get this far inside the tolerance, and multiply by at most so much a stage.
 AIM, MOST_GROWTH = 0.85, 4
 UNDER_WAY = -1
@@ -59,6 +63,8 @@ class Cohort:
     steps_used: np.ndarray  # [trajectory]
     least_lived: np.ndarray  # [trajectory]
     last_state: np.ndarray  # [trajectory][row], of the first replica
+    drift: np.ndarray  # [trajectory]: the `share` of its latest `Drift`
+    slow_variable: np.ndarray  # [trajectory]
 
     @classmethod
     def start(cls, job: Job, first: int, room: int) -> "Cohort":
@@ -82,6 +88,8 @@ class Cohort:
             steps_used=np.zeros(count, np.int64),
             least_lived=np.zeros(count, np.int64),
             last_state=state,
+            drift=np.zeros(count),
+            slow_variable=np.full(count, -1, np.int32),
         )
 
     def lanes(self, job: Job) -> np.ndarray:
@@ -130,7 +138,12 @@ class Cohort:
         # Families that lie close by chance look both precise and mixed, so the stage before must have foreseen that.
         foreseen = self.expected[own] < (np.inf if self.position == job.plan.total else job.tolerance)
         known = stage.steady & foreseen & (stage.error <= job.tolerance) & (self.position >= stage.shortest)
-        self.status[own] = self._verdict(job, own, known)
+        losing = self._losing_changes(job, own)
+        status = self.status[own] = self._verdict(job, own, known, losing >= 0)
+        self.drift[own] = np.where(np.isfinite(stage.drift.share), stage.drift.share, 0)
+        self.slow_variable[own] = np.select(
+            [status == Status.ROUNDED, status == Status.CAPPED], [losing, stage.slowest], -1
+        )
 
         # Replicas cannot shorten a transient, so they go to those that the next stage could finish.
         going, ready = self.status[own] == UNDER_WAY, stage.mixed & (2 * self.position >= stage.shortest)
@@ -138,11 +151,18 @@ class Cohort:
         growth = self._regroup(job, own[going], np.where(ready, (next_error / (AIM * job.tolerance)) ** 2, 1)[going])
         self.expected[own[going]] = np.where(stage.mixed, next_error, np.inf)[going] / np.sqrt(growth)
 
-    def _verdict(self, job: Job, own: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def _losing_changes(self, job: Job, own: np.ndarray) -> np.ndarray:
+        founders = np.flatnonzero(self.replica < FAMILIES)
+        in_order = founders[np.argsort(self.owner[founders], kind="stable")]
+        samples = self.state[in_order, job.dynamics.layout.values].reshape(len(own), FAMILIES, -1)
+        return losing_changes(job, self.first + own, 0, samples, self.position)
+
+    def _verdict(self, job: Job, own: np.ndarray, known: np.ndarray, rounded: np.ndarray) -> np.ndarray:
         mean = job.dynamics.terms.unpack(self.means[-1, own].mean(axis=1))
         finite = np.isfinite(mean.error + mean.change + mean.activity.sum(axis=1))
         status = np.select([known, np.array(self.position == job.plan.total)], [Status.OK, Status.CAPPED], UNDER_WAY)
         status[(status != UNDER_WAY) & (mean.guarded > MOST_GUARDED)] = Status.UNDER_RESOLVED
+        status[(status != UNDER_WAY) & rounded] = Status.ROUNDED
         return np.where(finite & (self.least_lived[own] == self.position), status, Status.DIVERGED)
 
     def _regroup(self, job: Job, going: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -167,6 +187,9 @@ class Cohort:
         with np.errstate(all="ignore"):
             errors = {name: family_error(part, axis=1) for name, part in by_trajectory(job, parts, {}).items()}
         found = by_trajectory(job, values, {}) | errors
+        for name, share in Drift(self.drift, None).relative_biases().items():
+            found[f"{name}_se"] = np.hypot(found[f"{name}_se"], DRIFT_IN_ERROR * share * found[name])
+        found |= {"slow_variable": self.slow_variable}
         found |= {"status": self.status, "steps_used": self.steps_used, "replicas": self.replicas}
         ended = endings(job, self.last_state, self.least_lived, self.steps_used)
         return {name: value[:, None] for name, value in found.items()} | ended
@@ -194,6 +217,8 @@ class Stage(NamedTuple):
     mixed: np.ndarray
     steady: np.ndarray
     shortest: np.ndarray  # The fewest steps after which it may stop.
+    drift: Drift
+    slowest: np.ndarray  # The regulator that is furthest from settled.
 
 
 def _judge(job: Job, trajectories: np.ndarray, parts: np.ndarray, earlier: np.ndarray) -> Stage:
@@ -205,12 +230,20 @@ def _judge(job: Job, trajectories: np.ndarray, parts: np.ndarray, earlier: np.nd
     # What the precision cannot resolve counts as zero, or a value that decays would never be known.
     resolved = signals.mean(axis=1) > np.outer((np.finfo(job.dtype).eps * demand) ** 2, [1, 1, 0])
     shares = np.where(resolved, family_error(signals) / signals.mean(axis=1), 0)
-    mixed, steady = stationarity(
-        _signals(job, parts) * resolved[:, None], _signals(job, earlier) * resolved[:, None], NEGLIGIBLE * job.tolerance
+    activity = job.dynamics.terms.unpack(parts).activity
+    drift = stage_drift(activity, job.dynamics.terms.unpack(earlier).activity)
+    biases = np.stack(list(drift.relative_biases().values()), axis=1)
+    tolerated = biases.max(axis=1) <= TOLERATED_DRIFT * job.tolerance
+    negligible = job.tolerance * np.where(
+        tolerated & (biases.max(axis=1) > NEGLIGIBLE * job.tolerance), TOLERATED_DRIFT, NEGLIGIBLE
     )
-    waking = awakening(*(job.dynamics.terms.unpack(means).activity for means in (parts.mean(axis=0), earlier[-1])))
-    error = np.maximum(shares[:, 0] / 2, shares[:, 1])  # Performance is a root, which halves its share.
-    return Stage(error, mixed, steady & ~waking, shortest)
+    mixed, steady = stationarity(
+        _signals(job, parts) * resolved[:, None], _signals(job, earlier) * resolved[:, None], negligible
+    )
+    noise_shares = shares[:, :2] * [0.5, 1]  # Performance is a root, which halves its share.
+    error = np.hypot(noise_shares, np.where(tolerated[:, None], DRIFT_IN_ERROR * biases, 0)).max(axis=1)
+    most_restless = activity.std(axis=(0, 2)).argmax(axis=-1)
+    return Stage(error, mixed, steady & tolerated, shortest, drift, np.where(tolerated, most_restless, drift.regulator))
 
 
 def _signals(job: Job, means: np.ndarray) -> np.ndarray:

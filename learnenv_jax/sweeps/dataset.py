@@ -14,7 +14,7 @@ from ..environments.recorded import Recorded
 from ..io.storage import FORMAT, VERSION
 from ..model import settings
 from ..provenance import with_provenance
-from ..statistics.averages import Status
+from ..statistics.status import Status
 from .job import Job
 
 STATUS_WORDS = np.array([status.name.lower() for status in Status], object)
@@ -33,7 +33,19 @@ LONG_NAMES = {
     "deviation": "rms deviation of x from 1",
 }
 AT_THE_END = ("diverged_at", "final_state")
-RESERVED = {*EXTRA_DIMS, *LONG_NAMES, "status", "realization", "epoch", "step", "time", "dt", "circuit", "point"}
+RESERVED = {
+    *EXTRA_DIMS,
+    *LONG_NAMES,
+    "status",
+    "slow_variable",
+    "realization",
+    "epoch",
+    "step",
+    "time",
+    "dt",
+    "circuit",
+    "point",
+}
 
 
 def label(jobs: dict[str, Job], results: list[dict[str, np.ndarray]], engines: list[set[str]]) -> xr.Dataset:
@@ -135,16 +147,16 @@ def _one_circuit(job: Job, results: dict[str, np.ndarray]) -> xr.Dataset:
             )
         finite: Any = np.isfinite(data[f"dperformance_d{parameter}"]) & np.isfinite(data[f"dcip_d{parameter}"])
         data[f"differentiable_in_{parameter}"] = finite.all(wrt)
-    if (names := _regulator_names(job)) is not None:
+    if (names := regulator_names(job)) is not None:
         data.coords["regulator_name"] = "regulator", np.array(names, object)
     return data.assign_coords(
         {dim: np.arange(data.sizes[dim]) for dim in data.dims if dim not in grid.sizes and dim != "step"}
     )
 
 
-def _regulator_names(job: Job) -> list[str] | None:
+def regulator_names(job: Job) -> list[str] | None:
     """From the keys or fields of the state, if the activities are that state."""
-    cell = job.dynamics.cell
+    cell = job.dynamics.circuit_state
     places = jax.tree.leaves_with_path(cell.unpack(np.zeros(cell.size)))
     named = any(not isinstance(key, jax.tree_util.SequenceKey) for path, _ in places for key in path)
     if type(job.system.circuit).activity is not Circuit.activity or not named:

@@ -16,6 +16,7 @@ from .block import Block, bytes_a_trajectory
 from .checkpoint import Checkpoint
 from .cohort import Cohort, cohort_lanes
 from .job import Job
+from .migration import brought_up_to_date
 from .runner import Runner
 from .team import Team
 
@@ -136,6 +137,7 @@ class Execution:
         if not arrays:
             return
         self.finished = arrays["finished"].tolist()
+        arrays = brought_up_to_date(arrays, self.jobs)
         for index, (job, earlier) in enumerate(zip(self.jobs, arrays["engines"].tolist(), strict=True)):
             if self.finished[index] == job.trajectories:
                 self.engines[index].clear()

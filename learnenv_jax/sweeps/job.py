@@ -15,7 +15,7 @@ import numpy as np
 from ..backends import noise
 from ..backends.interface import Tape
 from ..compiler.derivatives import tangent_loop
-from ..compiler.loop import STATE_COUNTS, Loop
+from ..compiler.loop import Loop
 from ..engine.dynamics import Dynamics, dynamics_of
 from ..engine.lanes import map_rows
 from ..engine.observables import Observe
@@ -128,12 +128,15 @@ class Job:
 
     def start(self, lanes: np.ndarray) -> np.ndarray:
         """The lanes' states at step 0. A given start does not move with the parameters."""
-        state, size = self.usual_start(lanes), self.dynamics.cell.size
-        if self.cells is not None:
-            cells = np.broadcast_to(self.cells, (self.realizations, self.grid.size, size))
-            state[:, STATE_COUNTS:][:, :size] = cells[np.divmod(lanes // self.lanes_each, self.grid.size)]
-            state[:, self.dynamics.state.size :][:, :size] = 0
-        return state
+        state, layout, size = self.usual_start(lanes), self.loop.layout, self.dynamics.circuit_state.size
+        if self.cells is None:
+            return state
+        values = layout.exact_values(state)
+        cells = np.broadcast_to(self.cells, (self.realizations, self.grid.size, size))
+        values[:, :size] = cells[np.divmod(lanes // self.lanes_each, self.grid.size)]
+        tangents = values[:, self.dynamics.states.size :]
+        tangents[:, :size] = 0
+        return layout.from_exact_values(values)
 
 
 def _loop(dynamics: Dynamics, perturbed: tuple[bool, ...]) -> Loop:

@@ -1,9 +1,8 @@
-"""A few numbers from a job's models, by which a checkpoint notices that their code has changed."""
+"""A few numbers from a job's models, by which a checkpoint of format 1 or 2 notices that their code has changed."""
 
 import numpy as np
 
 from ..backends import noise
-from ..compiler.loop import STATE_COUNTS
 from ..engine.plan import Windows
 from .job import Job
 from .runner import Runner
@@ -23,7 +22,7 @@ def _probe_observables(job: Job, runner: Runner, lane: np.ndarray) -> np.ndarray
     """Their mean sizes over states far and wide, since a short run would miss what they say of rare events."""
     lanes = lane.repeat(PROBE_STATES)
     states = job.usual_start(lanes)
-    moving = states[:, STATE_COUNTS : job.dynamics.state.size]
+    moving = states[:, job.dynamics.layout.values]
     chance = noise.fold_in(np.zeros(2, np.uint32), np.arange(moving.size))[:, 0].reshape(moving.shape) / 2**31 - 1
     shifts = chance * np.geomspace(0.01, 5, PROBE_STATES)[:, None]
     moving[:] = np.where(moving == 0, shifts, moving * np.exp(shifts))

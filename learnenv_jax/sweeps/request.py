@@ -5,9 +5,13 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
+from ..backends import noise
 from ..checks import brief, is_traced, one_of, positive, precision, readable_size, whole
 from ..engine.observables import check_observe
 from ..engine.plan import MOST_STEPS, check_epochs, make_plan
+from ..engine.repeated_noise import warn_if_noise_repeats
 from ..engine.start import kind_of, settling_steps
 from ..errors import InputError
 from ..grid import MOST_TRAJECTORIES, Grid
@@ -56,7 +60,7 @@ def make_jobs(
     epochs, checked, jobs = options.pop("epochs", None), {}, {}
     for name, system in systems.items():
         with _naming(name):
-            checked[name] = _at_first_point(system, grid, epochs, options.get("dtype", "float32"))
+            checked[name] = _at_first_point(system, grid, epochs)
     # The circuits share one time line, so the slowest sets the burn-in.
     slowest = [
         settling_steps(system, columns) for system, columns, _ in checked.values() if kind_of(start) == "settled"
@@ -68,6 +72,11 @@ def make_jobs(
     for name, job in jobs.items():
         with _naming(name):
             jobs[name] = dataclasses.replace(job, cells=first_cells(start, name, job))
+    first = next(iter(jobs.values()))
+    keys = first.keys(np.arange(first.realizations) * first.grid.size * first.lanes_each)
+    if first.tolerance is not None:
+        keys = noise.fold_in(keys, np.zeros(len(keys)))
+    warn_if_noise_repeats(start, keys, first.system, grid.columns, "seed")
     return jobs
 
 
@@ -82,7 +91,7 @@ def _naming(circuit: str) -> Iterator[None]:
         raise InputError(f"for the circuit {circuit!r}, {error}") from error
 
 
-def _at_first_point(system: System, grid: Grid, epochs: Any, dtype: Any) -> tuple[System, dict, dict]:
+def _at_first_point(system: System, grid: Grid, epochs: Any) -> tuple[System, dict, dict]:
     """The system there, its own columns of the grid and its schedule, all checked."""
     columns = {name: column for name, column in grid.columns.items() if name in system.parameters()}
     system = system.set({name: column[0] for name, column in columns.items()}, checked=True)
@@ -93,7 +102,6 @@ def _at_first_point(system: System, grid: Grid, epochs: Any, dtype: Any) -> tupl
     system.check()
     system.check_values({name: column for name, column in columns.items() if name in grid.zipped}, crossed=False)
     system.check_values({name: column for name, column in columns.items() if name not in grid.zipped}, crossed=True)
-    system.check_precision(precision(dtype), columns | schedule)
     return system, columns, schedule
 
 

@@ -122,8 +122,8 @@ def sweep(
         ]
         store = None
         if path is not None:
-            probes = [probe(job, runner) for job, runner in zip(jobs.values(), runners, strict=True)]
-            store = Checkpoint(path, description, np.concatenate(probes).tolist())
+            listed = list(jobs.values())
+            store = Checkpoint(path, description, listed, lambda: np.concatenate(list(map(probe, listed, runners))))
         execution = Execution(list(jobs.values()), runners, team, store, interval)
         execution.run(progress)
     data = label(jobs, execution.results, execution.engines)
@@ -131,5 +131,5 @@ def sweep(
     if ceiling:
         data["ceiling"] = control.ceiling(environment, data)
     if team.rank == 0:
-        warn_about(data, (job.system.circuit for job in jobs.values()))
+        warn_about(data, jobs)
     return data

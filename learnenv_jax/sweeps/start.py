@@ -40,9 +40,9 @@ def first_cells(start: Any, label: str, job: Job) -> np.ndarray | None:
             own = {name: column for name, column in columns.items() if name in job.system.parameters()}
             return settled_rows(job.system, own, job.grid.size)[None]
         case "run":
-            return np.concatenate(list(map(np.ravel, jax.tree.leaves(cell_of(start, job.system, job.dynamics)))))[
-                None, None
-            ]
+            parts = cell_of(start, job.system, job.dynamics) or ()
+            values, remainders = (np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(part)]) for part in parts)
+            return (values.astype(np.float64) + remainders)[None, None]
         case "dataset":
             earlier = _of_circuit(start, label)
             states = final_states(earlier, job.dynamics)

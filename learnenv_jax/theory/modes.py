@@ -13,6 +13,9 @@ from ..errors import InputError
 from ..model import Value
 from ..provenance import DEMAND_STATISTICS, stored
 
+# A subclass that overrides one of these may have other statistics.
+DEMAND_METHODS = ("init", "step", "demand", "mean_demand", "matrix", "propagator", "relaxation", "kick", "move")
+
 
 class Modes(NamedTuple):
     """One row a point. `decay` is the share of a departure that one step removes."""
@@ -35,6 +38,12 @@ def require_theory(environment: Any) -> None:
     # Heavy tails leave the second moments, and so the whole linear theory, unchanged.
     if getattr(type(environment), "step", None) not in (OrnsteinUhlenbeck.step, HeavyTailed.step):
         raise InputError(f"environment={brief(environment)} has no exact theory: use OrnsteinUhlenbeck or HeavyTailed.")
+    for method in DEMAND_METHODS:
+        if method != "step" and getattr(type(environment), method) is not getattr(OrnsteinUhlenbeck, method):
+            raise InputError(
+                f"environment={brief(environment)} has no exact theory, since its method {method} differs from that "
+                "of OrnsteinUhlenbeck: use OrnsteinUhlenbeck or HeavyTailed."
+            )
 
 
 def over_points(

@@ -8,10 +8,9 @@ import numpy as np
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, principal_stiffness
 from ..errors import InputError
 from ..system import System
-from .modes import Modes, decay_of
+from .modes import DEMAND_METHODS, Modes, decay_of
 
 CIRCUIT_METHODS = ("init", "step", "production", "activity", "informed")
-DEMAND_METHODS = ("init", "step", "demand", "mean_demand", "matrix", "propagator", "kick", "move")
 
 
 class NotCoveredError(InputError):

@@ -1,0 +1,56 @@
+"""Traces the models' code as it is now, and explains the mistakes that this brings to light."""
+
+import contextlib
+import itertools
+import random
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..checks import is_traced
+from ..compiler.jaxprs import all_equations
+from ..errors import InputError
+
+# JAX remembers the trace of a function that is given to one of these, even after a global that it reads has changed.
+REMEMBERED = ("cond", "scan", "while", "remat2")
+_trace_number = jax.make_user_context(default_value=0)
+_numbers = itertools.count(1)
+
+
+def trace_afresh(function: Callable[..., Any], *arguments: Any, built_in: bool = False) -> Any:
+    """The jaxpr of `function`. The code of `built_in` models gives no lasting function to a loop or a branch."""
+    with _explaining_mistakes():
+        traced = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
+        if not built_in and any(eqn.primitive.name in REMEMBERED for eqn in all_equations(traced)):
+            with _trace_number(next(_numbers)):
+                traced = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
+    if is_traced(traced.consts):
+        raise InputError(
+            "a function in a model or in observe uses a traced value from outside: "
+            "make that value a parameter of a model, as Hill and Softplus do."
+        )
+    return traced
+
+
+def global_random_state() -> tuple:
+    """It changes whenever a number is drawn from `np.random` or `random`."""
+    _, words, position, *rest = np.random.get_state()
+    return np.asarray(words).tobytes(), position, *rest, random.getstate()
+
+
+@contextlib.contextmanager
+def _explaining_mistakes() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise InputError(
+            "a model uses a parameter or its state as a plain Python value (if, max, float, range or math.*): "
+            "use jnp.where, jnp.maximum and other jax.numpy functions, or annotate a fixed count as int. "
+            "The error above shows the line."
+        ) from error
+    except jax.errors.TracerArrayConversionError as error:
+        raise InputError(
+            "a model passes a parameter or its state to NumPy: use jax.numpy. The error above shows the line."
+        ) from error

@@ -1,0 +1,65 @@
+"""Finds an activity that is still on its way somewhere, from one trajectory's batch means."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .uncertainty import BATCHES
+
+# A pure random walk, the slowest stationary case, passes this in 0.4% of runs.
+DRIFT_LIMIT = 5.0
+MIN_DRIFT = 0.01
+# An activity below this share of the total does not show in the averages yet, so its growth is watched instead.
+SMALL_ACTIVITY, MIN_GROWTH = 0.01, 0.05
+# A drift is taken to go on for this many times what the run has seen of it.
+DRIFT_TO_COME = 3
+# What a drift by some share of the total activity does to performance and to CIP, as a multiple of that share.
+# They are the learning circuit's, where a regulator is on the edge of being used.
+PERFORMANCE_ELASTICITY, CIP_ELASTICITY = 0.35, 1.0
+
+
+class Drift(NamedTuple):
+    """What is left of a transient.
+
+    Attributes:
+        share: how far an activity may still move, as a share of their total. It is infinite if there is no telling.
+        regulator: the one with the furthest to go.
+    """
+
+    share: Any
+    regulator: Any
+
+    def relative_biases(self) -> dict[str, Any]:
+        """By what share of their values it may have shifted the averages."""
+        return {"performance": self.share * PERFORMANCE_ELASTICITY, "cip": self.share * CIP_ELASTICITY}
+
+
+def activity_drift(activity: Array) -> Drift:
+    """From the mean activities, one row a batch."""
+    sizes = jnp.abs(activity)
+    total, last = sizes[-1].sum(), sizes[-1]
+    positive = (activity > 0).all(axis=0)
+    # A regulator grows and wanders in proportion to its activity.
+    scaled = jnp.where(positive, jnp.log(jnp.where(positive, activity, 1)), activity / sizes.max(axis=0))
+    drifting = jax.vmap(drifts, 1)(scaled)
+
+    moved = jnp.abs(activity - activity[-1]).max(axis=0)
+    shrinking = positive & (last < sizes[0])
+    to_go = jnp.where(shrinking, jnp.minimum(DRIFT_TO_COME * moved, last + moved), DRIFT_TO_COME * moved)
+    awakening = (last < SMALL_ACTIVITY * total) & (last > (1 + MIN_GROWTH) * sizes[0])
+    shares = jnp.where(drifting, jnp.where(awakening, jnp.inf, to_go / total), 0)
+    return Drift(shares.max(), shares.argmax())
+
+
+def drifts(batches: Array) -> Array:
+    """Whether some batch lies further from the last one than a random walk would have strayed.
+
+    The values are relative, such as logarithms. The walk's step is measured over the second half, where a
+    transient has faded most.
+    """
+    step = jnp.std(jnp.diff(batches[BATCHES // 2 - 1 :]), ddof=1)
+    gaps = jnp.abs(batches[:-1] - batches[-1])
+    reach = DRIFT_LIMIT * step * jnp.sqrt(jnp.arange(BATCHES - 1, 0, -1, dtype=batches.dtype))
+    return jnp.any((gaps > reach) & (gaps > MIN_DRIFT))
