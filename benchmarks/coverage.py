@@ -12,14 +12,14 @@ from .measuring import ignore_status, print_table
 
 CIRCUIT, ENVIRONMENT = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck()
 # The circuit starts to learn at 0.0158.
-GAMMAS = (0.005, 0.015, 0.017, 0.02, 0.035, 0.05, 0.1, 0.35)
+GAMMAS = (0.005, 0.016, 0.017, 0.02, 0.05, 0.1, 0.33, 0.35)
 METHODS: dict[str, dict[str, Any]] = {
     "settled-tolerance": {"start": "settled", "tolerance": 0.03},
     "usual-tolerance": {"tolerance": 0.03},
     "settled": {"start": "settled"},
     "usual": {},
 }
-LONG_RUN = {"start": "settled", "realizations": 32, "steps": 1.25e8, "burn_in": 2.5e7, "seed": 10**6}
+LONG_RUN = {"start": "settled", "realizations": 24, "steps": 4e8, "burn_in": 1.5e8, "dtype": "float64", "seed": 10**6}
 # Each seed gives this many independent runs a point, which keeps the vectors of a CPU full.
 RUNS_A_SEED = 8
 
@@ -30,16 +30,16 @@ def _sweep(folder: Path | None, name: str, gammas: Any, **options: Any) -> xr.Da
 
 
 def coverage(runs: xr.Dataset, long_run: xr.Dataset) -> list[dict[str, Any]]:
-    """Flagged runs count like the others."""
-    truth = long_run[["performance", "cip"]].mean("realization").sel(gamma=runs.gamma)
-    columns = {
-        f"{name} covered, %": 100 * (abs(runs[name] - truth[name]) <= 1.96 * runs[f"{name}_se"]) for name in truth
-    }
-    columns |= {f"{name} bias, %": 100 * (runs[name] / truth[name] - 1) for name in truth}
-    columns |= {f"{name} error, %": 100 * runs[f"{name}_se"] / abs(truth[name]) for name in truth}
-    columns |= {"flagged, %": 100 * (runs.status != "ok")}
+    """Of the runs whose status is ok. The true error is their rms distance from the long-run value."""
+    trusted = runs.status == "ok"
+    columns = {"flagged, %": 100 * ~trusted}
+    for name in ("performance", "cip"):
+        miss = (runs[name] - long_run[name].mean("realization").sel(gamma=runs.gamma)).where(trusted)
+        error = runs[f"{name}_se"].where(trusted)
+        columns[f"{name} covered, %"] = 100 * (abs(miss) <= 1.96 * error).where(trusted)
+        columns[f"{name} error over true"] = error / (miss**2).mean("realization") ** 0.5
     if "steps_used" in runs:
-        columns |= {"million steps": runs.steps_used / 1e6, "replicas": runs.replicas}
+        columns["million steps"] = runs.steps_used / 1e6
     return xr.Dataset(columns).reset_coords(drop=True).mean("realization").to_pandas().reset_index().to_dict("records")
 
 

@@ -148,7 +148,7 @@ def test_a_checkpoint_refuses_an_edited_model_and_no_other(upgraded, tmp_path):
     if upgraded:
         as_if_from_another_jax(tmp_path / "run")
     for edit in ({"threshold": 0.03}, {"onset": 2e3}):
-        with pytest.raises(le.InputError, match="whose code has changed"):
+        with pytest.raises(le.InputError, match="whose code gives different steps"):
             run(tuned_gain(**edit))
     assert run(tuned_gain()).cip == first.cip
 
@@ -159,7 +159,7 @@ def test_a_fits_checkpoint_refuses_a_late_edit(tmp_path):
         return le.fit(lambda run: run.cip, circuit, ENV, "gamma", iterations=2, steps=500, checkpoint=tmp_path / "fit")
 
     run(1e3)
-    with pytest.raises(le.InputError, match="whose code has changed"):
+    with pytest.raises(le.InputError, match="whose code gives different steps"):
         run(2e3)
 
 

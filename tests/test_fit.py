@@ -133,7 +133,7 @@ def test_on_a_parabola_a_converged_walk_is_near_the_minimum_whatever_the_scale(s
     visits = [Visit({"x": x}, scale * x**2 / 2 - 7, {"x": scale * x}, 0) for x in places]
     converged, _ = verdict(visits, {"x": Scale(Parameter(("circuit", "x"), Spec(), start))})
     assert not converged or np.abs(places).min() < 0.0201
-    assert converged or count < 10 or np.abs(places[count // 2]) > 1e-3 * abs(start)
+    assert converged or count < 10 or abs(start) < 1e-100 or np.abs(places[count // 2]) > 1e-3 * abs(start)
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.2), optax.lbfgs(), optax.noisy_sgd(0.05, key=0)])

@@ -19,12 +19,21 @@ RECORDED = {
     "0.1": json.loads((DATA / "released.json").read_text()),
     "0.2": json.loads((DATA / "released-0.2.json").read_text()),
 }
+# Those releases' errors of a mean did not hold, so only their form is kept. test_trust.py judges today's.
+CORRECTED = re.compile(r"(performance|cip|shortage)(_change)?_se")
+# These runs end long before their slow variables settle, and were wrongly called ok.
+TOO_SHORT = ("simulate an enzyme", "two components", "bifunctional")
 DERIVATIVE = re.compile(r"d\w+_d(tau|alpha|sigma)(_se)?")
 
 
 def assert_as_released(found, release, name):
     for key, values in RECORDED[release][name].items():
         wanted = np.array(values, float)
+        if key == "status" and name in TOO_SHORT:
+            wanted = np.array(le.Status.DRIFTING, float)
+        if CORRECTED.fullmatch(key):
+            assert np.shape(found[key]) == wanted.shape and (np.isnan(found[key]) == np.isnan(wanted)).all(), key
+            continue
         # Error bars and derivatives are differences, and amplify rounding.
         tolerance = 2e-2 if key.endswith("_se") or DERIVATIVE.fullmatch(key) else 1e-3
         scale = np.nanmax(np.abs(wanted[np.isfinite(wanted)]), initial=0)
@@ -71,7 +80,8 @@ def test_a_half_finished_format_2_checkpoint_runs_on_to_the_stored_result(name, 
     shutil.copy(DATA / f"{name}.checkpoint", tmp_path / "run")
     assert read_checkpoint(tmp_path / "run")[1]["block.position"] > 0
     stored, resumed = le.load(DATA / f"{name}.nc"), run(checkpoint=tmp_path / "run")
-    xr.testing.assert_allclose(stored, resumed[list(stored)], rtol=0.02)
+    kept = [name for name in stored if not CORRECTED.fullmatch(name)]
+    xr.testing.assert_allclose(stored[kept], resumed[kept], rtol=0.02)
 
 
 def test_a_format_2_fit_opens_and_runs_on(tmp_path):

@@ -64,7 +64,7 @@ def test_cip_has_no_trend_in_tau():
 def test_check_dt_at_a_sixteenth_of_the_step():
     data = le.check_dt(FIVE, ENV, factor=16, start="settled", steps=6e6, realizations=8)
     fine = data.cip.isel(dt=1)
-    assert ((fine > 0.66) & (fine < 0.70)).all()
+    assert 0.66 < fine.mean() < 0.70 and (abs(fine - 0.678) < 0.03).all()  # One such run scatters by 0.008.
 
 
 class Antithetic(le.Circuit):

@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -84,16 +85,21 @@ def blocks(page, language):
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": __name__}
-    exec("\n".join(blocks(page, "python")), scope)
+    with warnings.catch_warnings():
+        if page.name == "README.md":
+            warnings.simplefilter("error", le.StatusWarning)
+        exec("\n".join(blocks(page, "python")), scope)
     assert scope["le"] is le
 
 
+@pytest.mark.filterwarnings("error::learnenv_jax.StatusWarning")
 def test_the_readmes_main_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     line = next(line for line in blocks(PAGES[0], "sh")[0].splitlines() if "learnenv sweep" in line)
     assert main(shlex.split(line, comments=True)[2:]) == 0
     data = le.load("run.nc").isel(gamma=-1, realization=0)
     np.testing.assert_allclose(data.performance, [-0.045612, -0.10653], rtol=0.005)
+    assert (le.load("run.nc").status == "ok").all()
     assert data.steps < 1.3e7 and "theory_performance" in data and Path("run.png").exists()
 
 

@@ -24,7 +24,7 @@ def test_every_point_is_what_simulate_gives_there():
     for name in ("performance", "cip", "activity", "learned_angle", "cip_se", "responsiveness"):
         np.testing.assert_allclose(point[name], getattr(run, name), rtol=2e-3)
     assert (data.gamma, data.floor, data.seed, data.steps, data.burn_in) == (0.05, 1e-12, 3, 20_001, 16_000)
-    assert (data.package_version, data.format_version, data.engine) == (le.__version__, 2, "kernel")
+    assert (data.package_version, data.format_version, data.engine) == (le.__version__, 3, "kernel")
 
 
 @given(st.permutations(GAMMAS), st.integers(1, 11))

@@ -32,7 +32,7 @@ def _describe(closed: Any, *, with_rules: bool) -> Iterator[str]:
 
     def name_of(atom: Any) -> str:
         if isinstance(atom, Var):
-            return f"%{numbers.setdefault(atom, len(numbers))}{atom.aval.dtype}{atom.aval.shape}"
+            return f"%{numbers.setdefault(atom, len(numbers))}{atom.aval.str_short()}"
         return _contents(atom.val)
 
     yield from map(_contents, consts)

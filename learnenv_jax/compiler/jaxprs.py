@@ -59,7 +59,7 @@ def all_equations(closed: Any) -> Iterator[Any]:
 
 def split_invariants(
     closed: Any, num_parameters: int
-) -> tuple[Callable[..., list], Callable[..., list], list[Var], list[Any]]:
+) -> tuple[Callable[..., list], Callable[..., list], list[Any], list[Any]]:
     """Split `f(*parameters, *varying)` into `every_step(*once(*parameters), *varying)`.
 
     Returns:

@@ -59,7 +59,7 @@ def _origin_of_dataset(data: Any, system: System) -> tuple[np.ndarray, dict, dic
 
     if "noise_seed" not in data or "realization" not in data.coords or "environment_settings" not in data.attrs:
         return None
-    realization = int(data.coords.get("seed_realization", data["realization"]).values.flat[0])
+    realization = data.coords.get("seed_realization", data["realization"]).values.flat[0]
     seeds = np.unique(data["noise_seed"]).tolist()
     keys = np.concatenate([noise.fold_in(np.array(divmod(seed, 2**32), np.uint32), realization) for seed in seeds])
     if data.attrs.get("noise") == "independent":

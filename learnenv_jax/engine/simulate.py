@@ -159,8 +159,9 @@ def _simulate(
     if state is not None:
         clock, first = state.step, dynamics.pack(state.alive, ModelStates(*state[:2]), ModelStates(*state.remainders))
     elif cell is not None:
-        usual, zeros = dynamics.unpack(dynamics.start([leaf[0] for leaf in leaves]))
-        first = dynamics.pack(1.0, usual._replace(circuit=cell[0]), zeros._replace(circuit=cell[1]))
+        env_state = dynamics.system([leaf[0] for leaf in leaves]).environment.init()
+        remainders = ModelStates(cell[1], jax.tree.map(jnp.zeros_like, env_state))
+        first = dynamics.pack(1.0, ModelStates(cell[0], env_state), remainders)
     lane = jax.tree.map(lambda array: array[None], Lanes(leaves, first, key, clock))
     states, sums, lived = (array[0] for array in advance(task, lane, Course(line["windows"], tape)))
     lived, total = lived.sum(dtype=jnp.int32), line["ends"][-1]

@@ -31,7 +31,10 @@ def trace_afresh(function: Callable[..., Any], *arguments: Any, built_in: bool =
             "a function in a model or in observe uses a traced value from outside: "
             "make that value a parameter of a model, as Hill and Softplus do."
         )
-    return traced
+    # The constants may be the user's own arrays. JAX also reuses its float32 copy of one for as long as that lives.
+    return traced.replace(
+        consts=[const if isinstance(const, jax.Array) else np.array(const) for const in traced.consts]
+    )
 
 
 def global_random_state() -> tuple:

@@ -24,7 +24,7 @@ from .uncertainty import BATCHES, standard_error
 # The rates of relaxation that are weighed, in units of one over a batch. All are equally likely beforehand.
 RATES = np.geomspace(0.2 / BATCHES, 8, 25)
 # These allow for the scatter of the estimates themselves. `benchmarks.coverage` measures how well they do.
-LEVEL_WIDENING, CHANGE_WIDENING = 1.15, 0.95
+LEVEL_WIDENING, CHANGE_WIDENING, REST_WIDENING = 1.22, 0.95, 0.96
 # A run may be too short if it is this likely to span too few relaxation times.
 MAX_DOUBT = 0.25
 
@@ -75,7 +75,9 @@ def error_of_mean(batches: Array, mode: SlowMode) -> tuple[Array, Array]:
     # The mode is of no use if it stands still, or if a checkpoint of an earlier release did not record it.
     usable = jnp.isfinite(from_mode)
     from_rest = standard_error(jnp.where(usable, rest, values))
-    return jnp.where(usable, jnp.hypot(from_mode, from_rest), from_rest), mode.weights @ from_level > from_rest
+    return jnp.where(
+        usable, jnp.hypot(from_mode, REST_WIDENING * from_rest), from_rest
+    ), mode.weights @ from_level > from_rest
 
 
 @functools.cache

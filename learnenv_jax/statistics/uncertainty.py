@@ -56,6 +56,6 @@ def over_columns(function: Callable[[Array], Any], tree: Any) -> Any:
 
     def as_tree(row: Array) -> Any:
         parts = jnp.split(row, edges)
-        return structure.unflatten(part.reshape(leaf.shape[1:]) for part, leaf in zip(parts, leaves, strict=True))
+        return jax.tree.unflatten(structure, map(jnp.reshape, parts, (leaf.shape[1:] for leaf in leaves)))
 
     return jax.tree.map(as_tree, jax.vmap(function, 1)(jnp.concatenate(columns, axis=1)))

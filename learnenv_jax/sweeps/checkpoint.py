@@ -86,7 +86,9 @@ class Checkpoint:
         else:
             unchanged = np.allclose(header["probes"], self.old_probes(), rtol=1e-2, atol=1e-12, equal_nan=True)
         if not unchanged:
-            raise InputError(f"checkpoint {self.path} is from a model or an observable whose code has changed. {fix}")
+            raise InputError(
+                f"checkpoint {self.path} is from a model or an observable whose code gives different steps. {fix}"
+            )
         return arrays
 
 

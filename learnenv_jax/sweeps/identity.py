@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from ..backends import noise
-from ..compiler.jaxprs import all_equations, split_invariants
+from ..compiler.jaxprs import all_equations, dependents, split_invariants
 from ..engine.dynamics import Dynamics
 from ..tracing import host_device, quick_jit, working_in
 from .job import Job
@@ -39,7 +39,7 @@ def identify(job: Job) -> dict[str, Any]:
     return {
         "traced by": f"JAX {jax.__version__}, sources {_package_digest()}",
         "digest": dynamics.digest,
-        "numbers": _numbers([*invariants, *_literals(dynamics.traced_step)]),
+        "numbers": _numbers([*invariants, *_literals(dynamics.traced_step, len(dynamics.states.shapes))]),
         "probes": _summary(results),
     }
 
@@ -85,10 +85,13 @@ def _uniform(columns: int, seed: int) -> np.ndarray:
     return words.reshape(NUM_PROBES, columns) / 2**31 - 1
 
 
-def _literals(traced: Any) -> list[Any]:
-    """Those of plain arithmetic and of the calls that lead to it, on which versions of JAX agree."""
+def _literals(traced: Any, num_values: int) -> list[Any]:
+    """Those of the plain arithmetic on the state, and of the calls that lead to it, on which versions of JAX agree."""
     plain = ("lt", "le", "gt", "ge", "max", "min", "add", "sub", "mul", "div", "select_n", "jit", "cond")
-    operands = (atom for eqn in all_equations(traced) if eqn.primitive.name in plain for atom in eqn.invars)
+    changing = dependents(traced.eqns, [*traced.jaxpr.invars[:num_values], traced.jaxpr.invars[-1]])
+    on_the_state = [eqn for eqn in traced.eqns if changing.intersection(eqn.outvars)]
+    nested = [inner for eqn in on_the_state for body in jaxprs_in_params(eqn.params) for inner in all_equations(body)]
+    operands = (atom for eqn in on_the_state + nested if eqn.primitive.name in plain for atom in eqn.invars)
     return [atom.val for atom in operands if isinstance(atom, Literal)]
 
 
