@@ -15,7 +15,7 @@ CASES: dict[str, tuple[Any, Any]] = {
     "40 targets": (np.geomspace(0.1, 10, 40), None),
 }
 # A quick case is repeated for so long, and its medians are taken.
-LEAST_SECONDS = 30
+MIN_SECONDS = 30
 
 
 def _fit(target: Any, over: Any, start: str) -> dict[str, float]:
@@ -36,7 +36,7 @@ def measure(cases: Any = CASES) -> dict[str, list[dict[str, Any]]]:
     rows = []
     for case in cases:
         rounds: list[list[dict[str, float]]] = []
-        while sum(fit["s"] for pair in rounds for fit in pair) < LEAST_SECONDS:
+        while sum(fit["s"] for pair in rounds for fit in pair) < MIN_SECONDS:
             rounds.append([_fit(*CASES[case], start) for start in ("usual", "settled")])
         usual, settled = (
             {name: float(np.median([fit[name] for fit in fits])) for name in fits[0]}

@@ -46,8 +46,8 @@ def loop_of(circuit: Any, environment: Any, dtype: str = "float32", tangent: str
     """The models' loop, or that of a derivative in the named parameter."""
     system = assemble(circuit, environment, None)
     loop = dynamics_of(system, np.dtype(dtype), {}).loop
-    perturbed = tuple(name in (tangent, adjoint) for name in system.leaf_names())
-    return tangent_loop(loop, perturbed) if tangent else adjoint_loop(loop, perturbed).loop if adjoint else loop
+    wrt = tuple(name in (tangent, adjoint) for name in system.leaf_names())
+    return tangent_loop(loop, wrt) if tangent else adjoint_loop(loop, wrt).loop if adjoint else loop
 
 
 def ptx_of(loop: Loop) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from learnenv_jax.sweeps.execution import Execution
+from learnenv_jax.run.execution import Execution
 
 from .measuring import in_fresh_process, peak_megabytes, seconds
 from .problem import run_sweep

@@ -83,6 +83,13 @@ def one_of(name: str, value: Any, known: Collection[str]) -> str:
     raise InputError(f"{name} {brief(value)} is not known: {hint} from {', '.join(known)}.")
 
 
+def switch(name: str, value: object) -> bool:
+    """True or False. A word such as "no" is refused, since Python would take it for True."""
+    if value is None or (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
+        return bool(value)
+    raise InputError(f"{name}={brief(value)} is not a switch: use True or False.")
+
+
 def precision(dtype: Any) -> np.dtype:
     """float32 or float64, from a name or a type."""
     try:

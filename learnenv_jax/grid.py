@@ -10,7 +10,9 @@ import numpy as np
 from .checks import brief, one_of, real_array
 from .errors import InputError
 
-MOST_TRAJECTORIES = 10**7
+MAX_TRAJECTORIES = 10**7
+# Values that differ by less than this share are the same point, since one of them may have been through float32.
+SAME_VALUE = 5e-7
 
 
 class Grid:
@@ -57,8 +59,8 @@ class Grid:
 
 
 def _column(name: str, values: Any) -> np.ndarray:
-    if isinstance(values, range) and len(values) > MOST_TRAJECTORIES:
-        raise InputError(f"{name}={values} is past the limit: use at most {MOST_TRAJECTORIES:,} values.")
+    if isinstance(values, range) and len(values) > MAX_TRAJECTORIES:
+        raise InputError(f"{name}={values} is past the limit: use at most {MAX_TRAJECTORIES:,} values.")
     lazy = np.iterable(values) and not isinstance(values, str) and not hasattr(values, "shape")
     column = np.atleast_1d(real_array(name, list(values) if lazy else values))
     if not column.size:

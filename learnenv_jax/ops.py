@@ -94,7 +94,7 @@ def finite_stand_in(x: Array) -> Array:
 finite_stand_in.defjvp(lambda primals, tangents: (finite_stand_in(*primals), tangents[0]))
 
 
-def spoil(x: Array, spoilt: Array) -> Array:
+def nan_where(x: Array, spoilt: Array) -> Array:
     """NaN where `spoilt`, and so is its derivative unless the caller masks the value out."""
     factor = jnp.where(spoilt, jnp.nan, 1).astype(x.dtype)
     return scale(x, factor) + (factor - 1)

@@ -24,6 +24,10 @@ class Parameter(NamedTuple):
     spec: Spec
     value: Value
 
+    def spellings(self) -> tuple[str, str]:
+        """Its own name, and its whole path."""
+        return self.path[-1], ".".join(self.path)
+
 
 class System(NamedTuple):
     circuit: Circuit
@@ -41,10 +45,20 @@ class System(NamedTuple):
         return {p.path[-1] if names.count(p.path[-1]) == 1 else ".".join(p.path): p for p in found}
 
     def find(self, name: str) -> Parameter:
-        known = self.parameters()
-        if isinstance(name, str) and name not in known:
+        """The parameter of this name. Its whole path, such as `environment.gamma`, always serves too."""
+        matches = self.matching(name)
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise ambiguity(name, matches)
+        if isinstance(name, str):
             self.refuse_setting(name)
+        known = self.parameters()
         return known[one_of("parameter", name, known)]
+
+    def matching(self, name: str) -> list[Parameter]:
+        """Every parameter that `name` could mean."""
+        return [parameter for parameter in self.parameters().values() if name in parameter.spellings()]
 
     def refuse_setting(self, name: str) -> None:
         """If `name` is a setting, say why it cannot vary as a parameter does."""
@@ -115,12 +129,12 @@ class System(NamedTuple):
         corners = (self.set(dict(zip(ends, row, strict=True))) for row in itertools.product(*ends.values()))
         return [corner.circuit.memory_time() / self.dt for corner in itertools.islice(corners, 64)]
 
-    def tape(self) -> tuple[Value, int] | None:
+    def recording(self) -> tuple[Value, int] | None:
         return self.environment.recording(self.dt)
 
     def recorded_steps(self) -> int | None:
         """How many steps a recorded demand lasts."""
-        tape = self.tape()
+        tape = self.recording()
         return None if tape is None else (len(tape[0]) - 1) * tape[1]
 
     def pass_steps(self) -> int | None:
@@ -145,6 +159,11 @@ class System(NamedTuple):
                 "Leave steps out to play all of it.",
                 stacklevel=4,
             )
+
+
+def ambiguity(name: str, matches: list[Parameter]) -> InputError:
+    paths = dict.fromkeys(parameter.spellings()[1] for parameter in matches)
+    return InputError(f"{name} is ambiguous, since two models have such a parameter: write {' or '.join(paths)}.")
 
 
 def assemble(circuit: Any, environment: Any, dt: Any) -> System:

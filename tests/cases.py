@@ -6,8 +6,8 @@ import numpy as np
 
 import learnenv_jax as le
 
+from .engine.test_own_models import Tracker
 from .helpers import ENV, FIVE, LINE, normals
-from .test_own_models import Tracker
 
 CASES = {
     "learning": (FIVE, ENV),

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 
-class Tape(NamedTuple):
+class Recording(NamedTuple):
     """A recorded demand, one row every `stride` steps."""
 
     samples: Any
@@ -44,7 +44,7 @@ class Launch(NamedTuple):
     clock: Array
     windows: Array
     used: Array
-    tape: Tape | None = None
+    tape: Recording | None = None
     trail: Any = None
     trail_steps: int = 0
     threads: int = 1

@@ -11,7 +11,7 @@ import numpy as np
 from ..compiler.loop import Loop
 from ..tracing import host_device, quick_jit, tracing_apart
 from . import scan
-from .interface import Launch, Outcome, Tape
+from .interface import Launch, Outcome, Recording
 
 # Half of the lanes share a key, and so differ only by the jitter of their starts.
 LANES, JITTER = 32, 1e-6
@@ -19,7 +19,7 @@ LANES, JITTER = 32, 1e-6
 WINDOWS = np.array([[1, 0, 1], [2, 0, 0], [150, 0, 1]], np.int32)
 TOLERANCE = 2e-3
 # A threshold in a model may tip either way on rounding.
-MOST_ODD_LANES = 3
+MAX_ODD_LANES = 3
 
 
 def outcome(loop: Loop, run: Callable[[Loop, Launch], Outcome], device: Any, *, as_written: bool = False) -> np.ndarray:
@@ -34,7 +34,7 @@ def outcome(loop: Loop, run: Callable[[Loop, Launch], Outcome], device: Any, *, 
         is_value = np.isin(np.arange(loop.state_size), np.arange(loop.state_size)[loop.layout.values])
         jitter = 1 + JITTER * random.normal(size=(LANES, loop.state_size)) * is_value
         samples = random.uniform(0.9, 1.1, (steps, loop.feed.played)).astype(loop.dtype)
-        tape = Tape(samples, np.uint32(3)) if loop.feed.played else None
+        tape = Recording(samples, np.uint32(3)) if loop.feed.played else None
         constants = jnp.tile(loop.constants(parameters), (LANES, 1, 1))
         state, used = loop.start(parameters) * jitter.astype(loop.dtype), np.array([LANES, len(windows)], np.int32)
         clock, keys = jnp.zeros((1, 2), np.uint32), jnp.asarray(key)
@@ -63,5 +63,5 @@ def compare(found: np.ndarray, wanted: np.ndarray) -> None:
     allowed = TOLERANCE * np.abs(wanted).max(axis=0) + 10 * np.ptp(wanted[: LANES // 2], axis=0) + 1e-12
     with np.errstate(invalid="ignore"):
         odd = ~(np.abs(found - wanted) <= allowed).all(axis=1)
-    if odd.sum() > MOST_ODD_LANES:
+    if odd.sum() > MAX_ODD_LANES:
         raise ArithmeticError(f"it disagrees with the scan in {odd.sum()} of {LANES} trial runs")

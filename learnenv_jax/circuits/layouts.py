@@ -4,13 +4,13 @@ import numpy as np
 
 from ..checks import whole
 
-MOST_REGULATORS = 1000
-MOST_METABOLITES = 100
+MAX_REGULATORS = 1000
+MAX_METABOLITES = 100
 
 
 def ring(regulators: int) -> np.ndarray:
     """Two metabolites: vectors at 360°·k/n. Two regulators activate one each, and one activates both."""
-    count = whole("regulators", regulators, at_most=MOST_REGULATORS)
+    count = whole("regulators", regulators, at_most=MAX_REGULATORS)
     if count <= 2:
         return np.eye(2) if count == 2 else np.full((1, 2), np.sqrt(0.5))
     angles = 2 * np.pi * np.arange(count) / count
@@ -19,15 +19,15 @@ def ring(regulators: int) -> np.ndarray:
 
 def axis_pairs(metabolites: int) -> np.ndarray:
     """An activator and a repressor for each metabolite: the activators first."""
-    identity = np.eye(whole("metabolites", metabolites, at_most=MOST_METABOLITES))
+    identity = np.eye(whole("metabolites", metabolites, at_most=MAX_METABOLITES))
     return np.concatenate([identity, 0 - identity])
 
 
 def random_layout(regulators: int, metabolites: int, seed: int = 0) -> np.ndarray:
     """Directions drawn uniformly from the sphere."""
     shape = (
-        whole("regulators", regulators, at_most=MOST_REGULATORS),
-        whole("metabolites", metabolites, at_most=MOST_METABOLITES),
+        whole("regulators", regulators, at_most=MAX_REGULATORS),
+        whole("metabolites", metabolites, at_most=MAX_METABOLITES),
     )
     return _unit(np.random.default_rng(whole("seed", seed, at_least=0)).standard_normal(shape))
 

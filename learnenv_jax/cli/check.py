@@ -14,12 +14,12 @@ import numpy as np
 from ..backends import choice, noise
 from ..circuits.layouts import ring
 from ..circuits.learning import LearningCircuit
-from ..engine.simulate import simulate
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..environments.recorded import Recorded
 from ..errors import InputError, StatusWarning
-from ..sweeps.devices import present
-from ..sweeps.run import sweep
+from ..run.devices import present
+from ..run.simulate import simulate
+from ..run.sweep import sweep
 from .info import description
 
 STEPS, GAMMA = 2000, 0.05
@@ -36,7 +36,7 @@ REFERENCE: dict[str, list] = {
 TOLERANCE, SLOPE_TOLERANCE = 5e-4, 1e-2
 # Neither fills its last block or vector.
 WIDTHS = (40, 16_380)
-LEAST_SECONDS = 0.3
+MIN_SECONDS = 0.3
 
 
 class WrongError(Exception):
@@ -72,7 +72,7 @@ def _speed(lanes: int, engine: str, device: Any) -> str:
     # A short run is mostly the work done once for each trajectory, so its time is taken off a longer one's.
     steps = STEPS
     taken = short = seconds(STEPS)
-    least = short + max(LEAST_SECONDS, short)
+    least = short + max(MIN_SECONDS, short)
     while taken < least:
         steps = int(steps * min(2 * least / taken, 30))
         taken = seconds(steps)

@@ -9,7 +9,7 @@ import numpy as np
 from ..checks import one_of
 from ..errors import InputError
 from ..model import Model, settings
-from ..provenance import BUILT_IN
+from ..results.provenance import BUILT_IN
 from ..system import System
 from .values import array, assignments, setting, values
 

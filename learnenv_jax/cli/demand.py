@@ -62,7 +62,7 @@ def environment_from(given: dict[str, Any]) -> "Recorded | None":
 
 
 def _read(path: str, given: dict[str, Any]) -> "Recorded":
-    from ..io.demand.read import read_demand
+    from ..demand.read import read_demand
     from .values import number, values
 
     def names(_: str, text: str) -> list[str]:

@@ -11,7 +11,7 @@ import xarray as xr
 from ..errors import InputError
 from ..fitting.kappa import fit_kappa
 from ..fitting.search import MEASURED
-from ..io.tables import as_text
+from ..results.tables import as_text
 from .models import build
 from .options import model_options, run_options
 from .outputs import Outputs, output_options

@@ -10,7 +10,7 @@ from ..checks import whole
 from ..circuits.allosteric import AllostericPair
 from ..circuits.base import Circuit
 from ..circuits.bifunctional import BifunctionalEnzyme
-from ..circuits.layouts import MOST_METABOLITES, axis_pairs, random_layout, ring, spread_layout
+from ..circuits.layouts import MAX_METABOLITES, axis_pairs, random_layout, ring, spread_layout
 from ..circuits.learning import LearningCircuit
 from ..circuits.nonlinearities import Hill, Softplus
 from ..circuits.optimal import OptimalController
@@ -180,7 +180,7 @@ def _built_in_name(option: str, word: str, table: dict[str, Any]) -> str:
 def _metabolites(given: dict[str, Any], chosen: Choices, circuits: Any) -> int:
     """As many as were asked for, or as an array or a circuit needs, or else the paper's two."""
     if given["metabolites"] is not None:
-        return whole("metabolites", number("metabolites", given["metabolites"]), at_most=MOST_METABOLITES)
+        return whole("metabolites", number("metabolites", given["metabolites"]), at_most=MAX_METABOLITES)
     sizes = [array(name, chosen.arrays[name], 2).shape[1] for name in ("stiffness", "sigma") if name in chosen.arrays]
     return next((size for size in (*sizes, *(one.dimension for one in circuits if one is not None)) if size), 2)
 

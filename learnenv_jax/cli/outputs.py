@@ -10,8 +10,8 @@ import xarray as xr
 
 from ..errors import InputError
 from ..files import as_path
-from ..io.means import means
-from ..io.storage import check_result_path, save
+from ..results.means import means
+from ..results.storage import check_result_path, save
 from .picture import FORMATS, check_picture_path, draw
 
 table_option = click.option("--table", metavar="FILE", help="Also save the printed table of means, as .csv.")

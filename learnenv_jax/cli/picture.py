@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..errors import InputError
 from ..files import as_path, check_destination, write_atomically
-from ..io.storage import load
+from ..results.storage import load
 
 FORMATS = (".png", ".pdf", ".svg")
 

@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 from ..files import as_path
-from ..io import joining
-from ..io.means import means
-from ..io.storage import check_result_path, load, save
-from ..io.tables import as_text
+from ..results import join as joining
+from ..results.means import means
+from ..results.storage import check_result_path, load, save
+from ..results.tables import as_text
 from .outputs import Outputs, output_options, table_option
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..errors import InputError
 from ..files import as_path
-from ..io.storage import load
+from ..results.storage import load
 from .models import Setup
 
 

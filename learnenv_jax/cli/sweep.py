@@ -11,10 +11,10 @@ import click
 from ..environments.recorded import Recorded
 from ..errors import FitWarning, InputError
 from ..files import as_path, exclusive
-from ..io.means import means
-from ..io.tables import as_text
-from ..sweeps import run
-from ..sweeps.team import Team, join_cluster
+from ..results.means import means
+from ..results.tables import as_text
+from ..run import sweep as run
+from ..run.distributed import ProcessGroup, join_cluster
 from .demand import demand_options
 from .models import Setup, build
 from .options import model_options, run_options
@@ -133,7 +133,7 @@ def _sweep_options(given: dict[str, Any], setup: Setup) -> dict[str, Any]:
     return options | {"dt": setup.dt, "epochs": setup.epochs or None, "derivatives": derivatives}
 
 
-def _team(given: dict[str, Any]) -> Team:
+def _team(given: dict[str, Any]) -> ProcessGroup:
     names = ("coordinator", "processes", "process_id", "bind_address", "local_devices")
     cluster = {name: given[name] for name in names if given[name] is not None}
     if "local_devices" in cluster:
@@ -142,9 +142,9 @@ def _team(given: dict[str, Any]) -> Team:
         join_cluster(**cluster)
     elif cluster:
         raise InputError(f"--{next(iter(cluster)).replace('_', '-')} needs --distributed: add it.")
-    return Team(given["distributed"])
+    return ProcessGroup(given["distributed"])
 
 
-def _say_stopped(checkpoint: Path | None, team: Team) -> None:
+def _say_stopped(checkpoint: Path | None, team: ProcessGroup) -> None:
     if team.rank == 0 and checkpoint is not None and checkpoint.exists():
         click.echo(f"Stopped. Progress is in {checkpoint}: run the same command to carry on.", err=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..checks import bounded, one_of, whole
 from ..errors import InputError
-from ..grid import MOST_TRAJECTORIES
+from ..grid import MAX_TRAJECTORIES
 
 # These are nearly always below 1, so 0,35 is more likely one number than two.
 SMALL = ("gamma", "kappa", "target_cip")
@@ -61,7 +61,7 @@ def _range(name: str, text: str, as_labels: bool) -> np.ndarray:
         wanted = abs(stop - start) / count + 1
         fix = f": for that step, write {parts[0]}:{parts[1]}:{wanted:.0f}" if abs(wanted - round(wanted)) < 1e-6 else ""
         raise InputError(f"{name}={text} seems to end in a step, but start:stop:count ends in a count{fix}.")
-    size = whole(f"the count in {name}={text} (start:stop:count), count", count, at_most=MOST_TRAJECTORIES)
+    size = whole(f"the count in {name}={text} (start:stop:count), count", count, at_most=MAX_TRAJECTORIES)
     if geometric and np.sign(start) * np.sign(stop) <= 0:
         raise InputError(f"{name}={text} cannot be spaced by ratios: give two ends of one sign, and neither 0.")
     found = (np.geomspace if geometric else np.linspace)(start, stop, size)

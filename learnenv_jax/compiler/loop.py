@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
@@ -81,6 +82,12 @@ class Loop:
         """The step on a state vector, as back ends take it."""
         new, terms = self.named_step(parameters, self.layout.unpack(state), inputs)
         return [self.layout.pack(new), terms]
+
+    def split_tangent_sums(self, sums: Array) -> tuple[Array, Array]:
+        """The sums of this loop's tangent loop as those of its own terms, and their tangents in the same layout."""
+        values, tangents = jnp.split(sums, [self.term_count], axis=-1)
+        counts = jnp.zeros_like(values[..., :TERM_COUNTS])
+        return values, jnp.concatenate([counts, tangents], axis=-1)
 
     def step_as_written(self, constants: Array, state: Array, inputs: Array) -> list[Array]:
         """For a loop without a program, whose constants are the parameters that the step reads."""

@@ -9,12 +9,12 @@ from jax.extend.core import jaxpr_as_fun
 from .jaxprs import scan_counts
 from .program import UnsupportedError
 
-MOST_TRIPS = 64
+MAX_TRIPS = 64
 
 
 def may_give_positions(eqn: Any) -> bool:
     """Whether this is a short scan that lists integers, as reverse mode does with the positions of each trip."""
-    short = eqn.primitive.name == "scan" and 0 < eqn.params["length"] <= MOST_TRIPS
+    short = eqn.primitive.name == "scan" and 0 < eqn.params["length"] <= MAX_TRIPS
     return short and any(
         v.aval.shape[:1] == (eqn.params["length"],) and jnp.issubdtype(v.aval.dtype, jnp.integer) for v in eqn.outvars
     )
@@ -22,8 +22,8 @@ def may_give_positions(eqn: Any) -> bool:
 
 def unrolled(*args: Array, jaxpr: Any, length: int, reverse: bool, **params: Any) -> list[Array]:
     """Takes the arguments and parameters of the primitive."""
-    if not 0 < length <= MOST_TRIPS:
-        raise UnsupportedError(f"the step has a loop of {length} trips, and a kernel takes 1 to {MOST_TRIPS}")
+    if not 0 < length <= MAX_TRIPS:
+        raise UnsupportedError(f"the step has a loop of {length} trips, and a kernel takes 1 to {MAX_TRIPS}")
     shared, carried = scan_counts(params)
     carry, rows, direction = args[shared : shared + carried], [], -1 if reverse else 1
     for trip in range(length)[::direction]:

@@ -54,7 +54,7 @@ class Dynamics:
         self.structure: Any = jax.tree.structure(system)
         self.dtype, self._first_system, self._observe = dtype, system, observe
         self._parameter_types = [jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in jax.tree.leaves(system)]
-        self._plays_a_record = system.tape() is not None
+        self._plays_a_record = system.recording() is not None
         self._slow_environment = system.environment.may_be_slow()
         built_in = all(type(model).__module__.startswith("learnenv_jax.") for model in system[:2])
         with tracing_apart(dtype):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backends.interface import Launch, Tape
+from ..backends.interface import Launch, Recording
 from ..compiler.loop import Loop
 
 
@@ -26,11 +26,11 @@ class Lanes(NamedTuple):
     clock: Any
 
 
-class Course(NamedTuple):
+class Shared(NamedTuple):
     """What all lanes follow. The fields are as in `Launch`, and `used` is None for everything."""
 
     windows: Any
-    tape: Tape | None = None
+    tape: Recording | None = None
     used: Any = None
 
 
@@ -57,7 +57,7 @@ def constants_of(loop: Loop, parameters: list[Array]) -> Array:
     return map_rows(lambda own: map_rows(loop.constants, own), parameters)
 
 
-def launch_of(loop: Loop, lanes: Lanes, course: Course, threads: int, count: int | None = None) -> Launch:
+def launch_of(loop: Loop, lanes: Lanes, course: Shared, threads: int, count: int | None = None) -> Launch:
     count, state = lane_count(lanes) if count is None else count, lanes.state
     if state is None:
         state = map_rows(loop.start, [leaf[:, 0] for leaf in lanes.parameters])

@@ -12,11 +12,11 @@ from jax.extend.core import Var
 from ..checks import brief
 from ..compiler.jaxprs import dependents
 from ..errors import InputError
+from ..results.types import Run, Series
 from ..system import System
-from .results import Run, Series
 
 # Each number is a running sum that the kernels update on every step.
-MOST_OBSERVED = 512
+MAX_OBSERVED = 512
 TAKEN = {
     *(field.name for kind in (Run, Series) for field in dataclasses.fields(kind)),
     *("realization", "epoch", "time", "dt", "circuit", "point", "regulator", "metabolite", "other_metabolite"),
@@ -58,8 +58,8 @@ def check_observe(observe: Any, system: System) -> Observe:
 def observed(observe: Observe, now: Now) -> tuple[dict[str, Array], dict[str, Array]]:
     """The values of the observables that move smoothly with the state, and of those that only jump."""
     values = {name: _value(name, function, now) for name, function in observe.items()}
-    if (size := sum(value.size for value in values.values())) > MOST_OBSERVED:
-        raise InputError(f"observe gives {size:,} numbers a step, past the limit: observe at most {MOST_OBSERVED}.")
+    if (size := sum(value.size for value in values.values())) > MAX_OBSERVED:
+        raise InputError(f"observe gives {size:,} numbers a step, past the limit: observe at most {MAX_OBSERVED}.")
     smooth = {name: value for name, value in values.items() if _is_smooth(name, observe[name], now)}
     return smooth, {name: value for name, value in values.items() if name not in smooth}
 

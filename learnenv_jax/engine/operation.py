@@ -13,18 +13,18 @@ from jax.interpreters import ad, batching, mlir
 from ..backends.choice import Backend, choose
 from ..compiler.loop import Loop
 from ..tracing import tracing_apart, varying_alike, working_in
-from .lanes import Course, lane_count
+from .lanes import Shared, lane_count
 
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu", None)
 
 
-class Task(NamedTuple):
-    """The static side of a call. `perturbed` has a flag for each parameter, then one for the state."""
+class StaticArgs(NamedTuple):
+    """The static side of a call. `wrt` has a flag for each parameter, then one for the state."""
 
     loop: Loop
     engine: str
     threads: int
-    perturbed: tuple[bool, ...] = ()
+    wrt: tuple[bool, ...] = ()
 
 
 class Operation:
@@ -46,7 +46,7 @@ class Operation:
         for platform in PLATFORMS:
             mlir.register_lowering(self.primitive, functools.partial(self._lower, platform), platform)
 
-    def __call__(self, task: Task, lanewise: tuple, course: Course) -> list[Array]:
+    def __call__(self, task: StaticArgs, lanewise: tuple, course: Shared) -> list[Array]:
         operands, structure = jax.tree.flatten((lanewise, course))
         with working_in(task.loop.dtype):
             return self.primitive.bind(*varying_alike(*operands), task=task, structure=structure)
@@ -54,7 +54,7 @@ class Operation:
     def define_jvp(self, rule: Callable[..., tuple[list, list]]) -> None:
         """`rule(task, operands, tangents)` gets both as `(lanewise, course)`, with None for a zero tangent."""
 
-        def flat_rule(primals: list, tangents: list, *, task: Task, structure: Any) -> tuple[list, list]:
+        def flat_rule(primals: list, tangents: list, *, task: StaticArgs, structure: Any) -> tuple[list, list]:
             moved = [None if isinstance(t, ad.Zero) or t.dtype == jax.dtypes.float0 else t for t in tangents]
             with working_in(task.loop.dtype):
                 results, slopes = rule(task, structure.unflatten(primals), structure.unflatten(moved))
@@ -63,18 +63,18 @@ class Operation:
 
         ad.primitive_jvps[self.primitive] = flat_rule
 
-    def _evaluate(self, *operands: Array, task: Task, structure: Any) -> list[Array]:
+    def _evaluate(self, *operands: Array, task: StaticArgs, structure: Any) -> list[Array]:
         with jax.disable_jit(False), working_in(task.loop.dtype):
             return _jitted(self.primitive, task, structure, *operands)
 
-    def _types(self, *operands: Any, task: Task, structure: Any) -> list[Any]:
+    def _types(self, *operands: Any, task: StaticArgs, structure: Any) -> list[Any]:
         lanewise, course = structure.unflatten(operands)
         like, lanes = course.windows, lane_count(lanewise)
         sharding = like.sharding.update(spec=jax.sharding.PartitionSpec())
         rows = self.rows(task, lanewise, course)
         return [like.update((lanes, *shape), dtype, False, sharding=sharding) for shape, dtype in rows]
 
-    def _batch(self, operands: list, axes: list, *, task: Task, structure: Any) -> tuple[list, list]:
+    def _batch(self, operands: list, axes: list, *, task: StaticArgs, structure: Any) -> tuple[list, list]:
         fronted = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
         size = next(len(x) for x, axis in zip(fronted, axes, strict=True) if axis is not None)
         (lanewise, course), count = structure.unflatten(fronted), structure.children()[0].num_leaves
@@ -101,7 +101,7 @@ class Operation:
         split = (size, lanes) if outermost else (lanes, size)
         return [x.reshape(*split, *x.shape[1:]) for x in results], [int(not outermost)] * len(results)
 
-    def _lower(self, platform: str | None, context: Any, *operands: Any, task: Task, structure: Any) -> Any:
+    def _lower(self, platform: str | None, context: Any, *operands: Any, task: StaticArgs, structure: Any) -> Any:
         # A kernel lives in this process, so an exported function could not call it.
         exported = context.module_context.lowering_parameters.for_export
         engine = "scan" if platform is None or (exported and task.engine == "auto") else task.engine
@@ -122,5 +122,5 @@ class Operation:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _jitted(primitive: Primitive, task: Task, structure: Any, *operands: Array) -> list[Array]:
+def _jitted(primitive: Primitive, task: StaticArgs, structure: Any, *operands: Array) -> list[Array]:
     return primitive.bind(*operands, task=task, structure=structure)

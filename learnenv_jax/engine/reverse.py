@@ -17,7 +17,7 @@ from ..backends.interface import Launch, Outcome
 from ..compiler.derivatives import adjoint_loop, of_chosen
 from ..compiler.loop import TERM_COUNTS, Loop
 from ..ops import scale
-from .lanes import Course, Lanes, constants_of, lane_count, launch_of, map_rows, widened
+from .lanes import Lanes, Shared, constants_of, lane_count, launch_of, map_rows, widened
 
 # Waking the other cores for each trail must cost little beside its steps.
 TRAIL_BYTES, TRAIL_STEPS = 2**23, (128, 4096)
@@ -30,12 +30,12 @@ def pull_back(
     lanes: Lanes,
     states: Array,
     cotangents: tuple[Array, Array],
-    course: Course,
-    perturbed: tuple[bool, ...],
+    course: Shared,
+    wrt: tuple[bool, ...],
     threads: int,
 ) -> tuple[list[Array], Array]:
-    """From the cotangents of `states` and of the sums, each lane's for the perturbed parameters and the first state."""
-    count, adjoint = lane_count((lanes, states, cotangents)), adjoint_loop(loop, perturbed)
+    """From the cotangents of `states` and of the sums, each lane's for the wrt parameters and the first state."""
+    count, adjoint = lane_count((lanes, states, cotangents)), adjoint_loop(loop, wrt)
     whole = launch_of(loop, lanes, course, threads, count)
     first_states = jnp.concatenate([whole.state[:, None], widened(states, count)[:, :-1]], axis=1)
     elapsed, epochs = jnp.cumsum(course.windows[:, 0]) - course.windows[:, 0], whole.constants.shape[1]
@@ -68,7 +68,7 @@ def pull_back(
 
     flat = for_invariants.reshape(count, -1)
     flat = jnp.append(flat, for_start, axis=1) if lanes.state is None else flat
-    chain = lambda own, pulled: _chain(*of_chosen(before_the_loop, own, perturbed), pulled)  # noqa: E731
+    chain = lambda own, pulled: _chain(*of_chosen(before_the_loop, own, wrt), pulled)  # noqa: E731
     return map_rows(chain, lanes.parameters, flat), for_start
 
 

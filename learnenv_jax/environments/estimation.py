@@ -6,9 +6,9 @@ import numpy as np
 
 from ..errors import InputError
 
-FEWEST_SAMPLES = 30
+MIN_SAMPLES = 30
 # A record of fewer correlation times than this says little about its own variance.
-FEWEST_CORRELATION_TIMES = 30
+MIN_CORRELATION_TIMES = 30
 # The autocorrelation may miss the model's by this much, beyond MISFIT_ERRORS of its standard errors.
 MISFIT_ALLOWED, MISFIT_ERRORS = 0.05, 4
 
@@ -65,8 +65,8 @@ def estimate(series: np.ndarray, interval: float) -> Estimate:
     The model's covariance Γ M⁻¹ is set to the record's. That leaves Γ, which maximises the likelihood of each
     sample given the one before. The errors come from leaving out one stretch of the record at a time.
     """
-    if len(series) < FEWEST_SAMPLES:
-        raise InputError(f"the record has {len(series)} samples, too few for a fit: give {FEWEST_SAMPLES} or more.")
+    if len(series) < MIN_SAMPLES:
+        raise InputError(f"the record has {len(series)} samples, too few for a fit: give {MIN_SAMPLES} or more.")
     mean = series.mean(axis=0)
     variances, axes = principal_axes(series)
     if variances[-1] <= max(1e-10 * variances[0], 1e-24 * mean.max() ** 2):
@@ -128,7 +128,7 @@ def _faults(modes: np.ndarray, rates: np.ndarray) -> list[str]:
         )
         misfits.append((excess[worst], text))
     faults += [text for excess, text in misfits if excess > 0][:1]
-    if (lasts := samples * rates[0]) < FEWEST_CORRELATION_TIMES:
+    if (lasts := samples * rates[0]) < MIN_CORRELATION_TIMES:
         faults.append(f"it lasts only {lasts:.2g} of the model's correlation times")
     kurtosis = np.mean(modes**4, axis=0) / np.mean(modes**2, axis=0) ** 2
     if (heavy := kurtosis - 3 > 1 + 5 * np.sqrt(24 / samples / np.tanh(2 * rates))).any():

@@ -13,7 +13,7 @@ from ..model import Scalar, Value, parameter
 from .base import DEFAULT_DT, Environment
 
 # Repeats are laid end to end in memory.
-MOST_PLAYED_VALUES = 4 * 10**8
+MAX_PLAYED_VALUES = 4 * 10**8
 
 
 class Recorded(Environment):
@@ -93,10 +93,10 @@ class Recorded(Environment):
         stride = self._stride(dt)
         if self.repeats is None or self.repeats == 1:
             return self.series, stride
-        if (values := self.repeats * self.series.size) > MOST_PLAYED_VALUES:
+        if (values := self.repeats * self.series.size) > MAX_PLAYED_VALUES:
             raise InputError(
                 f"repeats={self.repeats:,} needs {readable_size(8 * values)} for this series: "
-                f"use at most {max(MOST_PLAYED_VALUES // self.series.size, 1):,}, or fewer metabolites."
+                f"use at most {max(MAX_PLAYED_VALUES // self.series.size, 1):,}, or fewer metabolites."
             )
         # One more sample closes the last pass, so that all passes are alike.
         tile = jnp.tile if is_traced(self.series) else np.tile

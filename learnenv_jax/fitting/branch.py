@@ -12,7 +12,7 @@ import numpy as np
 FIRST_LOOK = np.geomspace(3e-4, 0.3, 32)
 CLOSER_LOOK = 16
 # A cell across which CIP falls by more than this factor is too coarse to give the slope.
-STEEPEST_CELL, MOST_LOOKS = 1.25, 4
+STEEPEST_CELL, MAX_LOOKS = 1.25, 4
 # After such a rise the branch is over. CIP may fall again later, but only because production itself collapses.
 CLEAR_RISE = 1.2
 
@@ -48,7 +48,7 @@ def survey(
     """
     seen = {point: np.zeros((2, 0)) for point in points.tolist()}
     wanted = dict.fromkeys(seen, FIRST_LOOK)
-    for look in range(MOST_LOOKS):
+    for look in range(MAX_LOOKS):
         at = np.repeat(list(wanted), [len(kappa) for kappa in wanted.values()])
         kappa = np.concatenate(list(wanted.values()))
         pairs = np.stack([kappa, cip_at(at, kappa)])

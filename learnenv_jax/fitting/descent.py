@@ -13,10 +13,10 @@ from .ensemble import Ensemble, NoGradientError, Values
 from .result import shown
 from .scale import Scale
 
-MOST_HALVINGS = 10
+MAX_HALVINGS = 10
 
 
-class Visit(NamedTuple):
+class Iterate(NamedTuple):
     """A point with a finite loss and gradient. The step that led to it was halved `halvings` times."""
 
     free: Values
@@ -25,10 +25,10 @@ class Visit(NamedTuple):
     halvings: Any
 
 
-class Walk(NamedTuple):
+class FitState(NamedTuple):
     """It is replaced whole after each step, so that Ctrl-C always finds it in one piece."""
 
-    visits: list[Visit]
+    visits: list[Iterate]
     optimizer_state: Any
 
 
@@ -41,10 +41,10 @@ class Descent:
         if not all(hasattr(optimizer, method) for method in ("init", "update")):
             raise InputError(f"optimizer={brief(optimizer)} is not an optax optimizer: give one like optax.adam(0.05).")
         self.ensemble, self.scales, self.optimizer = ensemble, scales, optax.with_extra_args_support(optimizer)
-        self._latest: Visit | None = None
+        self._latest: Iterate | None = None
         start = {name: scale.start for name, scale in scales.items()}
         try:
-            self.walk = Walk([self._visit(start)], self.optimizer.init(jax.tree.map(jnp.asarray, start)))
+            self.walk = FitState([self._visit(start)], self.optimizer.init(jax.tree.map(jnp.asarray, start)))
         except NoGradientError as error:
             raise InputError(
                 f"the fit cannot start from {self.name_of(start)}, where {error}: the objective and its gradient "
@@ -67,24 +67,24 @@ class Descent:
                 gradient, state, free, value=loss, grad=gradient, value_fn=self._loss()
             )
         # Next to a bad region the last step's length is the best guess, so it only doubles.
-        for halvings in range(max(last.halvings - 1, 0), MOST_HALVINGS + 1):
+        for halvings in range(max(last.halvings - 1, 0), MAX_HALVINGS + 1):
             trial = {
                 name: np.clip(last.free[name] + np.asarray(moves[name], np.float32) / 2**halvings, s.low, s.high)
                 for name, s in self.scales.items()
             }
             try:
-                self.walk = Walk([*visits, self._visit(trial)._replace(halvings=halvings)], state)
+                self.walk = FitState([*visits, self._visit(trial)._replace(halvings=halvings)], state)
                 return
             except NoGradientError as error:
                 problem = f"{error} with {self.name_of(trial)}"
         raise NoGradientError(problem)
 
-    def _visit(self, free: Values) -> Visit:
+    def _visit(self, free: Values) -> Iterate:
         # A line search has usually just been at the point that it chose.
         if self._latest is None or not all(np.array_equal(free[name], self._latest.free[name]) for name in free):
             loss, gradient = self.ensemble.value_and_gradient(self.values_at(free))
             gradient = {name: gradient[name] * scale.slope(free[name]) for name, scale in self.scales.items()}
-            self._latest = Visit(free, loss, gradient, 0)
+            self._latest = Iterate(free, loss, gradient, 0)
         return self._latest
 
     def _loss(self) -> Any:
@@ -127,7 +127,7 @@ class Descent:
                 f"{visits[0].loss:.6g} and is now {start.loss:.6g}, or its gradient has changed. {fix}"
             )
         visits = [visit._replace(halvings=int(visit.halvings)) for visit in visits]
-        self.walk = Walk(visits, jax.tree.map(_like, state, saved))
+        self.walk = FitState(visits, jax.tree.map(_like, state, saved))
 
 
 def _named(tree: Any) -> dict[str, Any]:

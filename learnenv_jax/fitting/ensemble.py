@@ -13,16 +13,16 @@ import xarray as xr
 from jax import Array
 
 from ..checks import brief, one_of
-from ..engine.results import Averages, State
-from ..engine.simulate import simulate
 from ..errors import InputError
 from ..grid import Grid
-from ..statistics.status import Status
-from ..sweeps.devices import place
-from ..sweeps.job import Job
-from ..sweeps.request import make_jobs
-from ..sweeps.run import sweep
-from ..sweeps.team import Team
+from ..results.status import Status
+from ..results.types import Averages, State
+from ..run.devices import place
+from ..run.distributed import ProcessGroup
+from ..run.job import Job
+from ..run.request import make_jobs
+from ..run.simulate import simulate
+from ..run.sweep import sweep
 from ..system import System
 from ..tracing import working_in
 from .measure import quietly
@@ -33,7 +33,7 @@ OF_THE_JOB = (
     *("record_every", "start", "observe", "dtype"),
 )
 OF_A_RUN = ("steps", "burn_in", "engine", "threads")
-MOST_NAMED = 3
+MAX_NAMED = 3
 
 Values = dict[str, np.ndarray]
 
@@ -57,7 +57,7 @@ class Ensemble:
 
             with_theory(system.environment)
         self.objective, self.system, self.options = objective, system, dict(options)
-        self.team = Team(options.get("distributed", False))
+        self.team = ProcessGroup(options.get("distributed", False))
         self.job = self.job_at({})
         self.options |= {"steps": self.job.plan.steps.tolist(), "burn_in": self.job.plan.burn_in.tolist()}
         self.share = self.team.share(self.job.trajectories)
@@ -154,8 +154,8 @@ class Ensemble:
         points = np.unique(np.flatnonzero(bad) % grid.size)
         if not grid.columns or not len(points):
             return ""
-        more = f" and {len(points) - MOST_NAMED} more" * (len(points) > MOST_NAMED)
-        return f" at the grid point {'; '.join(map(grid.name_of, points[:MOST_NAMED]))}{more}"
+        more = f" and {len(points) - MAX_NAMED} more" * (len(points) > MAX_NAMED)
+        return f" at the grid point {'; '.join(map(grid.name_of, points[:MAX_NAMED]))}{more}"
 
     def _why(self, weights: Averages, bad: np.ndarray) -> str:
         terms = self.job.dynamics.terms

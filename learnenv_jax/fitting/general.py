@@ -14,16 +14,16 @@ from jax import Array
 
 from ..checks import brief, positive, whole
 from ..circuits.base import Circuit
-from ..engine.results import Averages
 from ..environments.base import Environment
 from ..errors import FitWarning, InputError
 from ..files import as_path
 from ..progress import progress_bar
-from ..sweeps.checkpoint import Checkpoint, claimed, describe
-from ..sweeps.dataset import describe_run
-from ..sweeps.request import chosen_parameters
+from ..results.types import Averages
+from ..run.checkpoint import Checkpoint, claimed, describe
+from ..run.dataset import describe_run
+from ..run.request import chosen_parameters
 from ..system import assemble
-from .descent import MOST_HALVINGS, Descent, Visit
+from .descent import MAX_HALVINGS, Descent, Iterate
 from .ensemble import Ensemble, NoGradientError
 from .result import Fit
 from .scale import Scale
@@ -124,14 +124,14 @@ def _descend(descent: Descent, iterations: int, store: Checkpoint | None, interv
             raise
         return "it was interrupted"
     except NoGradientError as error:
-        return f"{error}, though the step was halved {MOST_HALVINGS} times"
+        return f"{error}, though the step was halved {MAX_HALVINGS} times"
     finally:
         if store is not None:
             store.save(descent.arrays())
     return ""
 
 
-def _on_bounds(visit: Visit, scales: dict[str, Scale]) -> str:
+def _on_bounds(visit: Iterate, scales: dict[str, Scale]) -> str:
     notes = []
     for name, scale in scales.items():
         for limit, bound in ((scale.low, scale.spec.at_least), (scale.high, scale.spec.at_most)):

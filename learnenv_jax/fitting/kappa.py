@@ -13,9 +13,9 @@ from ..environments.base import Environment
 from ..errors import FitWarning, InputError, StatusWarning
 from ..grid import Grid
 from ..progress import progress_bar
-from ..statistics.status import Status, advice
-from ..sweeps.dataset import STATUS_WORDS, describe_run
-from ..sweeps.status import variable_name
+from ..results.status import Status, advice
+from ..run.dataset import STATUS_WORDS, describe_run
+from ..run.status import variable_name
 from .branch import Branch, survey
 from .measure import Problem
 from .search import FLAGS, MEASURED, Search
@@ -119,7 +119,7 @@ def _warn_of_errors(problem: Problem, found: dict[str, np.ndarray]) -> None:
     if not len(flagged):
         return
     status, position = Status[found["run_status"][flagged[0]].upper()], int(found["slow_variable"][flagged[0]])
-    name, on_record = variable_name(problem.job, status, position), problem.job.system.tape() is not None
+    name, on_record = variable_name(problem.job, status, position), problem.job.system.recording() is not None
     remedy = advice(status, name, repeated_record=on_record)
     if status == Status.DRIFTING and not on_record:
         remedy = f"{name} is not yet stationary; measure the fitted kappa again by a sweep with a tolerance"

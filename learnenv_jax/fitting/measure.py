@@ -13,12 +13,12 @@ import xarray as xr
 from ..checks import brief, one_of
 from ..circuits.base import Circuit
 from ..engine.observables import Now, Observe
-from ..engine.start import settled_rows
 from ..environments.base import LOWEST_DEMAND, Environment
 from ..errors import InputError, StatusWarning
 from ..grid import Grid
-from ..sweeps.request import make_jobs
-from ..sweeps.run import sweep
+from ..run.request import make_jobs
+from ..run.single_start import settled_rows
+from ..run.sweep import sweep
 from ..system import assemble
 
 # A run lasts about this many of the regulators' decay times τ/κ, and at least so many steps.

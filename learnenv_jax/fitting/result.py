@@ -12,8 +12,8 @@ from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..errors import InputError
 from ..files import as_path
-from ..io.storage import load, save
-from ..provenance import circuit_of, environment_of
+from ..results.provenance import circuit_of, environment_of
+from ..results.storage import load, save
 from ..system import assemble
 
 PREFIX = "history_"

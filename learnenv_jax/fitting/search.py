@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..statistics.families import ensemble_drift
-from ..statistics.status import Status
+from ..results.status import Status
+from ..statistics.chains import ensemble_drift
 from .branch import Branch
 from .measure import Problem
 
@@ -16,7 +16,7 @@ FLAGS = ("run_status", "slow_variable")
 REALIZATIONS = 16
 # Student's t for 14 degrees of freedom over the normal's, at 95%.
 WIDENING = 2.145 / 1.96
-MOST_LENGTHENING = 32
+MAX_LENGTHENING = 32
 # The share of the tolerance that a run's standard error may take.
 NOISE_SHARE = 0.3
 # Misses, in log CIP, within which runs are lengthened, and within which the slope says where a move lands.
@@ -43,7 +43,7 @@ class Search:
         self.steps = problem.steps(points, np.exp(self.log_kappa), problem.start)
         self.lengthening = np.ones(len(goals), int)
         self.noise = np.zeros(len(goals))
-        self.plays_a_record = problem.job.system.tape() is not None
+        self.plays_a_record = problem.job.system.recording() is not None
 
     def descend(self, optimizer: Any, iterations: int) -> np.ndarray:
         """Returns the history of κ and of CIP, as [member][2][iteration]."""
@@ -149,7 +149,7 @@ class Search:
             unsettled = np.abs(change) > np.maximum(3 * change_error, self.tolerance / 2 * cips[group])
             excess = np.fmax((self.noise[group] / (NOISE_SHARE * self.tolerance)) ** 2, 1 + unsettled)
             near = np.abs(np.log(cips[group] / self.goals[group])) < NEAR
-            longer = np.minimum(before[group] * 2 ** np.ceil(np.log2(excess)), MOST_LENGTHENING)
+            longer = np.minimum(before[group] * 2 ** np.ceil(np.log2(excess)), MAX_LENGTHENING)
             self.lengthening[group] = np.where(near, longer, before[group])
         return cips, self.lengthening > before
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .descent import Visit
+from .descent import Iterate
 from .scale import Scale
 
 # The share of the loss's whole range by which it may still fall in the last fifth of the iterations.
@@ -11,11 +11,11 @@ LEVEL = 0.01
 NEAR = 0.02
 
 
-def best_of(visits: list[Visit]) -> int:
+def best_of(visits: list[Iterate]) -> int:
     return int(np.argmin([visit.loss for visit in visits]))
 
 
-def verdict(visits: list[Visit], scales: dict[str, Scale]) -> tuple[bool, str]:
+def verdict(visits: list[Iterate], scales: dict[str, Scale]) -> tuple[bool, str]:
     """A level loss alone proves little, since a learning rate that is too large or has decayed levels it too."""
     losses, best = np.array([visit.loss for visit in visits]), best_of(visits)
     places, gradients = (

@@ -1,6 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on new axes, and returns them."""
 
-from ..io.means import interval
+from ..results.means import interval
 from .demand import demand
 from .figures import overview
 from .fits import fit_history

@@ -14,7 +14,7 @@ from ..errors import InputError
 from .style import COLOURS, plain
 
 # A longer series is drawn as the range of each short stretch, and a larger cloud is thinned.
-MOST_POINTS = 10_000
+MAX_POINTS = 10_000
 ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
 
 
@@ -50,7 +50,7 @@ def _time_axis(record: Recorded, samples: int) -> tuple[float, str]:
 
 
 def _series(ax: Axes, series: np.ndarray, names: list[str], step: float, unit: str) -> None:
-    starts = np.arange(0, len(series), -(-len(series) // MOST_POINTS))
+    starts = np.arange(0, len(series), -(-len(series) // MAX_POINTS))
     lines = []
     for column, colour in zip(series.T, COLOURS, strict=False):
         extremes = np.column_stack([np.minimum.reduceat(column, starts), np.maximum.reduceat(column, starts)])
@@ -69,7 +69,7 @@ def _cloud(ax: Axes, series: np.ndarray, names: list[str]) -> None:
         ax.set(xlabel=names[0], ylabel="samples")
         return
     pair = series[:, :2]
-    shown = pair[:: -(-len(pair) // MOST_POINTS)]
+    shown = pair[:: -(-len(pair) // MAX_POINTS)]
     ax.plot(*shown.T, ".", color="0.35", markersize=3, markeredgewidth=0, alpha=np.clip(1500 / len(shown), 0.25, 1))
     variances, axes = principal_axes(pair)
     ends = pair.mean(axis=0) + np.outer([-2, 2], np.sqrt(variances[0]) * axes[:, 0])

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import InputError
-from ..io.means import is_angle
+from ..results.means import is_angle
 from .fits import fit_history, history_of
 from .lines import curves
 from .maps import colour_scale, heatmap, map_axes, wide_span
@@ -20,12 +20,12 @@ from .time_series import epoch_ends, series, series_name
 
 # Two axes with this many values each make a heat map.
 LONG_AXIS = 5
-MOST_COLUMNS = 5
-MOST_PANELS = 20
-MOST_MAPS = 8
-MOST_EPOCH_CAPTIONS = 8
+MAX_COLUMNS = 5
+MAX_PANELS = 20
+MAX_MAPS = 8
+MAX_EPOCH_CAPTIONS = 8
 # Panels whose peaks differ by more than this get their own scales.
-MOST_SHARED_RATIO = 10
+MAX_SHARED_RATIO = 10
 
 
 def overview(
@@ -88,7 +88,7 @@ def _of_maps(data: xr.Dataset, names: list[str], x: str, y: str, theory: xr.Data
     kept = [str(data[x].dims[0]), str(data[y].dims[0])]
     parts = list(slices(data, [dim for dim in data[names[0]].dims if dim not in (*kept, "realization")]))
     rows = []
-    for title, part in (parts[index] for index in evenly(len(parts), MOST_MAPS)):
+    for title, part in (parts[index] for index in evenly(len(parts), MAX_MAPS)):
         rows.append((title, part))
         if theory is not None and (predicted := matching(theory, names[0], part, kept)) is not None:
             rows.append((f"{title}, theory".lstrip(", "), prepared(predicted.drop_vars("status", errors="ignore"))))
@@ -100,23 +100,23 @@ def _of_maps(data: xr.Dataset, names: list[str], x: str, y: str, theory: xr.Data
         if name in part:
             ax = heatmap(part, name, x, y, ax=figure.add_subplot(depth, columns, place), norm=scales[name])
             ax.set_title(title, loc="left", fontsize="medium", pad=16 if ax.get_legend() else None)
-    _say_if_cut(figure, MOST_MAPS, len(parts))
+    _say_if_cut(figure, MAX_MAPS, len(parts))
     return figure
 
 
 def _of_series(data: xr.Dataset, quantity: str | None, main: str) -> Figure:
     """A column of small panels for each run. A few runs of one plain quantity share a panel."""
     # The last dimension runs across: the longest one that fits.
-    dims = sorted(grid_dims(data), key=lambda dim: data.sizes[dim] * (data.sizes[dim] <= MOST_COLUMNS))
+    dims = sorted(grid_dims(data), key=lambda dim: data.sizes[dim] * (data.sizes[dim] <= MAX_COLUMNS))
     dims = [dim for dim in dims if dim != "epoch"]
     count = math.prod(data.sizes[dim] for dim in dims)
-    names = [quantity] if quantity else ["demand", "activity", main] if count <= MOST_COLUMNS else ["activity", main]
+    names = [quantity] if quantity else ["demand", "activity", main] if count <= MAX_COLUMNS else ["activity", main]
     one_line = set(data[series_name(data, names[0])].dims) <= {*dims, "step", "realization"}
     runs = list(slices(data, [] if one_line and count <= len(COLOURS) else dims))
-    shown = [runs[index] for index in evenly(len(runs), MOST_PANELS)]
+    shown = [runs[index] for index in evenly(len(runs), MAX_PANELS)]
     last = data.sizes[dims[-1]] if dims else 1
-    fits_grid = len(shown) > MOST_COLUMNS and 3 <= last <= MOST_COLUMNS and len(shown) == len(runs)
-    columns = last if fits_grid else math.ceil(len(shown) / math.ceil(len(shown) / MOST_COLUMNS))
+    fits_grid = len(shown) > MAX_COLUMNS and 3 <= last <= MAX_COLUMNS and len(shown) == len(runs)
+    columns = last if fits_grid else math.ceil(len(shown) / math.ceil(len(shown) / MAX_COLUMNS))
     depth = math.ceil(len(shown) / columns) * len(names)
     size = (1.5 + max(6.5, 2.7 * columns), 1 + depth * (2 if depth <= 3 else 1.5))
     figure = Figure(size, layout="constrained")
@@ -124,7 +124,7 @@ def _of_series(data: xr.Dataset, quantity: str | None, main: str) -> Figure:
     for row, name in enumerate(names):
         panels = axes[row :: len(names)].ravel()
         peaks = [float(abs(run[series_name(run, name)]).max()) for _, run in shown]
-        one_scale = is_angle(name) or not max(peaks) > MOST_SHARED_RATIO * min(peaks)
+        one_scale = is_angle(name) or not max(peaks) > MAX_SHARED_RATIO * min(peaks)
         for place, (ax, (title, run)) in enumerate(zip(panels, shown, strict=False)):
             if place and one_scale:
                 ax.sharey(panels[0])
@@ -134,12 +134,12 @@ def _of_series(data: xr.Dataset, quantity: str | None, main: str) -> Figure:
             if row == 0:
                 ax.set_title(title, fontsize="medium" if columns < 3 else "small")
                 if place < columns:
-                    _caption_epochs(ax, data, MOST_EPOCH_CAPTIONS // columns)
+                    _caption_epochs(ax, data, MAX_EPOCH_CAPTIONS // columns)
         _one_legend(panels[: len(shown)], panels[columns - 1])
         for place in range(len(shown), len(panels)):
             panels[place].remove()
             axes[-1 - len(names), place % columns].tick_params(labelbottom=True)
-    _say_if_cut(figure, MOST_PANELS, len(runs))
+    _say_if_cut(figure, MAX_PANELS, len(runs))
     return figure
 
 

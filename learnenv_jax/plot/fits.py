@@ -11,7 +11,7 @@ from ..errors import InputError
 from .slices import coloured
 from .style import COLOURS, axes_or_new, finish
 
-MOST_DOTS = 100
+MAX_DOTS = 100
 
 
 def fit_history(fit: Any, quantity: str = "loss", *, ax: Axes | None = None) -> Axes:
@@ -58,7 +58,7 @@ def _iterations(history: xr.Dataset, quantity: str, ax: Axes | None) -> Axes:
     one_of("quantity", quantity, [str(name) for name in history])
     ax, best = axes_or_new(ax), int(np.nanargmin(history["loss"].values))
     iterations, values = history["iteration"].values, history[quantity].values
-    many, dots = values[0].size > len(COLOURS), "." if len(iterations) <= MOST_DOTS else ""
+    many, dots = values[0].size > len(COLOURS), "." if len(iterations) <= MAX_DOTS else ""
     for label, colour, line in coloured(history, [dim for dim in history[quantity].dims if dim != "iteration"]):
         ax.plot(iterations, line[quantity], "-" if many else f"{dots}-", c=colour, label=None if many else label, lw=1)
     stars = np.ravel(history[quantity].isel(iteration=best))

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..checks import one_of
-from ..io.means import NORMAL_95, average, interval, is_angle
+from ..results.means import NORMAL_95, average, interval, is_angle
 from .slices import (
     axis_names,
     check_quantity,

@@ -10,13 +10,13 @@ from matplotlib.patheffects import withStroke
 
 from ..checks import one_of
 from ..errors import InputError
-from ..io.means import interval, is_angle
+from ..results.means import interval, is_angle
 from .slices import axis_names, check_quantity, grid_dims, name_along, prepared
 from .style import LEGEND, MARKERS, axes_or_new, axis_label, is_geometric, label_log_axis, plain
 
 # A CIP below this is rounding, and would stretch a log scale over nothing.
-LEAST_CIP = 2e-8
-MOST_DECADES = 7
+MIN_CIP = 2e-8
+MAX_DECADES = 7
 
 
 def heatmap(
@@ -89,14 +89,14 @@ def colour_scale(data: xr.Dataset, quantity: str) -> Normalize:
     mean, wild = interval(data, quantity)[0], (data["status"] == "under_resolved").any("realization")
     values = (mean if wild.all() else mean.where(~wild)).values
     if quantity == "cip" and (span := wide_span(values)):
-        return LogNorm(max(span[0], span[1] / 10**MOST_DECADES), span[1])
+        return LogNorm(max(span[0], span[1] / 10**MAX_DECADES), span[1])
     finite = values[np.isfinite(values)]
     return Normalize(finite.min(), finite.max()) if finite.size else Normalize(0, 1)
 
 
 def wide_span(cip: np.ndarray) -> tuple[float, float] | None:
     """The range of a CIP that needs a log scale."""
-    spent = cip[cip > LEAST_CIP]
+    spent = cip[cip > MIN_CIP]
     return (spent.min(), spent.max()) if spent.size and spent.max() > 100 * spent.min() else None
 
 

@@ -10,10 +10,10 @@ import xarray as xr
 
 from ..checks import one_of
 from ..errors import InputError
-from ..io.means import pooled
+from ..results.means import pooled
 from .style import SYMBOLS, palette, plain
 
-MOST_LEGEND_ENTRIES = 12
+MAX_LEGEND_ENTRIES = 12
 
 
 def prepared(data: xr.Dataset) -> xr.Dataset:
@@ -73,7 +73,7 @@ def slices(data: xr.Dataset, dims: Sequence[Any]) -> Iterator[tuple[str, xr.Data
 def coloured(data: xr.Dataset, dims: Sequence[Any]) -> Iterator[tuple[str, Any, xr.Dataset]]:
     """`slices` with a colour each. Of very many, only some keep their caption."""
     count = int(np.prod([data.sizes[dim] for dim in dims]))
-    colours, named = palette(count), evenly(count, MOST_LEGEND_ENTRIES)
+    colours, named = palette(count), evenly(count, MAX_LEGEND_ENTRIES)
     for index, (label, line) in enumerate(slices(data, dims)):
         yield label if index in named else "", colours[index], line
 

@@ -33,7 +33,7 @@ AXIS_LABELS = {
     "isotropic_stiffness": "stiffness M",
     "copies": "molecules per unit of activity",
 }
-MOST_TICKS_AT_VALUES = 5
+MAX_TICKS_AT_VALUES = 5
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
 
@@ -73,7 +73,7 @@ def label_log_axis(axis: Any, values: np.ndarray) -> None:
     """A few values are their own ticks. Over a decade or two, plain numbers at 1, 2 and 5 read best."""
     from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
-    if len(few := np.unique(values)) <= MOST_TICKS_AT_VALUES:
+    if len(few := np.unique(values)) <= MAX_TICKS_AT_VALUES:
         axis.set_ticks(few, [f"{value:.3g}" for value in few])
         axis.set_minor_locator(NullLocator())
     elif (span := values.max() / values.min()) < 101:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from ..checks import one_of
 from ..errors import InputError
-from ..io.means import interval, is_angle, pooled
+from ..results.means import interval, is_angle, pooled
 from .slices import coloured, cut_at_wraps
 from .style import axes_or_new, finish
 

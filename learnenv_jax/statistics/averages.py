@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..ops import finite_stand_in, no_derivative, root, spoil
+from ..ops import finite_stand_in, nan_where, no_derivative, root
+from ..results.status import Status
 from ..system import System
 from .drift import activity_drift, drifts
 from .slow_mode import SlowMode, error_of_mean, fit_slow_mode
-from .status import Status
 from .uncertainty import over_columns
 
-MOST_GUARDED = 0.01
+MAX_GUARDED = 0.01
 # An average over fewer memory times shows neither a trend nor how far the slow variables wander.
-LEAST_MEMORY_TIMES = 3
+MIN_MEMORY_TIMES = 3
 # A slow mode can look quick by chance. So the less the circuit's memory time says for the length of a run, the
 # more relaxation times the run itself must show.
 AMPLE_MEMORY_TIMES = 25
@@ -81,7 +81,7 @@ def harmless(tree: Any, diverged: Array) -> Any:
 
 
 def spoiled(tree: Any, diverged: Array) -> Any:
-    return jax.tree.map(lambda value: spoil(value, diverged), tree)
+    return jax.tree.map(lambda value: nan_where(value, diverged), tree)
 
 
 def dominant_angle(matrix: Array) -> Array:
@@ -118,11 +118,11 @@ def summarize(
 
     system, batches, phases, mean = lax.stop_gradient((system, batches, phases, mean))
     errors, drifting, slow_regulator = _errors_and_drift(system, batches, phases, span)
-    too_short = (span * system.dt < LEAST_MEMORY_TIMES * system.circuit.memory_time()) | (batches.lengths.min() == 0)
+    too_short = (span * system.dt < MIN_MEMORY_TIMES * system.circuit.memory_time()) | (batches.lengths.min() == 0)
     worst_first = {
         Status.DIVERGED: diverged,
         Status.ROUNDED: losing_changes >= 0,
-        Status.UNDER_RESOLVED: mean.guarded > MOST_GUARDED,
+        Status.UNDER_RESOLVED: mean.guarded > MAX_GUARDED,
         Status.DRIFTING: drifting | too_short,
     }
     status = jnp.select(list(worst_first.values()), [code.value for code in worst_first], Status.OK.value)

@@ -13,7 +13,7 @@ from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..environments.recorded import Recorded
 from ..errors import FitWarning, InputError, StatusWarning
 from ..model import Value
-from ..provenance import BUILT_IN, demand_statistics, environment_of
+from ..results.provenance import BUILT_IN, demand_statistics, environment_of
 from .modes import over_points, require_theory
 
 

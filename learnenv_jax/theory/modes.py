@@ -11,7 +11,7 @@ from ..environments.heavy_tailed import HeavyTailed
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, principal_stiffness
 from ..errors import InputError
 from ..model import Value
-from ..provenance import DEMAND_STATISTICS, stored
+from ..results.provenance import DEMAND_STATISTICS, stored
 
 # A subclass that overrides one of these may have other statistics.
 DEMAND_METHODS = ("init", "step", "demand", "mean_demand", "matrix", "propagator", "relaxation", "kick", "move")

@@ -14,7 +14,7 @@ from ..circuits.sepi import SEPI
 from ..circuits.two_component import TwoComponent
 from ..environments.base import Environment
 from ..errors import InputError, StatusWarning
-from ..grid import MOST_TRAJECTORIES, Grid
+from ..grid import MAX_TRAJECTORIES, Grid
 from ..system import System, assemble
 from .learning import learning_loop, predict, sepi_loop
 from .points import NotCoveredError, Points
@@ -74,8 +74,8 @@ def _systems(circuit: Any, environment: Any, dt: Any, grid: Grid) -> dict[str, S
     systems = {name: assemble(one, environment, dt) for name, one in circuits.items()}
     if is_traced(list(systems.values())):
         raise InputError("mean_field cannot run under jit, vmap or grad: give it plain numbers, or use simulate.")
-    if grid.size > MOST_TRAJECTORIES:
-        raise InputError(f"a grid of {grid.size:,} points is past the limit: use at most {MOST_TRAJECTORIES:,}.")
+    if grid.size > MAX_TRAJECTORIES:
+        raise InputError(f"a grid of {grid.size:,} points is past the limit: use at most {MAX_TRAJECTORIES:,}.")
     known = {name: None for system in systems.values() for name in system.parameters()}
     for name in (name for name in grid.columns if name not in known):
         for system in systems.values():

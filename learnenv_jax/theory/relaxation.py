@@ -12,7 +12,7 @@ import numpy as np
 from .fluctuations import Loop, fluctuations, lowest_response
 from .gaussian import rectified
 
-MOST_TURNS = 600
+MAX_TURNS = 600
 # One step changes an activity by at most this share of itself plus a negligible activity.
 LARGEST_CHANGE = 0.4
 NEGLIGIBLE = 0.05
@@ -48,7 +48,7 @@ def relax(loop: Loop, duration: np.ndarray) -> Relaxed:
     activity = usual_start(loop)
     share, settled = np.full_like(activity, 0.5), np.zeros(len(activity), bool)
     left, length, rows = np.array(duration), np.ones_like(duration), np.arange(len(activity))
-    for _ in range(MOST_TURNS):
+    for _ in range(MAX_TURNS):
         tried = np.minimum(length[rows], left[rows])
         activity[rows], share[rows], room, gain = _step(loop.take(rows), activity[rows], share[rows], tried)
         left[rows] -= tried * np.minimum(room, 1)

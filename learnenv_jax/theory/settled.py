@@ -33,7 +33,7 @@ def settled_states(system: System, columns: Mapping[str, np.ndarray], count: int
     except NotCoveredError as reason:
         raise InputError(
             f"start='settled' is not available, since {reason}: use the usual start"
-            + " (with tolerance= it finds the end of the transient)" * (system.tape() is None)
+            + " (with tolerance= it finds the end of the transient)" * (system.recording() is None)
             + ", carry on with start=earlier_result, or give the circuit a method settled_state."
         ) from None
     return jax.tree.map(lambda leaf: np.array(np.broadcast_to(leaf, (count, *leaf.shape[1:]))), states)

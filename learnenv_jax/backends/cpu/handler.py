@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..llvm_text import Writer
-from .tile import BUFFERS, MOST_VECTORS, OPERANDS, Sizes, Tile
+from .tile import BUFFERS, MAX_VECTORS, OPERANDS, Sizes, Tile
 
 FRAME = {"extension_start": 1, "api": 2, "ctx": 3, "args": 9, "rets": 14, "future": 21}
 API = {"Error_Destroy": 8, "ThreadPool_Schedule": 17, "Future_Create": 19, "Future_SetAvailable": 20}
@@ -91,7 +91,7 @@ def _work(out: Writer, tile: Tile, architecture: str) -> None:
     memory = out.at("%job", "i8", _take_next(out, NEXT_WORKER) * tile.memory_bytes + JOB_BYTES)
     vectors = (out.word(out.load("ptr", "%job", BUFFERS.index("used"))) + (tile.width - 1)) // tile.width
     # The fewest tiles that give every worker as many.
-    tiles = (vectors + workers * MOST_VECTORS - 1) // (workers * MOST_VECTORS) * workers
+    tiles = (vectors + workers * MAX_VECTORS - 1) // (workers * MAX_VECTORS) * workers
     with _flushing_denormals(out, architecture, space), out.loop(tiles):
         number = _take_next(out, NEXT_TILE)
         with out.when(number < tiles):

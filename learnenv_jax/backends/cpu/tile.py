@@ -20,7 +20,7 @@ BUFFERS = (
 )
 OPERANDS = BUFFERS.index("states")
 # So many vectors hide one another's latency, and still fit in the first cache.
-MOST_VECTORS = 4
+MAX_VECTORS = 4
 # Steps whose inputs are prepared together, and whose terms are summed before they join the float64 totals.
 CHUNK = 128
 # The hash is one long chain, so it is drawn for this many vectors at once.
@@ -61,7 +61,7 @@ class Tile:
             "inputs": row * (CHUNK + 1) * self.prepared_rows,  # One spare step keeps rows in different cache sets.
         }
         *offsets, self.record_bytes = np.cumsum([0, *parts.values()]).tolist()
-        self.offsets, self.memory_bytes = dict(zip(parts, offsets, strict=True)), MOST_VECTORS * self.record_bytes
+        self.offsets, self.memory_bytes = dict(zip(parts, offsets, strict=True)), MAX_VECTORS * self.record_bytes
 
     def write(self, buffers: str, memory: str, first: Integer, count: Integer) -> None:
         """Run `count` vectors from the vector `first`."""
@@ -158,7 +158,7 @@ class Tile:
             out.store(self.kind, self.vectors.splat(out.load(self.scalar, line, step), self.loop.dtype), line, step)
 
     def play(self, step: Integer, inputs: str, place: Integer) -> None:
-        """As `Tape.at`."""
+        """As `Recording.at`."""
         out, real, columns = self.out, self.scalar, self.loop.feed.played
         stride, last = out.word(self.buffers["stride"]), self.sizes["feed_length"] - 1
         rows = [(step // stride + later).at_most(last) * columns for later in range(2)]

@@ -152,7 +152,7 @@ class Thread:
         return lambda row: played[row] if row < feed.played else normal(row - feed.played)
 
     def play(self, step: Integer) -> list[str]:
-        """As `Tape.at`."""
+        """As `Recording.at`."""
         vectors, dtype, stride, last = self.vectors, self.loop.dtype, self.stride, self.sizes["feed_length"] - 1
         ends = [self.read("%feed", self.loop.feed.played, (step // stride + later).at_most(last)) for later in (0, 1)]
         offset, span = (vectors.convert(self.word(count), "uint32", dtype) for count in (step % stride, stride))

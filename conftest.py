@@ -1,0 +1,59 @@
+import collections
+import os
+import shutil
+import signal
+import tempfile
+
+import hypothesis
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+import learnenv_jax as le
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="also run the long checks of accuracy")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "full: a long check, run with --full")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
+    if not config.getoption("--full") and not hasattr(config, "workerinput"):
+        compile_quickly(config)
+
+
+def compile_quickly(config):
+    """Compiling is most of the tests' time, so processes share what they compile. --full keeps JAX's defaults."""
+    folder = tempfile.mkdtemp()
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0.05)):
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "full" in item.keywords and not config.getoption("--full"):
+            item.add_marker(pytest.mark.skip(reason="needs --full"))
+
+
+@pytest.fixture
+def new_loops(monkeypatch):
+    """A back end is chosen once a loop, so a test that tampers with the choice needs loops of its own."""
+    monkeypatch.setattr("learnenv_jax.engine.dynamics._cache", collections.OrderedDict())
+
+
+@pytest.fixture(autouse=True)
+def examples_in_docstrings(request, doctest_namespace, monkeypatch):
+    """They take the usual imports for granted, and may write files."""
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(jax=jax, jnp=jax.numpy, le=le, np=np)
+        monkeypatch.chdir(request.getfixturevalue("tmp_path"))

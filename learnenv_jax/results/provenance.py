@@ -1,0 +1,153 @@
+"""The models behind a result, rebuilt from its labels. Nothing that a file names is imported or run."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..checks import brief
+from ..circuits.allosteric import AllostericPair
+from ..circuits.base import Circuit
+from ..circuits.bifunctional import BifunctionalEnzyme
+from ..circuits.learning import LearningCircuit
+from ..circuits.nonlinearities import Hill, Softplus
+from ..circuits.optimal import OptimalController
+from ..circuits.sepi import SEPI
+from ..circuits.two_component import TwoComponent
+from ..environments.base import Environment
+from ..environments.heavy_tailed import HeavyTailed
+from ..environments.long_range import LongRange
+from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from ..environments.recorded import Recorded
+from ..environments.switching import Switching
+from ..errors import InputError
+from ..model import Model
+
+BUILT_IN: dict[str, type[Model]] = {
+    model.__name__: model
+    for model in (
+        *(AllostericPair, BifunctionalEnzyme, LearningCircuit, OptimalController, SEPI, TwoComponent),
+        *(Hill, Softplus),
+        *(HeavyTailed, LongRange, OrnsteinUhlenbeck, Recorded, Switching),
+    )
+}
+# What the theory of a demand depends on, besides its transition and dt.
+DEMAND_STATISTICS = ("gamma", "anisotropy", "alpha", "stiffness")
+
+
+def models(data: xr.Dataset) -> tuple[Circuit | dict[str, Circuit], Environment]:
+    """The circuit and the environment that a result was made with. Several circuits come back by name.
+
+    A parameter that varies in `data` takes its first value, so select a point to get that point's models:
+    `models(data.sel(gamma=0.05))`. Only built-in classes can be rebuilt.
+    """
+    environment = environment_of(data)
+    parts = by_circuit(data)
+    circuits = {name: circuit_of(part) for name, part in parts.items()}
+    return circuits if "circuit" in data.dims else circuits.popitem()[1], environment
+
+
+def environment_of(data: xr.Dataset) -> Any:
+    return _rebuilt(data, _recorded_settings(data, "environment"), ("environment",))
+
+
+def by_circuit(data: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each circuit's part of a result. A lone circuit has the empty name."""
+    if "circuit" not in data.dims:
+        return {"": data}
+    return {str(name): data.isel(circuit=index) for index, name in enumerate(data["circuit"].values)}
+
+
+def circuit_of(data: xr.Dataset) -> Any:
+    """The circuit of a result that holds one, or in which one is selected."""
+    recorded = _recorded_settings(data, "circuit")
+    if not isinstance(recorded.get("class"), str):
+        name = data["circuit"].item() if "circuit" in data.coords else None
+        if name not in recorded:
+            raise InputError(
+                f"the data do not say which circuit they hold: keep one of the labels {brief([*recorded])}."
+            )
+        recorded = recorded[name]
+    return _rebuilt(data, recorded, ("circuit",))
+
+
+def stored(data: xr.Dataset, *path: str) -> xr.DataArray | None:
+    """A parameter's values in a result. It goes by its whole path where two models share its name."""
+    return next((data[name] for name in (".".join(path), path[-1]) if name in data.variables), None)
+
+
+def with_provenance(data: xr.Dataset) -> xr.Dataset:
+    """`data` with the labels that must outlast `xr.concat` and `data.cip`, which both lose the attributes.
+
+    They are the variable `noise_seed`, which leaves the name "seed" free for a dimension, and on `cip` a note of
+    the demand's fixed statistics.
+    """
+    repeats = "realization" in data.indexes and not data.indexes["realization"].is_unique
+    if "seed" in data.attrs and not {"seed", "noise_seed"} & {*data.variables, *data.dims} and not repeats:
+        data = data.assign(noise_seed=data.attrs["seed"])
+    if "cip" in data and "environment_settings" in data.attrs:
+        data = data.assign(cip=data["cip"].assign_attrs(environment=json.dumps(demand_statistics(data))))
+    return data
+
+
+def demand_statistics(data: xr.Dataset) -> dict[str, Any]:
+    """The environment's settings, and those of its statistics that are the same throughout `data`."""
+    found = _recorded_settings(data, "environment")
+    found = {name: found[name] for name in ("class", "transition") if name in found}
+    for name in DEMAND_STATISTICS if "transition" in found else ():
+        if (values := stored(data, "environment", name)) is None:
+            found[name] = None
+        elif not set(values.dims) & set(data["cip"].dims):
+            found[name] = values.values.tolist()
+    return found
+
+
+def _recorded_settings(data: Any, owner: str) -> dict[str, Any]:
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"data is a {type(data).__name__}, not a result: pass the Dataset from sweep or load.")
+    try:
+        return dict(json.loads(data.attrs[f"{owner}_settings"]))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"the data lack a readable attribute {owner}_settings: pass a result of sweep or load, "
+            "and average it with keep_attrs=True."
+        ) from None
+
+
+def _rebuilt(data: xr.Dataset, recorded: Any, path: tuple[str, ...]) -> Model:
+    kind = recorded.get("class") if isinstance(recorded, Mapping) else recorded
+    if not isinstance(recorded, Mapping) or str(kind) not in BUILT_IN:
+        raise InputError(
+            f"the result's {path[-1]} is {brief(kind)}, which is not built in, and no code is ever loaded from a "
+            f"result: make that {path[-1]} yourself."
+        )
+    fields = {field.name: field for field in dataclasses.fields(BUILT_IN[str(kind)])}  # type: ignore[arg-type]
+    if unknown := set(recorded) - {"class", *fields}:
+        raise InputError(f"the result's {kind} has a setting {brief(unknown.pop())} that ours lacks: make it yourself.")
+    arguments: dict[str, Any] = {}
+    for name, field in fields.items():
+        if "spec" in field.metadata:
+            arguments[name] = _first_value(data, stored(data, *path, name))
+        elif name in recorded:
+            nested = name == "nonlinearity" or isinstance(recorded[name], Mapping)
+            arguments[name] = _rebuilt(data, recorded[name], (*path, name)) if nested else recorded[name]
+    unset = ("anisotropy", "alpha") if arguments.get("stiffness") is not None else ()
+    for name, value in arguments.items():
+        if value is None and fields[name].default is not None and name not in unset:
+            raise InputError(
+                f"the data have no value for {name} of the {kind}: pass the result with all its variables."
+            )
+    return BUILT_IN[str(kind)](**arguments)
+
+
+def _first_value(data: xr.Dataset, values: xr.DataArray | None) -> np.ndarray | None:
+    if values is None:
+        return None
+    runs = next((data[name].dims for name in ("cip", "performance") if name in data), ())
+    values = values.isel({dim: 0 for dim in values.dims if dim in runs})
+    for dim in values.dims:  # NaN pads the smaller of several circuits.
+        values = values.dropna(dim, how="all")
+    return values.values if values.notnull().any() else None

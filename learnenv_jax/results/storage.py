@@ -1,0 +1,81 @@
+"""Result files: netCDF, which plain xarray opens, and tidy CSV tables."""
+
+import io
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from ..checks import brief
+from ..errors import InputError
+from ..files import as_path, check_destination, write_atomically
+from .provenance import with_provenance
+from .tables import as_csv
+
+FORMAT, VERSION = "learnenv_jax result", 3
+NOT_RESULTS = {
+    ".csv": "a table, and plots and joins need the .nc file: save both, as in --out run.nc --out run.csv",
+    ".checkpoint": "a checkpoint, not a result: run its command again to finish it, and use the .nc file",
+}
+
+
+def check_result_path(name: str, path: Path, *, overwrite: bool, recorded: bool) -> None:
+    if path.suffix.lower() not in (".nc", ".csv"):
+        raise InputError(f"{name} {path} has an unknown ending: use .nc for netCDF or .csv for a table.")
+    if recorded and path.suffix.lower() == ".csv":
+        raise InputError(f"{name} {path} is a table, which has no room for recorded series: use a .nc file.")
+    check_destination(name, path, overwrite=overwrite)
+
+
+def save(data: xr.Dataset, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write a result atomically: as netCDF to `.nc`, or as a tidy table to `.csv`."""
+    path = as_path("path", path)
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"data={brief(data)} is not a Dataset: pass what sweep returned.")
+    check_result_path("path", path, overwrite=overwrite, recorded="step" in data.dims)
+    contents = as_csv(data) if path.suffix.lower() == ".csv" else _as_netcdf(data)
+    write_atomically(path, lambda file: file.write(contents))
+
+
+def _as_netcdf(data: xr.Dataset) -> memoryview:
+    # Built in memory, because HDF5 does not recover from a full disk.
+    contents = io.BytesIO()
+    data.assign_attrs(format=FORMAT, format_version=VERSION).to_netcdf(contents, engine="h5netcdf")  # type: ignore[call-overload]
+    return contents.getbuffer()
+
+
+def load(path: str | os.PathLike) -> xr.Dataset:
+    """Read a netCDF result, whole, into memory."""
+    path = as_path("path", path)
+    if not path.is_file():
+        raise InputError(f"there is no file {path}: give the path of a result.")
+    if other := NOT_RESULTS.get(path.suffix.lower()):
+        with path.open("rb") as file:
+            if file.read(4) != b"\x89HDF":
+                raise InputError(f"{path} is {other}.")
+    try:
+        # Given a path, HDF5 takes a lock, which some cluster file systems refuse.
+        with path.open("rb") as file:
+            data = xr.load_dataset(file, engine="h5netcdf")
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: ask for permission, or give another file.") from None
+    except Exception as error:  # HDF5 reports damage in many ways.
+        raise InputError(
+            f"{path} is damaged or is not netCDF ({str(error).splitlines()[0]}): give a .nc file that learnenv wrote."
+        ) from error
+    if data.attrs.get("format") != FORMAT:
+        raise InputError(f"{path} is not a learnenv result: open it with xarray.load_dataset.")
+    if data.attrs.get("format_version", VERSION) > VERSION:
+        raise InputError(
+            f"{path} has the newer format {data.attrs['format_version']}, and this release reads up to "
+            f"{VERSION}: upgrade learnenv_jax."
+        )
+    return _migrated(data, data.attrs.get("format_version", VERSION))
+
+
+def _migrated(data: xr.Dataset, version: int) -> xr.Dataset:
+    if version < 2:
+        data = with_provenance(data)
+    if version < 3 and "status" in data and "slow_variable" not in data.variables:
+        data = data.assign(slow_variable=xr.full_like(data["status"], -1, "int32"))
+    return data

@@ -1,0 +1,163 @@
+"""NVIDIA's and XLA's real compilers, with no card. `.ci/cuda` installs them and runs this file."""
+
+import functools
+import itertools
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import learnenv_jax as le
+from benchmarks.gpu_code import TARGETS, assemble_for, instructions_a_step, loop_of, ptx_of
+from learnenv_jax.backends import choice, cuda, llvm_ops
+from learnenv_jax.backends.llvm_text import Writer
+from learnenv_jax.compiler.program import COMPARISONS, FUNCTIONS, Op, Program, UnsupportedError
+from learnenv_jax.tracing import QUICK_OPTIONS
+
+from ..cases import CASES, ensemble, lowering_for
+from ..helpers import ENV, FIVE
+
+# Compute capability, multiprocessors, and the threads that each holds.
+CARDS = {"T4": (7, 5, 40, 1024), "A100": (8, 0, 108, 2048), "RTX 4090": (8, 9, 128, 1536), "H100": (9, 0, 132, 2048)}
+KINDS = {"A100": "NVIDIA A100-SXM4-40GB", "RTX 4090": "NVIDIA GeForce RTX 4090", "H100": "NVIDIA H100 80GB HBM3"}
+WIDE = le.LearningCircuit(le.ring(25))
+LARGE = {"25 regulators": (WIDE, ENV), "25 regulators, molecules": (WIDE.replace(copies=100.0), ENV)}
+LANES = 2 * 70
+
+
+def for_every_target(ptx):
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(lambda target: assemble_for(target, ptx), TARGETS))
+
+
+@pytest.mark.parametrize("name", CASES | LARGE)
+def test_ptxas_takes_every_model_without_spills(name):
+    binaries = for_every_target(ptx_of(loop_of(*(CASES | LARGE)[name])))
+    assert [binary.spilled_bytes for binary in binaries] == [0] * len(TARGETS)
+
+
+def test_ptxas_keeps_five_regulators_small():
+    loop = loop_of(FIVE, ENV)
+    binaries = for_every_target(ptx_of(loop))
+    assert max(binary.registers for binary in binaries) <= 80
+    assert all(100 < instructions_a_step(loop, binary) <= 200 for binary in binaries[1:])
+
+
+def test_ptxas_takes_every_operation_in_every_type():
+    """LLVM ends the process on an instruction that it cannot select, so none may be left to a user's model to find."""
+    types, out, written = list(map(np.dtype, llvm_ops.SCALAR_TYPES)), Writer(), set()
+    two = {"add", "sub", "mul", "div", "rem", "max", "min", "pow", "and", "or", "xor", *COMPARISONS}
+    cases = [("convert", (source,), target) for source, target in itertools.permutations(types, 2)]
+    for name, dtype in itertools.product(FUNCTIONS, types):
+        bitwise = name in llvm_ops.BITWISE or name == "not"
+        given = (
+            (np.dtype(bool), dtype, dtype) if name == "select" else (dtype,) * (1 + (name in two or "shift" in name))
+        )
+        if not ((bitwise and dtype.kind == "f") or (name == "sign" and dtype.kind == "b")):
+            cases.append((name, given, np.dtype(bool) if name in COMPARISONS else dtype))
+    vectors = llvm_ops.Vectors(out, 1, approximate=True)
+    with out.function(f"ptx_kernel void @all(ptr %memory) {cuda.thread.FLUSHING}"):
+        for name, given, result in cases:
+            ops = [Op("input", (), dtype, place) for place, dtype in enumerate(given)]
+            program = Program((*ops, Op(name, tuple(range(len(ops))), result)), (len(ops),))
+            try:
+                [value] = vectors.run(program, [out.load(vectors.kind(dtype), "%memory") for dtype in given])
+            except (UnsupportedError, TypeError):
+                continue
+            out.store(vectors.kind(result), value, "%memory")
+            written.add(name)
+    assert written == {"convert", *FUNCTIONS}
+    assemble_for(TARGETS[0], cuda.ptx.from_llvm(out.text()))
+
+
+def test_ptxas_refuses_a_spoiled_kernel():
+    with pytest.raises(RuntimeError, match="ptxas refuses"):
+        assemble_for(TARGETS[0], ptx_of(loop_of(FIVE, ENV)).replace("fma.rn", "fma.up"))
+
+
+@functools.cache
+def two_of(card):
+    major, minor, cores, threads = CARDS[card]
+    limits = {
+        **{"threads_per_block_limit": 1024, "threads_per_warp": 32, "threads_per_core_limit": threads},
+        **{"shared_memory_per_block": 49152, "shared_memory_per_block_optin": 65536, "shared_memory_per_core": 65536},
+        **{"block_dim_limit_x": 2**31 - 1, "block_dim_limit_y": 65535, "block_dim_limit_z": 65535},
+        **{"registers_per_core_limit": 65536, "registers_per_block_limit": 65536},
+        **{"core_count": cores, "fpus_per_core": 64, "clock_rate_ghz": 1.5, "l2_cache_size": 2**22},
+        **{"memory_bandwidth": 3 * 10**11, "device_memory_size": 2**34},
+    }
+    fields = " ".join(f"{name}: {value}" for name, value in limits.items())
+    config = (
+        f"gpu_device_info {{ {fields} cuda_compute_capability {{ major: {major} minor: {minor} }} }} "
+        f'platform_name: "CUDA" device_description_str: "NVIDIA {card}"'
+    )
+    return topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x2").devices
+
+
+def compiled_for(devices, function, **options):
+    """The text of XLA's finished module for a function of a key a lane."""
+    sharding = NamedSharding(Mesh(devices, ("lanes",)), PartitionSpec("lanes"))
+    if len(devices) > 1:
+        function = jax.shard_map(function, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec)
+    keys = jax.ShapeDtypeStruct((LANES, 2), np.uint32, sharding=sharding)
+    return jax.jit(function, **options).lower(keys).compile().as_text()
+
+
+def kernels_in(text):
+    """XLA takes any text for PTX, so what it will hand to the driver is read back."""
+    found = {*re.findall(r'kernel_data = "(.*?)", kernel_type', text)}
+    return [re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), ptx) for ptx in found]
+
+
+CALLS = [
+    ("T4", "learning", "", "float32", 1),
+    ("A100", "learning", "kappa", "float32", 1),
+    ("H100", "molecules, recorded", "", "float64", 1),
+    ("T4", "learning", "sigma", "float32", 3),  # One to keep states, one to lay a trail, and the adjoint.
+]
+
+
+@pytest.mark.parametrize(("card", "name", "derivative", "dtype", "count"), CALLS)
+def test_xla_compiles_the_whole_call(card, name, derivative, dtype, count):
+    with jax.enable_x64(dtype == "float64"):
+        kernels = kernels_in(compiled_for(two_of(card)[:1], ensemble(name, derivative, dtype=dtype)))
+    assert len(kernels) == count
+    for ptx in kernels:
+        assert f".entry {cuda.NAME}(" in ptx and assemble_for("sm_{}{}".format(*CARDS[card]), ptx).registers
+
+
+def test_xla_gives_each_of_two_cards_half_of_the_lanes():
+    text = compiled_for(two_of("T4"), ensemble("allosteric"), compiler_options=QUICK_OPTIONS)
+    assert f"grid_x = {-(-LANES // 2 // cuda.BLOCK)} : i32" in text and "all-gather" not in text
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    ("card", "name"),
+    [("RTX 4090", "SEPI, recorded"), ("H100", "Hill, switching")]
+    + [pytest.param("A100", name, marks=pytest.mark.full) for name in CASES],
+)
+def test_xla_compiles_triton_and_lives(card, name):
+    with choice.only("triton"), lowering_for("cuda", KINDS[card]):
+        text = compiled_for(two_of(card)[:1], ensemble(name))
+    assert "triton" in text and "mosaic" not in text
+
+
+def test_xla_compiles_the_scan():
+    assert not kernels_in(compiled_for(two_of("T4")[:1], ensemble("allosteric", engine="scan")))
+
+
+@pytest.mark.usefixtures("new_loops")
+def test_xla_refuses_a_launch_without_a_grid(monkeypatch):
+    real = jax.ffi.ffi_call
+
+    def spoiled(*spec):
+        return lambda *operands, grid_x, **others: real(*spec)(*operands, **others)
+
+    monkeypatch.setattr(jax.ffi, "ffi_call", spoiled)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="grid_x"):
+        compiled_for(two_of("T4")[:1], ensemble("allosteric"))

@@ -1,0 +1,141 @@
+"""The CUDA kernel's own code, run on the host. `.ci/cuda` compiles it for real cards."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import learnenv_jax as le
+from benchmarks.gpu_code import loop_of
+from learnenv_jax.backends import choice, cuda, scan
+from learnenv_jax.backends.interface import Launch, Recording
+from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
+from learnenv_jax.compiler.program import UnsupportedError
+from learnenv_jax.tracing import quick_jit, working_in
+
+from ..cases import CASES
+from ..helpers import ENV, FIVE, KEY
+from . import host_card
+
+RAGGED = cuda.BLOCK + 7
+
+
+@pytest.fixture
+def card(monkeypatch, new_loops):
+    """The CPU takes the CUDA kernel, after the usual trial."""
+    host_card.install(monkeypatch)
+    monkeypatch.setattr(choice, "kernel_names", lambda *_: ["ptx"])
+
+
+def random_launch(loop, seed, windows, clock=(0, 0)):
+    """Each lane has constants, a start, a key and a clock of its own."""
+    random = np.random.default_rng(seed)
+
+    def scattered(row, *shape):
+        return (np.asarray(row) * random.uniform(0.99, 1.01, (*shape, len(row)))).astype(loop.dtype)
+
+    constants, state = quick_jit(lambda values: (loop.constants(values), loop.start(values)))(loop.example)
+    state = scattered(state, RAGGED)
+    state[:, 0] = 1
+    clocks = np.array(clock, np.uint32) + random.integers(9, size=(RAGGED, 2), dtype=np.uint32)
+    keys, windows = random.integers(2**32, size=(RAGGED, 2), dtype=np.uint32), np.array(windows, np.int32)
+    tape = Recording(scattered(np.ones(loop.feed.played), 120), np.uint32(3)) if loop.feed.played else None
+    return Launch(scattered(constants, RAGGED, 2), state, keys, clocks, windows, np.int32([RAGGED, len(windows)]), tape)
+
+
+def on_both(function, launch):
+    def outcome(run):
+        return jax.device_get(quick_jit(lambda *arrays: function(run, Launch(*arrays))[:3])(*launch[:7]))
+
+    return outcome(cuda.run), outcome(lambda loop, launch: scan.run(loop, launch, on_cpu=True))
+
+
+def assert_close(found, wanted, tolerance):
+    # Some states hold only what rounding has left over.
+    for these, those, least in zip(found, wanted, (1e-2, 1e-30, 1e-30), strict=True):
+        size = np.abs(those).max(axis=(0, 1)) + least
+        np.testing.assert_allclose(these / size, those / size, atol=tolerance)
+
+
+QUICK = [("learning", "float32"), ("molecules, recorded", "float64")]
+EVERY = [(name, dtype) for name in CASES for dtype in ("float32", "float64")]
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [pytest.param(*case, marks=[] if case in QUICK else pytest.mark.full) for case in EVERY]
+)
+def test_a_ragged_launch_matches_the_scan(name, dtype, card):
+    loop = loop_of(*CASES[name], dtype)
+    # The clock's low word wraps within a chunk, at another step in each lane.
+    clock = (0, 0) if loop.feed.played else (2**32 - 100, 3)
+    with working_in(dtype):
+        launch = random_launch(loop, 0, [[1, 0, 1], [0, 1, 1], [41, 1, 0], [259, 0, 1], [30, 1, 1]], clock)
+        found, wanted = on_both(lambda run, launch: run(loop, launch), launch)
+    assert np.isfinite(wanted[1]).all() and (found[2] == launch.windows[:, 0]).all()
+    assert_close(found, wanted, 5e-4 if dtype == "float32" else 1e-5)
+
+
+def test_spare_lanes_and_windows_are_left_alone_and_the_tape_runs_out(card):
+    loop = loop_of(*CASES["SEPI, recorded"])
+    launch = random_launch(loop, 1, [[300, 0, 1], [100, 1, 1], [5, 0, 1]])._replace(used=np.int32([RAGGED - 3, 2]))
+    (states, _, lived), wanted = on_both(lambda run, launch: run(loop, launch), launch)
+    assert (lived[-3:] == -1).all() and (lived[:, 2] == -1).all() and np.isnan(states[-3:]).all()
+    assert (lived[:-3, :2] == wanted[2][:-3, :2]).all()
+    assert (lived[:-3, 1] == 358 - 300 - launch.clock[:-3, 0]).all()
+
+
+@pytest.mark.parametrize("name", ["learning", pytest.param("molecules, recorded", marks=pytest.mark.full)])
+def test_the_adjoint_retraces_a_trail_as_in_the_scan(name, card):
+    loop = loop_of(*CASES[name], "float64")  # In float32 a lane or two pass a kink on the other side.
+    adjoint = loop_of(*CASES[name], "float64", adjoint="sigma")
+
+    def there_and_back(run, launch):
+        trail = run(loop, launch._replace(trail_steps=150)).trail
+        return run(adjoint, Launch(*map(jnp.asarray, back[:6]), trail=trail))
+
+    with working_in("float64"):
+        back = random_launch(adjoint, 2, [[149, 0, 1]])
+        assert_close(*on_both(there_and_back, random_launch(loop, 3, [[149, 0, 0]])), 1e-5)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("name", CASES)
+def test_the_cards_rounding_does_not_fail_the_trial(name, card):
+    loop = loop_of(*CASES[name])
+    first = (True,) + (False,) * (len(loop.example) - 1)
+    for tried in (loop, tangent_loop(loop, first), adjoint_loop(loop, first).loop):
+        assert choice.objection("ptx", tried, "cpu", jax.devices()[0]) == ""
+
+
+@pytest.mark.full
+def test_sweep_runs_on_it_with_epochs_a_series_and_a_derivative(card):
+    options = {"steps": 600, "burn_in": 300, "epochs": {"gamma": [0.05, 0.2]}, "record_every": 500}
+    found, wanted = (
+        le.sweep(FIVE, ENV, {"tau": [1, 3]}, derivatives="kappa", engine=engine, **options)
+        for engine in ("kernel", "scan")
+    )
+    for variable in ("performance", "cip", "activity", "dcip_dkappa", "series_demand"):
+        np.testing.assert_allclose(found[variable], wanted[variable], rtol=2e-3)
+
+
+@pytest.mark.full
+def test_the_gradient_of_an_ensemble_runs_on_it(card):
+    def mean(sigma, engine):
+        run = jax.vmap(lambda key: le.simulate(FIVE.replace(sigma=sigma), ENV, key, 3000, engine=engine).cip)
+        return run(jax.random.split(KEY, RAGGED)).mean()
+
+    found, wanted = (jax.jit(jax.grad(mean), static_argnums=1)(jnp.asarray(le.ring(5)), e) for e in ("kernel", "scan"))
+    np.testing.assert_allclose(found, wanted, atol=2e-3 * np.abs(wanted).max())
+
+
+@pytest.mark.full
+def test_a_long_run_meets_the_reference_with_the_cards_rounding(card):
+    data = jax.vmap(lambda key: le.simulate(FIVE, ENV, key, 2e7, 1e7, engine="kernel"))(jax.random.split(KEY, 2))
+    assert data.performance.mean().item() == pytest.approx(-0.044395, rel=0.005)
+    assert data.cip.mean().item() == pytest.approx(0.74238, rel=0.03)
+
+
+def test_a_call_to_the_c_library_is_refused():
+    text = "declare float @expf(float)\ndefine float @f(float %x) {\n%y = call float @expf(float %x)\nret float %y\n}"
+    with pytest.raises(UnsupportedError, match="expf"):
+        cuda.ptx.from_llvm(text)

@@ -1,0 +1,160 @@
+"""Random stacks of JAX transforms over `simulate`, against Python loops and differences of a NumPy model.
+
+`python -m tests.engine.stacks SEED COUNT` runs them one after another. It needs JAX_NUM_CPU_DEVICES=2.
+"""
+
+import functools
+import random
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+
+import learnenv_jax as le
+
+from ..helpers import DT, KEY, LINE, normals
+
+STEPS, BURN_IN = 40, 7
+FACTORS, WEIGHTS = np.array([0.8, 1.3]), np.array([0.6, -0.25])
+
+
+class Polynomial(le.Circuit):
+    """A smooth circuit with any number of parameters."""
+
+    gains: np.ndarray = le.parameter(dims=("power",))
+
+    def init(self, mean):
+        return mean * self.gains[0]
+
+    def production(self, state):
+        return state
+
+    def step(self, state, demand, dt):
+        return state + 20 * dt * jnp.polyval(self.gains, 0.5 * state) * (demand - state)
+
+
+def by_engine(engine, gains, stream):
+    key = jax.random.fold_in(KEY, stream)
+    run = le.simulate(Polynomial(gains), LINE, key, STEPS, BURN_IN, dtype="float64", engine=engine)
+    return run.performance + run.activity[0]
+
+
+@functools.cache
+def demands(stream):
+    found = [1.0]
+    for kick in normals(STEPS, 1, jax.random.fold_in(KEY, stream))[:-1, 0]:
+        found.append(found[-1] - 7.5 * (found[-1] - 1) * DT + np.sqrt(2 * 0.05 * DT) * kick)
+    return np.array(found)
+
+
+def by_hand(gains, stream):
+    levels = [gains[0]]
+    for demand in demands(stream)[:-1]:
+        levels.append(levels[-1] + 20 * DT * np.polyval(gains, 0.5 * levels[-1]) * (demand - levels[-1]))
+    return np.mean(levels[BURN_IN:]) - np.sqrt(np.mean((levels - demands(stream))[BURN_IN:] ** 2))
+
+
+def looped(points, streams):
+    def members(x, stream):
+        return [(x * FACTORS[k] if points else x, stream + k * streams) for k in range(2)]
+
+    return lambda f: lambda x, stream: WEIGHTS @ [f(*member) for member in members(x, stream)]
+
+
+def mapped(mapper, points=True, streams=False):
+    """A weighted sum over two members, which differ in their parameters, their keys or both."""
+
+    def transform(f):
+        def whole(x, stream):
+            def member(index):
+                return f(x * jnp.asarray(FACTORS)[index] if points else x, stream + index if streams else stream)
+
+            return WEIGHTS @ mapper(member)(jnp.arange(2))
+
+        return whole
+
+    return transform, looped(points, streams)
+
+
+def sharded(f, **options):
+    mesh, spec = jax.sharding.Mesh(jax.devices(), ("members",)), PartitionSpec("members")
+    return jax.shard_map(lambda index: f(index[0])[None], mesh=mesh, in_specs=spec, out_specs=spec, **options)
+
+
+def direction(x):
+    return np.cos(np.arange(len(x)))
+
+
+def differenced(f):
+    return lambda x, stream: (f(x + 1e-4 * direction(x), stream) - f(x - 1e-4 * direction(x), stream)) / 2e-4
+
+
+def derived(jacobian):
+    return lambda f: lambda x, stream: jacobian(f)(x, stream) @ direction(x), differenced
+
+
+def unchanged(f):
+    return f
+
+
+def branching(f):
+    return lambda x, stream: lax.cond(x[0] > 0, f, lambda x, stream: x[0], x, stream)
+
+
+# Each is the transform, and what it means in plain Python.
+DERIVATIVES = {
+    "jvp": (lambda f: lambda x, stream: jax.jvp(lambda x: f(x, stream), (x,), (direction(x),))[1], differenced),
+    "grad": derived(jax.grad),
+    "jacfwd": derived(jax.jacfwd),
+    "jacrev": derived(jax.jacrev),
+}
+SHARDED = {
+    "shard_map": mapped(sharded, streams=True),
+    "unchecked shard_map": mapped(functools.partial(sharded, check_vma=False)),
+}
+TRANSFORMS = {
+    **DERIVATIVES,
+    **SHARDED,
+    "jit": (jax.jit, unchanged),
+    "checkpoint": (jax.checkpoint, unchanged),
+    "cond": (branching, unchanged),
+    "vmap": mapped(jax.vmap),
+    "vmap over keys": mapped(jax.vmap, points=False, streams=True),
+    "vmap over both": mapped(jax.vmap, streams=True),
+    "map": mapped(lambda f: functools.partial(lax.map, f), streams=True),
+    "scan": mapped(lambda f: lambda xs: lax.scan(lambda carry, x: (carry, f(x)), 0, xs)[1]),
+    "pmap": mapped(jax.pmap),
+}
+
+
+def check(names, engine, size):
+    """`names` go from the innermost transform outwards."""
+    found, wanted = functools.partial(by_engine, engine), by_hand
+    for name in names:
+        found, wanted = TRANSFORMS[name][0](found), TRANSFORMS[name][1](wanted)
+    gains = np.linspace(0.7, 1.4, size)
+    print(engine, size, names, flush=True)
+    np.testing.assert_allclose(found(jnp.asarray(gains), 0), wanted(gains, 0), rtol=1e-5, atol=1e-7)
+
+
+def main(seed, count):
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("error", le.StatusWarning)
+    for names in (["vmap", "grad", "jit"], ["unchecked shard_map"], ["pmap"], ["shard_map", "grad"]):
+        check(names, "kernel", 2)
+    choices = random.Random(seed)
+    while count:
+        names = choices.choices([name for name in TRANSFORMS if name != "pmap"], k=choices.randint(2, 5))
+        # JAX cannot nest one mesh axis in itself, and third differences are too rough to judge by.
+        if sum(name in SHARDED for name in names) <= 1 and sum(name in DERIVATIVES for name in names) <= 2:
+            # Two parameters take forward mode, and six the adjoint.
+            check(names, choices.choice(["kernel", "scan"]), choices.choice([2, 6]))
+            count -= 1
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
