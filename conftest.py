@@ -12,6 +12,9 @@ import pytest
 
 import learnenv_jax as le
 
+# The warning of a sweep in which some runs are drifting, and nothing else is wrong.
+ONLY_DRIFTING = r"ignore:Of \d+ results. \d+ drifting \([^()]*\)\.$:learnenv_jax.StatusWarning"
+
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 hypothesis.settings.load_profile("quick")
@@ -23,6 +26,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "full: a long check, run with --full")
+    config.addinivalue_line("markers", "short_runs: its runs are too short to be stationary, and may be flagged so")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
     if not config.getoption("--full") and not hasattr(config, "workerinput"):
         compile_quickly(config)
@@ -43,6 +47,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if "full" in item.keywords and not config.getoption("--full"):
             item.add_marker(pytest.mark.skip(reason="needs --full"))
+        if item.get_closest_marker("short_runs"):
+            item.add_marker(pytest.mark.filterwarnings(ONLY_DRIFTING))
 
 
 @pytest.fixture

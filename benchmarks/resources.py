@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from learnenv_jax.run.execution import Execution
+from learnenv_jax.run.driver import Driver
 
 from .measuring import in_fresh_process, peak_megabytes, seconds
 from .problem import run_sweep
@@ -43,8 +43,8 @@ def _memory(points: int, steps: int) -> float:
 
 
 def _saving_share() -> float:
-    saves, save = [], Execution._save
-    Execution._save = lambda self: saves.append(seconds(lambda: save(self)))  # type: ignore[method-assign]
+    saves, save = [], Driver._save
+    Driver._save = lambda self: saves.append(seconds(lambda: save(self)))  # type: ignore[method-assign]
     with tempfile.TemporaryDirectory() as folder:
         total = seconds(lambda: run_sweep(128, 4 * 10**7, checkpoint=Path(folder, "run"), checkpoint_every=1))
     return 100 * sum(saves) / total

@@ -1,7 +1,10 @@
 """Refusals of bad input: each names the argument, the value and the fix."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +16,14 @@ from .errors import InputError
 def is_traced(*values: Any) -> bool:
     """Whether any value is only known at run time, so that it cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the user's own line, however deep in the package it arises."""
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def brief(value: Any) -> str:
@@ -66,7 +77,8 @@ def whole(name: str, value: Any, *, at_least: int = 1, at_most: int | None = Non
         raise InputError(f"{name} is traced, but it fixes the shape of the run: pass it as a static number.")
     array = bounded(name, value, at_least=at_least)
     # 0.7 * 1e5 is meant as a whole number, though rounding leaves it a hair short of one.
-    if isinstance(value, bool) or array.ndim or abs(array - np.round(array)) > 1e-15 * abs(array):
+    is_whole = array.ndim == 0 and abs(array - np.round(array)) <= 1e-15 * abs(array)
+    if isinstance(value, bool) or not is_whole:
         raise InputError(f"{name}={brief(value)} is not a whole number: give one, such as 8 or 5e7.")
     number = int(value) if np.asarray(value).dtype.kind in "iu" else round(float(array))
     if at_most is not None and number > at_most:

@@ -25,23 +25,29 @@ class Grid:
         if not isinstance(over, Mapping | None):
             raise InputError(f"over={brief(over)} is not a grid: give one like {{'gamma': [0.01, 0.02]}}.")
         self.columns = {name: _column(name, values) for name, values in (over or {}).items()}
-        names = (list(self.columns) if zipped else []) if isinstance(zipped, bool) else np.atleast_1d(zipped).tolist()
+        if isinstance(zipped, bool | np.bool_) or zipped is None:
+            names = list(self.columns) if zipped else []
+        else:
+            names = np.atleast_1d(zipped).tolist()
         self.zipped = [one_of("zipped parameter", name, self.columns) for name in names]
         lengths = {name: len(self.columns[name]) for name in self.zipped}
         if len(set(lengths.values())) > 1:
             raise InputError(f"zipped parameters have the lengths {lengths}: give each as many values.")
-        self.dim_of = {
-            name: "point" if name in self.zipped else name if column.ndim == 1 else f"{name}_index"
-            for name, column in self.columns.items()
-        }
+        self.dim_of = {name: self._dim_of(name) for name in self.columns}
         self.sizes = {self.dim_of[name]: len(column) for name, column in self.columns.items()}
         self.labels: dict[str, Any] = {}
+
+    def _dim_of(self, name: str) -> str:
+        if name in self.zipped:
+            return "point"
+        return name if self.columns[name].ndim == 1 else f"{name}_index"
 
     @property
     def size(self) -> int:
         return math.prod(self.sizes.values())
 
     def with_axes(self, sizes: Mapping[str, int], labels: Mapping[str, Any]) -> "Grid":
+        """A copy with further axes in front, along which no parameter changes."""
         wider = copy.copy(self)
         wider.sizes, wider.labels = {**sizes, **self.sizes}, dict(labels)
         return wider
@@ -61,8 +67,8 @@ class Grid:
 def _column(name: str, values: Any) -> np.ndarray:
     if isinstance(values, range) and len(values) > MAX_TRAJECTORIES:
         raise InputError(f"{name}={values} is past the limit: use at most {MAX_TRAJECTORIES:,} values.")
-    lazy = np.iterable(values) and not isinstance(values, str) and not hasattr(values, "shape")
-    column = np.atleast_1d(real_array(name, list(values) if lazy else values))
+    is_iterator = np.iterable(values) and not isinstance(values, str) and not hasattr(values, "shape")
+    column = np.atleast_1d(real_array(name, list(values) if is_iterator else values))
     if not column.size:
         raise InputError(f"the sweep axis {name}={brief(column)} is empty: give at least one value.")
     return column

@@ -11,6 +11,8 @@ import psutil
 from .checks import whole
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# The limit and the usage, in versions 2 and 1 of control groups.
+MEMORY_FILES = (("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes"))
 
 
 def core_count() -> int:
@@ -24,29 +26,55 @@ def thread_count(threads: Any) -> int:
 
 
 def free_memory() -> int:
-    """In bytes."""
-    limits = _limits("memory", "memory.max") + _limits("memory", "memory.limit_in_bytes")
-    held = psutil.Process().memory_info().rss
-    return min([psutil.virtual_memory().available, *(max(limit - held, 0) for (limit,) in limits)])
+    """In bytes: the least that the machine, a control group or a limit on this process leaves."""
+    usage = psutil.Process().memory_info()
+    allowances = [psutil.virtual_memory().available]
+    for folder in _group_folders("memory"):
+        for limit_file, usage_file in MEMORY_FILES:
+            if limit := _numbers(folder, limit_file):
+                # Other processes count too, but the kernel can drop cached files to make room.
+                in_use = sum(_numbers(folder, usage_file)) - _cached_files(folder)
+                allowances.append(limit[0] - max(in_use, usage.rss))
+    if hasattr(psutil, "RLIMIT_AS"):
+        for kind, used in ((psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data)):
+            soft_limit, _ = psutil.Process().rlimit(kind)
+            if soft_limit != psutil.RLIM_INFINITY:
+                allowances.append(soft_limit - used)
+    return max(min(allowances), 0)
 
 
 @functools.cache
 def _quotas() -> list[int]:
-    shares = _limits("cpu", "cpu.max") + _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-    return [math.ceil(quota / period) for quota, period in shares]
+    """How many cores each control group allows."""
+    quotas = []
+    for folder in _group_folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            if numbers := _numbers(folder, *names):
+                quota, period = numbers
+                quotas.append(math.ceil(quota / period))
+    return quotas
 
 
-def _limits(controller: str, *names: str) -> list[list[int]]:
-    """The numbers in these files, for each control group above this process that sets them."""
-    found = []
+def _group_folders(controller: str) -> list[Path]:
+    """Those of this process's control group, and of each one above it."""
+    folders = []
     for line in _read(MEMBERSHIP).splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):  # Version 2 names none.
-            for folder in (Path(group), *Path(group).parents):
-                words = " ".join(_read(CGROUPS / controllers / str(folder).lstrip("/") / n) for n in names).split()
-                if words and all(word.isdigit() for word in words):  # No limit is "max" or -1.
-                    found.append(list(map(int, words)))
-    return found
+            levels = Path(group), *Path(group).parents
+            folders += [CGROUPS / controllers / str(level).lstrip("/") for level in levels]
+    return folders
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """The numbers in these files, or none if they are missing or set no limit, which is "max" or -1."""
+    words = " ".join(_read(folder / name) for name in names).split()
+    return list(map(int, words)) if all(word.isdigit() for word in words) else []
+
+
+def _cached_files(folder: Path) -> int:
+    counts = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
+    return sum(int(counts.get(f"total_{kind}", counts.get(kind, 0))) for kind in ("active_file", "inactive_file"))
 
 
 def _read(path: Path) -> str:

@@ -1,14 +1,14 @@
 """A circuit, its environment and the time step: checked together, with parameters addressed by name."""
 
+import collections
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .checks import brief, is_traced, one_of, positive
+from .checks import brief, is_traced, one_of, positive, warn
 from .circuits.base import Circuit
 from .environments.base import Environment
 from .environments.recorded import Recorded
@@ -17,6 +17,7 @@ from .model import Spec, Value, setting_names, substitute, walk
 
 Path = tuple[str, ...]
 FULLY_CHECKED_ROWS = 128
+MAX_CORNERS = 64
 
 
 class Parameter(NamedTuple):
@@ -36,13 +37,17 @@ class System(NamedTuple):
 
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter by its own name, or as `circuit.name` where two share one."""
-        found = [
+        parameters = [
             Parameter((owner, *path), spec, value)
             for owner in ("circuit", "environment")
             for path, spec, value in walk(getattr(self, owner))
         ]
-        names = [parameter.path[-1] for parameter in found]
-        return {p.path[-1] if names.count(p.path[-1]) == 1 else ".".join(p.path): p for p in found}
+        counts = collections.Counter(parameter.path[-1] for parameter in parameters)
+        named = {}
+        for parameter in parameters:
+            short, whole_path = parameter.spellings()
+            named[short if counts[short] == 1 else whole_path] = parameter
+        return named
 
     def find(self, name: str) -> Parameter:
         """The parameter of this name. Its whole path, such as `environment.gamma`, always serves too."""
@@ -78,11 +83,14 @@ class System(NamedTuple):
 
     def _changed(self, changes: Mapping[Path, Value], *, checked: bool) -> "System":
         def updated(owner: str) -> Any:
-            own = {path[1:]: value for path, value in changes.items() if path[0] == owner}
-            return substitute(getattr(self, owner), own, checked=checked) if own else getattr(self, owner)
+            model = getattr(self, owner)
+            in_model = {path[1:]: value for path, value in changes.items() if path[0] == owner}
+            return substitute(model, in_model, checked=checked) if in_model else model
 
         new = System(updated("circuit"), updated("environment"), self.dt)
-        before, after = (getattr(system.environment, "dimension", None) for system in (self, new if checked else self))
+        if not checked:
+            return new
+        before, after = getattr(self.environment, "dimension", None), getattr(new.environment, "dimension", None)
         if before != after:
             raise InputError(
                 f"{', '.join(path[-1] for path in changes)} would turn {before} metabolite(s) into {after}: "
@@ -115,49 +123,56 @@ class System(NamedTuple):
         """Refuse any bad value in `columns`, whose rows are taken together or, if `crossed`, one by one."""
         for name, column in columns.items():
             self.find(name).spec.check(name, column)
-        for group in [{name: column} for name, column in columns.items()] if crossed else [columns]:
+        groups = [{name: column} for name, column in columns.items()] if crossed else [columns]
+        for group in groups:
             by_path = {self.find(name).path: column for name, column in group.items()}
-            for turn, row in enumerate(_telling_rows(list(group.values()))):
+            for count, row in enumerate(_rows_to_check(list(group.values()))):
                 trial = self._changed({path: column[row] for path, column in by_path.items()}, checked=True)
-                if turn == 0:  # The rows have one shape.
+                if count == 0:  # The rows have one shape, so one check of the shapes serves them all.
                     trial.check()
                 trial._check_dt()
 
     def memory_steps(self, columns: Mapping[str, Any]) -> list[Any]:
         """The circuit's memory time in steps, at the corners of `columns`."""
         ends = {name: {min(column), max(column)} for name, column in columns.items() if np.ndim(column) == 1}
-        corners = (self.set(dict(zip(ends, row, strict=True))) for row in itertools.product(*ends.values()))
-        return [corner.circuit.memory_time() / self.dt for corner in itertools.islice(corners, 64)]
+        corners = itertools.islice(itertools.product(*ends.values()), MAX_CORNERS)
+        systems = [self.set(dict(zip(ends, corner, strict=True))) for corner in corners]
+        return [system.circuit.memory_time() / self.dt for system in systems]
 
     def recording(self) -> tuple[Value, int] | None:
+        """A recorded demand's samples and the steps from one to the next, or None for a simulated demand."""
         return self.environment.recording(self.dt)
 
     def recorded_steps(self) -> int | None:
         """How many steps a recorded demand lasts."""
-        tape = self.recording()
-        return None if tape is None else (len(tape[0]) - 1) * tape[1]
+        if (recording := self.recording()) is None:
+            return None
+        samples, stride = recording
+        return (len(samples) - 1) * stride
 
     def pass_steps(self) -> int | None:
         """The steps of one pass, if a recorded demand is repeated."""
         return self.environment.period(self.dt) if isinstance(self.environment, Recorded) else None
 
     def check_length(self, steps: int, *, whole_run: bool) -> None:
+        """Refuse a run past the end of a record. `whole_run` is false for one that continues another."""
         available = self.recorded_steps()
         if available is None:
             return
         if steps > available:
-            raise InputError(
+            message = (
                 f"steps={steps:,} runs past the end of the recorded series: "
                 f"use at most {available:,} steps, leave steps out to play all of it, or raise repeats."
-                + " To play it from its beginning to a circuit that has run before, use start=run."
-                * (not whole_run)
             )
+            if not whole_run:
+                message += " To play it from its beginning to a circuit that has run before, use start=run."
+            raise InputError(message)
         if whole_run and steps < available:
-            passes = f", which is {steps / one:.2g} passes" if (one := self.pass_steps()) else ""
-            warnings.warn(
+            period = self.pass_steps()
+            passes = f", which is {steps / period:.2g} passes" if period else ""
+            warn(
                 f"steps={steps:,} plays only part of the recorded series ({available:,} steps){passes}. "
-                "Leave steps out to play all of it.",
-                stacklevel=4,
+                "Leave steps out to play all of it."
             )
 
 
@@ -181,7 +196,7 @@ def assemble(circuit: Any, environment: Any, dt: Any) -> System:
     return System(circuit, environment, dt if is_traced(dt) else positive("dt", dt))
 
 
-def _telling_rows(columns: list[np.ndarray]) -> list[int]:
+def _rows_to_check(columns: list[np.ndarray]) -> list[int]:
     """Every row, or of a long list of numbers its extremes and a sample: the models' own checks are slow."""
     count = len(columns[0]) if columns else 0
     if count <= FULLY_CHECKED_ROWS or any(column.ndim > 1 for column in columns):

@@ -83,6 +83,10 @@ class Dynamics:
     def layout(self) -> StateLayout:
         return StateLayout(self.states.shapes, [use.accumulates for use in self.state_uses], self.dtype)
 
+    def observable_shapes(self) -> dict[str, tuple[int, ...]]:
+        measures = self.terms.unpack(np.zeros(self.terms.size))
+        return {name: value.shape for name, value in (measures.smooth | measures.jumping).items()}
+
     def build_loop(self) -> None:
         """Do the work that is needed once for each program, and so is left out of making a `Dynamics`."""
         self._refuse_python_randomness()

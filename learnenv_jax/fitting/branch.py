@@ -11,8 +11,8 @@ import numpy as np
 
 FIRST_LOOK = np.geomspace(3e-4, 0.3, 32)
 CLOSER_LOOK = 16
-# A cell across which CIP falls by more than this factor is too coarse to give the slope.
-STEEPEST_CELL, MAX_LOOKS = 1.25, 4
+# An interval across which CIP falls by more than this factor is too coarse to give the slope.
+STEEPEST_INTERVAL, MAX_LOOKS = 1.25, 4
 # After such a rise the branch is over. CIP may fall again later, but only because production itself collapses.
 CLEAR_RISE = 1.2
 
@@ -26,17 +26,17 @@ class Branch(NamedTuple):
     def cip_range(self) -> tuple[float, float]:
         return (self.cip[-1], self.cip[0]) if len(self.cip) > 1 else (np.nan, np.nan)
 
-    def cell(self, target: float) -> "Branch":
+    def around(self, target: float) -> "Branch":
         """The two points on either side of a target."""
         after = int(np.clip(np.searchsorted(-self.cip, -target), 1, len(self.cip) - 1))
         return Branch(self.kappa[after - 1 : after + 1], self.cip[after - 1 : after + 1])
 
     def guess(self, target: float) -> tuple[float, float]:
         """The interpolated log κ, and the slope of log CIP there."""
-        # The slope spans a fixed range of CIP, since a narrow cell may hold a small jump.
+        # The slope spans a fixed range of CIP, since a narrow interval may hold a small jump.
         levels = np.clip(np.log(target) + np.array([-0.1, 0, 0.1]), *np.log(self.cip_range()))
-        places = np.interp(levels, np.log(self.cip[::-1]), np.log(self.kappa[::-1]))
-        return places[1], (levels[2] - levels[0]) / (places[2] - places[0])
+        log_kappas = np.interp(levels, np.log(self.cip[::-1]), np.log(self.kappa[::-1]))
+        return log_kappas[1], (levels[2] - levels[0]) / (log_kappas[2] - log_kappas[0])
 
 
 def survey(
@@ -46,16 +46,22 @@ def survey(
 
     `cip_at(points, kappas)` gives the CIP of those pairs, and NaN where the step does not resolve the circuit.
     """
-    seen = {point: np.zeros((2, 0)) for point in points.tolist()}
-    wanted = dict.fromkeys(seen, FIRST_LOOK)
+    measured = {point: np.zeros((2, 0)) for point in points.tolist()}  # Rows of κ and of CIP.
+    wanted = dict.fromkeys(measured, FIRST_LOOK)
     for look in range(MAX_LOOKS):
-        at = np.repeat(list(wanted), [len(kappa) for kappa in wanted.values()])
-        kappa = np.concatenate(list(wanted.values()))
-        pairs = np.stack([kappa, cip_at(at, kappa)])
-        seen = {point: np.hstack([earlier, pairs[:, at == point]]) for point, earlier in seen.items()}
-        branches = {point: _falling_part(*found) for point, found in seen.items()}
-        spans = {point: _steep_cells(one, targets) | (set() if look else _ends(one)) for point, one in branches.items()}
-        wanted = {point: _inside(sorted(own)) for point, own in spans.items() if own}
+        pair_points = np.repeat(list(wanted), [len(kappas) for kappas in wanted.values()])
+        pair_kappas = np.concatenate(list(wanted.values()))
+        new_columns = np.stack([pair_kappas, cip_at(pair_points, pair_kappas)])
+
+        branches, wanted = {}, {}
+        for point in measured:
+            measured[point] = np.hstack([measured[point], new_columns[:, pair_points == point]])
+            branches[point] = _falling_part(*measured[point])
+            spans = _steep_intervals(branches[point], targets)
+            if look == 0:
+                spans |= _ends(branches[point])
+            if spans:
+                wanted[point] = _inside(sorted(spans))
         if not wanted:
             break
     return branches
@@ -67,10 +73,10 @@ def _ends(branch: Branch) -> set[tuple[float, float]]:
     return {(low / ratio, low), (high / ratio, high * ratio)}
 
 
-def _steep_cells(branch: Branch, targets: Sequence[float]) -> set[tuple[float, float]]:
+def _steep_intervals(branch: Branch, targets: Sequence[float]) -> set[tuple[float, float]]:
     lowest, highest = branch.cip_range()
-    cells = [branch.cell(target) for target in targets if lowest <= target <= highest]
-    return {(cell.kappa[0], cell.kappa[1]) for cell in cells if cell.cip[0] > STEEPEST_CELL * cell.cip[1]}
+    pairs = [branch.around(target) for target in targets if lowest <= target <= highest]
+    return {(pair.kappa[0], pair.kappa[1]) for pair in pairs if pair.cip[0] > STEEPEST_INTERVAL * pair.cip[1]}
 
 
 def _inside(spans: list[tuple[float, float]]) -> np.ndarray:
@@ -79,11 +85,14 @@ def _inside(spans: list[tuple[float, float]]) -> np.ndarray:
 
 def _falling_part(kappa: np.ndarray, cip: np.ndarray) -> Branch:
     order = np.argsort(kappa)
-    first = 1 + max(np.flatnonzero(~(cip[order] > 0)), default=-1)
-    kappa, cip = kappa[order][first:], cip[order][first:]
+    unresolved = np.flatnonzero(~(cip[order] > 0))
+    beyond_those = order[max(unresolved, default=-1) + 1 :]
+    kappa, cip = kappa[beyond_those], cip[beyond_those]
     if len(cip):
         peak = int(cip[: cip.argmin() + 1].argmax())
-        risen = np.append(cip[peak:] > CLEAR_RISE * np.minimum.accumulate(cip[peak:]), True).argmax()
-        kappa, cip = kappa[peak:][:risen], cip[peak:][:risen]
-    new_low = cip < np.minimum.accumulate(np.append(np.inf, cip))[:-1]
-    return Branch(kappa[new_low], cip[new_low])
+        kappa, cip = kappa[peak:], cip[peak:]
+        has_risen = cip > CLEAR_RISE * np.minimum.accumulate(cip)
+        end = has_risen.argmax() if has_risen.any() else len(cip)
+        kappa, cip = kappa[:end], cip[:end]
+    lowest_before = np.minimum.accumulate(np.append(np.inf, cip))[:-1]
+    return Branch(kappa[cip < lowest_before], cip[cip < lowest_before])

@@ -1,10 +1,7 @@
 """`fit`: any parameters against the user's own objective."""
 
-import contextlib
-import json
 import os
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,21 +9,22 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..checks import brief, positive, whole
+from ..checks import brief, warn, whole
 from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..errors import FitWarning, InputError
-from ..files import as_path
 from ..progress import progress_bar
+from ..results.dataset import with_attributes, with_models
 from ..results.types import Averages
-from ..run.checkpoint import Checkpoint, claimed, describe
-from ..run.dataset import describe_run
-from ..run.request import chosen_parameters
+from ..run.checkpoint import Checkpoint, open_checkpoint
+from ..run.request import Request, check_option_names
+from ..run.resources import Resources
 from ..system import assemble
 from .descent import MAX_HALVINGS, Descent, Iterate
-from .ensemble import Ensemble, NoGradientError
+from .objective import NoGradientError, Objective, Values
 from .result import Fit
 from .scale import Scale
+from .tools import Optimizer, check_optimizer, other_seed
 from .verdict import best_of, verdict
 
 
@@ -36,109 +34,145 @@ def fit(
     environment: Environment,
     parameters: str | Sequence[str],
     *,
-    optimizer: Any = None,
-    iterations: Any = 50,
-    seed: Any = 0,
+    optimizer: Optimizer | None = None,
+    iterations: int = 50,
+    seed: int = 0,
     checkpoint: str | os.PathLike | None = None,
-    checkpoint_every: Any = 10.0,
+    checkpoint_every: float = 10.0,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
-    """Minimise `objective(averages)` over the named parameters, and return the iterate with the lowest loss.
+    """Minimise `objective(averages)` over the named parameters.
 
     Every iteration sees the same noise. Positive parameters move on a log scale and others stay within their
     bounds. A step to where runs diverge is halved. Ctrl-C ends the fit early, with the best point so far.
 
     Args:
-        objective: a JAX function of `Averages`, which are means over the realizations and have one axis for each
-            dimension of `over`.
+        objective: a JAX function from `Averages` to one number. They are means over the realizations, and have one
+            axis for each dimension of `over`.
+        circuit: the circuit, with the values from which the fit starts.
+        environment: the demand that it tracks, likewise.
+        parameters: the name of one parameter of either model, or several names. They may be arrays.
         optimizer: any optax optimizer. By default `optax.adam(0.05)`.
+        iterations: how many points to evaluate, the start included.
+        seed: a whole number that sets the noise, as in `sweep`.
         checkpoint: a file in which progress is saved, and from which the same call carries on, also with more
             `iterations`.
         checkpoint_every: the least number of seconds between saves.
-        options: as in `sweep`: over, steps, burn_in, realizations, start, observe, dt and the rest.
+        progress: show a bar. By default it shows in a terminal or a notebook.
+        **options: those of `sweep`, such as over, steps, realizations, start and observe, but for `tolerance`.
+
+    Returns:
+        A `Fit` at the iterate with the lowest loss, checked on fresh noise.
+
+    Examples:
+        >>> environment = le.OrnsteinUhlenbeck(gamma=0.05)
+        >>> cheap = le.fit(lambda run: run.cip, le.SEPI(tau=1), environment, "tau", iterations=3, steps=1e6)
+        >>> bool(cheap.parameters["tau"] > 1)
+        True
     """
+    arguments = locals() | options
     import optax
 
-    system, iterations = assemble(circuit, environment, options.get("dt")), whole("iterations", iterations)
-    names, seed = chosen_parameters("parameters", parameters, system), whole("seed", seed, at_least=0)
-    interval = positive("checkpoint_every", checkpoint_every)
-    ensemble = Ensemble(objective, system, options | {"seed": seed})
-    if not names or {*ensemble.job.grid.columns, *ensemble.job.schedule} & set(names):
-        raise InputError(f"parameters={names} cannot be fitted: name one or more that are not in over or epochs.")
-    scales, team = {name: Scale(system.find(name)) for name in names}, ensemble.team
-    description = {"fitted parameters": json.dumps(sorted(names))} | describe({"": ensemble.job})
-    team.check_same(description)
-    store = None if checkpoint is None else Checkpoint(as_path("checkpoint", checkpoint), description, [ensemble.job])
-    with contextlib.ExitStack() as held:
-        saved = {}
-        if store is not None:
-            team.from_leader(lambda: held.enter_context(claimed(store.path)))
-            saved = team.from_leader(store.load)
-        descent = Descent(ensemble, scales, optax.adam(0.05) if optimizer is None else optimizer)
+    check_option_names(options)
+    iterations = whole("iterations", iterations)
+    optimizer = check_optimizer(optax.adam(0.05) if optimizer is None else optimizer)
+    resources = Resources.from_call(arguments)
+    request = Request.from_call("fit", arguments)
+    scales = {name: Scale(request.systems.find(name)) for name in _fitted_names(request, parameters)}
+    loss_function = Objective(objective, request, resources)
+
+    with open_checkpoint(request, resources, fitted_parameters=sorted(scales)) as file:
+        saved = {} if file is None else resources.processes.from_leader(file.load)
+        descent = Descent(loss_function, scales, optimizer)
         if saved:
             descent.restore(saved, f"checkpoint {checkpoint}")
-        cut_short = _descend(descent, iterations, store if team.rank == 0 else None, interval, progress)
-    visits = descent.walk.visits
-    best = visits[best_of(visits)]
-    converged, reason = (False, cut_short) if cut_short else verdict(visits, scales)
+        cut_short = _descend(descent, iterations, file, resources)
+
+    iterates = descent.state.iterates
+    best = iterates[best_of(iterates)]
+    converged, reason = (False, cut_short) if cut_short else verdict(iterates, scales)
     values = descent.values_at(best.free)
-    try:
-        loss, data = ensemble.measured(values, (seed + 2**32) % 2**63)
-    except KeyboardInterrupt:
-        sizes = ensemble.job.grid.sizes
-        blank = list(sizes), np.full(tuple(sizes.values()), np.nan)
-        loss, data = (
-            np.nan,
-            describe_run(xr.Dataset({"performance": blank, "cip": blank}), {"": ensemble.job_at(values)}),
-        )
-        _warn("The check on fresh noise was interrupted, so the fit's loss and data are NaN.")
+    loss, data = _on_fresh_noise(loss_function, values)
     if cut_short:
-        _warn(f"The fit stopped early, after {len(visits)} iteration(s), as {reason}. It returns its best point.")
-    if bounded := _on_bounds(best, scales):
-        _warn(f"The fit ended on a bound, with {bounded}: the objective may have no minimum inside the bounds.")
-    trails = {name: [scale.value(visit.free[name]) for visit in visits] for name, scale in scales.items()}
-    history = xr.Dataset(
-        {"loss": ("iteration", [visit.loss for visit in visits])}
-        | {"halvings": ("iteration", [visit.halvings for visit in visits])}
-        | {name: (("iteration", *data[name].dims), trail) for name, trail in trails.items()}
-    )
-    fitted = system.set(values, checked=True)
+        message = f"The fit stopped early, after {len(iterates)} iteration(s), as {reason}. It returns its best point."
+        warn(message, FitWarning)
+    if bounds := _bounds_reached(best, scales):
+        warn(
+            f"The fit ended on a bound, with {bounds}: the objective may have no minimum inside the bounds.", FitWarning
+        )
+    fitted = assemble(circuit, environment, request.dt).set(values, checked=True)
+    history = _history(iterates, scales, data)
     return Fit(fitted.circuit, fitted.environment, values, loss, data, history, converged, reason)
 
 
-def _descend(descent: Descent, iterations: int, store: Checkpoint | None, interval: float, shown: bool | None) -> str:
+def _fitted_names(request: Request, parameters: Any) -> list[str]:
+    """As the result will name them."""
+    systems = request.systems
+    names = request.parameter_names("parameters", parameters)
+    paths = [systems.find(name).path for name in names]
+    varying = [systems.find(name).path for name in (*request.grid.columns, *request.epochs)]
+    if not names or set(paths) & set(varying):
+        raise InputError(f"parameters={names} cannot be fitted: name one or more that are not in over or epochs.")
+    name_of = {parameter.path: name for name, parameter in systems.parameters("").items()}
+    return [name_of[path] for path in paths]
+
+
+def _descend(descent: Descent, iterations: int, file: Checkpoint | None, resources: Resources) -> str:
     """Returns why it stopped early, if it did. However it ends, the checkpoint is brought up to date."""
-    team, next_save = descent.ensemble.team, time.monotonic() + interval
+    is_leader = resources.processes.rank == 0
+    shown = resources.progress if is_leader else False
+
+    def save() -> float:
+        if file is not None and is_leader:
+            file.save(descent.to_arrays())
+        return time.monotonic() + resources.checkpoint_every
+
+    next_save = time.monotonic() + resources.checkpoint_every
     try:
-        with progress_bar(iterations, "iteration", False if team.rank else shown, len(descent.walk.visits)) as bar:
-            while len(descent.walk.visits) < iterations:
+        with progress_bar(iterations, "iteration", shown, len(descent.state.iterates)) as bar:
+            while len(descent.state.iterates) < iterations:
                 descent.step()
-                bar.set_postfix(loss=descent.walk.visits[-1].loss, refresh=False)
+                bar.set_postfix(loss=descent.state.iterates[-1].loss, refresh=False)
                 bar.update()
-                if store is not None and time.monotonic() > next_save:
-                    store.save(descent.arrays())
-                    next_save = time.monotonic() + interval
+                if time.monotonic() > next_save:
+                    next_save = save()
     except KeyboardInterrupt:
-        if team.size > 1:  # The others may be in the middle of an iteration.
+        if resources.processes.size > 1:  # The others may be in the middle of an iteration.
             raise
         return "it was interrupted"
     except NoGradientError as error:
         return f"{error}, though the step was halved {MAX_HALVINGS} times"
     finally:
-        if store is not None:
-            store.save(descent.arrays())
+        save()
     return ""
 
 
-def _on_bounds(visit: Iterate, scales: dict[str, Scale]) -> str:
+def _on_fresh_noise(objective: Objective, values: Values) -> tuple[float, xr.Dataset]:
+    try:
+        return objective.on_other_noise(values, other_seed(objective.request.seed, 1))
+    except KeyboardInterrupt:
+        warn("The check on fresh noise was interrupted, so the fit's loss and data are NaN.", FitWarning)
+    request = objective.request_at(values)
+    blank = list(request.grid.sizes), np.full(tuple(request.grid.sizes.values()), np.nan)
+    data = with_models(xr.Dataset({"performance": blank, "cip": blank}), request.axes)
+    return np.nan, with_attributes(data, request.attributes())
+
+
+def _history(iterates: list[Iterate], scales: dict[str, Scale], data: xr.Dataset) -> xr.Dataset:
+    history = xr.Dataset()
+    history["loss"] = "iteration", [iterate.loss for iterate in iterates]
+    history["halvings"] = "iteration", [iterate.halvings for iterate in iterates]
+    for name, scale in scales.items():
+        history[name] = ("iteration", *data[name].dims), [scale.value(iterate.free[name]) for iterate in iterates]
+    return history
+
+
+def _bounds_reached(iterate: Iterate, scales: dict[str, Scale]) -> str:
     notes = []
     for name, scale in scales.items():
-        for limit, bound in ((scale.low, scale.spec.at_least), (scale.high, scale.spec.at_most)):
-            if count := int(np.sum(visit.free[name] == limit)):
-                notes.append(f"{count} value(s) of " * (np.ndim(scale.start) > 0) + f"{name} at {brief(bound)}")
+        for free_limit, bound in ((scale.low, scale.spec.at_least), (scale.high, scale.spec.at_most)):
+            if count := int(np.sum(iterate.free[name] == free_limit)):
+                subject = f"{count} value(s) of {name}" if np.ndim(scale.start) else name
+                notes.append(f"{subject} at {brief(bound)}")
     return " and ".join(notes)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=3)

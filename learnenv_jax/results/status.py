@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 
 class Status(enum.IntEnum):
     """How far a trajectory can be trusted. `simulate` returns these codes, and a Dataset their names in lower case.
@@ -28,13 +30,16 @@ class Status(enum.IntEnum):
     ROUNDED = 5
 
 
-def advice(status: Status, slow_variable: str, *, repeated_record: bool = False) -> str:
+STATUS_WORDS = np.array([status.name.lower() for status in Status], object)
+
+
+def advice(status: Status, slow_variable: str, *, on_a_record: bool = False) -> str:
     """What a status means and what to do about it. `slow_variable` is the variable's name, or empty."""
     subject = slow_variable or "the circuit"
-    if status == Status.DRIFTING and repeated_record:
+    if status == Status.DRIFTING and on_a_record:
         return (
-            f"{subject} changes too slowly for the record to show its error; raise repeats if the early passes "
-            "differ from the late ones, and else use a longer record or a faster circuit"
+            f"{subject} changes too slowly for the record to show its error; raise repeats if the circuit is still "
+            "learning, and else use a longer record or a faster circuit"
         )
     return {
         Status.OK: "",

@@ -81,11 +81,17 @@ class Averages:
     Attributes:
         performance: -sqrt(mean |P - D|²).
         cip: the control input power, mean |ΔP|²/dt².
-        activity: the mean of each regulator.
-        responsiveness: the matrix R at those activities.
+        activity: the mean of each regulator, of shape (regulators,).
+        responsiveness: the matrix R at those activities, of shape (metabolites, metabolites).
         learned_angle: the direction of R's larger eigenvalue in degrees, for two metabolites.
         deviation: sqrt(mean (x - 1)²), for the enzyme circuits.
         observed: the mean of each function in `observe`, by name.
+
+    Examples:
+        >>> def objective(run: le.Averages):  # What `fit` minimises.
+        ...     return -run.performance + 0.01 * run.cip
+        >>> objective(le.Averages(performance=-0.04, cip=1.0, activity=np.ones(2)))
+        0.05
     """
 
     performance: Array
@@ -107,7 +113,17 @@ class Averages:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Series(Averages):
-    """One row a recorded sample: averages over its interval, and P and D at the `step` that ends it."""
+    """A recording. Each of the `Averages` has a leading axis over the samples, and is the mean over one's interval.
+
+    Attributes:
+        step: the step that ends each interval, of shape (samples,).
+        production, demand: P and D at that step, of shape (samples, metabolites).
+
+    Examples:
+        >>> run = le.simulate(le.SEPI(), le.OrnsteinUhlenbeck(), jax.random.key(0), steps=300, record_every=100)
+        >>> run.series.step.tolist(), run.series.demand.shape
+        ([100, 200, 300], (3, 2))
+    """
 
     step: Array
     production: Array
@@ -128,6 +144,11 @@ class Run(Averages):
         diverged_at: the step of this call at which the values stopped being finite, or -1.
         state: where the run stopped.
         series: the recording, if `record_every` was given.
+
+    Examples:
+        >>> run = le.simulate(le.SEPI(), le.OrnsteinUhlenbeck(), jax.random.key(0), steps=1e6)
+        >>> bool(run.status == le.Status.OK), bool(run.cip_se < 0.2 * run.cip)
+        (True, True)
     """
 
     performance_se: Array
@@ -143,11 +164,9 @@ class Run(Averages):
     @property
     def advice(self) -> str:
         """What is wrong with the run and what to do about it, or nothing if its status is `OK`."""
-        pairs = zip(
-            *(np.ravel(part).tolist() for part in np.broadcast_arrays(self.status, self.slow_variable)), strict=True
-        )
+        statuses, positions = np.broadcast_arrays(self.status, self.slow_variable)
         notes = []
-        for status, position in dict.fromkeys(pairs):
+        for status, position in dict.fromkeys(zip(statuses.ravel().tolist(), positions.ravel().tolist(), strict=True)):
             name = f"state variable {position}" if status == Status.ROUNDED else f"activity[{position}]"
             notes.append(advice(Status(status), name if position >= 0 else ""))
         return ". ".join(filter(None, notes))

@@ -1,1 +1,1 @@
-"""From a grid of parameters, through tiles on cores and devices, to a labelled dataset."""
+"""From a user's call to its result: a Request, a Job for each circuit, `advance`, and a table of fields."""

@@ -1,43 +1,64 @@
-"""How much a result depends on the time step."""
+"""`check_dt`: how much a result depends on the time step."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..checks import whole
 from ..circuits.base import Circuit
 from ..environments.base import Environment
-from ..errors import InputError
-from .sweep import sweep
+from .request import Request, check_option_names
+from .resources import Resources
+from .sweep import run_request
 
 
 def check_dt(
     circuit: Circuit | Mapping[str, Circuit],
     environment: Environment,
-    over: Mapping[str, Any] | None = None,
+    over: Mapping[str, ArrayLike] | None = None,
     *,
-    factor: Any = 4,
+    factor: int = 4,
     **options: Any,
 ) -> xr.Dataset:
     """Run a sweep at its dt and again at dt/factor, over the same span of time.
 
-    Takes the options of `sweep`. The result has both runs along the dimension "dt", and the relative
-    changes `performance_change` and `cip_change` with their standard errors. The two runs see different noise.
+    Args:
+        circuit: one circuit, or several by name.
+        environment: the demand that they track.
+        over: for any parameters, a list of values, as in `sweep`.
+        factor: a whole number from 2 on, by which the step is divided.
+        **options: those of `sweep`, but for `record_every`. The finer run's `checkpoint` has ".fine" added to its name.
+
+    Returns:
+        Both sweeps along the dimension "dt", and the relative changes `performance_change` and `cip_change` with
+        their standard errors. The two runs see different noise.
+
+    Examples:
+        >>> check = le.check_dt(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), factor=2, steps=1e6)
+        >>> check.cip.dims, check.cip_change.dims
+        (('dt', 'realization'), ('realization',))
     """
     factor = whole("factor", factor, at_least=2)
-    for name in ("checkpoint", "record_every"):
-        if options.get(name) is not None:
-            raise InputError(f"{name} does not apply to check_dt, which makes two runs: leave it out.")
-    coarse = sweep(circuit, environment, over, **options)
-    longer = {name: coarse.attrs[name] * factor for name in ("steps", "burn_in")}
-    fine = sweep(circuit, environment, over, **options | longer | {"dt": float(coarse["dt"]) / factor})
-    results = [name for name in coarse.data_vars if "realization" in coarse[name].dims]
-    both = xr.concat([coarse, fine], "dt", data_vars=results, coords="minimal", compat="override")
+    check_option_names(options)
+    arguments = options | {"circuit": circuit, "environment": environment, "over": over}
+    resources = fine_resources = Resources.from_call(arguments)
+    if (path := resources.checkpoint) is not None:
+        fine_resources = dataclasses.replace(resources, checkpoint=path.with_name(f"{path.name}.fine"))
+    request = Request.from_call("check_dt", arguments)
+    fine_request = request.replace(
+        dt=request.dt / factor, steps=request.steps * factor, burn_in=request.burn_in * factor
+    )
+
+    coarse, fine = run_request(request, resources), run_request(fine_request, fine_resources)
+    measured = [name for name in coarse.data_vars if "realization" in coarse[name].dims]
+    both = xr.concat([coarse, fine], "dt", data_vars=measured, coords="minimal", compat="override")
+    coarse, fine = coarse.drop_vars("dt"), fine.drop_vars("dt")
     for name in ("performance", "cip"):
-        before, after = (run[name].drop_vars("dt") for run in (coarse, fine))
-        errors = [run[f"{name}_se"].drop_vars("dt") for run in (coarse, fine)]
-        both[f"{name}_change"] = after / before - 1
-        both[f"{name}_change_se"] = np.hypot(errors[1], errors[0] * after / before) / abs(before)
+        ratio = fine[name] / coarse[name]
+        both[f"{name}_change"] = ratio - 1
+        both[f"{name}_change_se"] = np.hypot(fine[f"{name}_se"], coarse[f"{name}_se"] * ratio) / abs(coarse[name])
     return both

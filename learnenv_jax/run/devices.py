@@ -1,6 +1,7 @@
 """Where a sweep runs, by a fixed rule unless the user says."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,9 @@ from ..tracing import host_device
 
 # A step waits for the one before it, and an accelerator's clock is slower than a CPU's: only width repays that.
 MIN_ACCELERATOR_LANES = 512
+
+# What `device=` takes: a name such as "gpu" or "gpu:1", or JAX's own devices.
+DeviceChoice = str | jax.Device | Sequence[jax.Device]  # type: ignore[valid-type]
 
 
 class Placement(NamedTuple):
@@ -60,18 +64,25 @@ def _by_rule(lanes: int, dtype: np.dtype, fills: bool) -> Placement:
 
 def present() -> dict[str, Any]:
     """This process's devices, the CPU first, by the names that `device=` takes."""
-    platforms = dict.fromkeys(one.platform for one in (host_device(), *jax.local_devices()))
-    return {f"{name}:{k}": one for name in platforms for k, one in enumerate(jax.local_devices(backend=name))}
+    platforms = dict.fromkeys(device.platform for device in (host_device(), *jax.local_devices()))
+    by_name = {}
+    for platform in platforms:
+        for number, device in enumerate(jax.local_devices(backend=platform)):
+            by_name[f"{platform}:{number}"] = device
+    return by_name
 
 
-def _named(device: Any) -> list[Any]:
-    here, fix = present(), "use 'cpu', 'gpu', 'tpu', one like 'gpu:1', or some of jax.local_devices()"
-    if isinstance(device, str):
-        wanted = re.sub("^(cuda|rocm)", "gpu", device.lower())
-        if not (devices := [one for name, one in here.items() if wanted in (name, one.platform)]):
-            raise InputError(f"device={device!r} is not here, where JAX sees {', '.join(here)}: {fix}.")
+def _named(choice: Any) -> list[Any]:
+    available = present()
+    fix = "use 'cpu', 'gpu', 'tpu', one like 'gpu:1', or some of jax.local_devices()"
+    if isinstance(choice, str):
+        wanted = re.sub("^(cuda|rocm)", "gpu", choice.lower())
+        devices = [device for name, device in available.items() if wanted in (name, device.platform)]
+        if not devices:
+            raise InputError(f"device={choice!r} is not here, where JAX sees {', '.join(available)}: {fix}.")
         return devices
-    devices = list(device) if isinstance(device, list | tuple) else [device]
-    if not all(any(one is own for own in here.values()) for one in devices) or len({d.platform for d in devices}) != 1:
-        raise InputError(f"device={brief(device)} is not one or more of this process's devices, of one kind: {fix}.")
+    devices = list(choice) if isinstance(choice, list | tuple) else [choice]
+    are_local = set(map(id, devices)) <= set(map(id, available.values()))
+    if not are_local or len({device.platform for device in devices}) != 1:
+        raise InputError(f"device={brief(choice)} is not one or more of this process's devices, of one kind: {fix}.")
     return devices

@@ -7,7 +7,7 @@ import re
 import socket
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,24 +15,38 @@ import numpy as np
 
 from ..checks import whole
 from ..errors import InputError, PeerError
+from ..integers import ceil_div, next_power_of_two
 
 HEARTBEAT_SECONDS = 30
 
 
 def join_cluster(
     coordinator: str | None = None,
-    processes: Any = None,
-    process_id: Any = None,
+    processes: int | None = None,
+    process_id: int | None = None,
     *,
     bind_address: str | None = None,
-    local_devices: Any = None,
+    local_devices: int | Sequence[int] | np.ndarray | None = None,
 ) -> None:
     """Start `jax.distributed`: at `coordinator` ("host:port"), or else from SLURM, MPI or a TPU pod.
 
+    Call it before any JAX computation, in every process. Then pass `distributed=True` to `sweep` or `fit`.
+
     Args:
+        coordinator: the "host:port" of process 0. Leave it out, with the next two, under a scheduler.
+        processes: how many there are.
+        process_id: this one's number, from 0.
         bind_address: the "host:port" at which process 0 listens. By default that is
             JAX_COORDINATOR_BIND_ADDRESS if it is set, or else `coordinator`.
         local_devices: the numbers of the GPUs that this process takes, where several share a host.
+
+    Returns:
+        None, once every process has joined.
+
+    Examples:
+        >>> le.join_cluster("localhost:8476")
+        Traceback (most recent call last):
+        learnenv_jax.errors.InputError: coordinator, processes and process_id go together: give all three, or none.
     """
     options: dict[str, Any] = {}
     bind_address = bind_address or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
@@ -52,7 +66,7 @@ def join_cluster(
         if bind_address is None and options["process_id"] == 0 and count > 1:
             _warn_if_loopback(coordinator)
     if local_devices is not None:
-        options["local_device_ids"] = [whole("local_devices", one, at_least=0) for one in np.ravel(local_devices)]
+        options["local_device_ids"] = [whole("local_devices", number, at_least=0) for number in np.ravel(local_devices)]
     # JAX's preemption service would swallow SIGTERM, and the run would go on.
     jax.config.update("jax_enable_preemption_service", False)
     try:
@@ -82,6 +96,8 @@ def _warn_if_loopback(coordinator: str) -> None:
 
 
 class ProcessGroup:
+    """All the processes of `jax.distributed`, or this one alone."""
+
     def __init__(self, distributed: bool) -> None:
         if distributed and not jax.distributed.is_initialized():
             join_cluster()
@@ -90,8 +106,8 @@ class ProcessGroup:
 
     def share(self, lanes: int) -> np.ndarray:
         """The lanes that this process advances. Shares are of one length, so the last may repeat a lane."""
-        each = -(-lanes // self.size)
-        return np.minimum(self.rank * each + np.arange(each), lanes - 1)
+        share_size = ceil_div(lanes, self.size)
+        return np.minimum(self.rank * share_size + np.arange(share_size), lanes - 1)
 
     def gather(self, array: np.ndarray) -> np.ndarray:
         """Every process's array, stacked. It travels as bytes, whatever JAX's precision is set to."""
@@ -99,7 +115,7 @@ class ProcessGroup:
             return array[None]
         from jax.experimental.multihost_utils import process_allgather
 
-        raw = np.zeros(2 ** max(array.nbytes - 1, 1).bit_length(), np.uint8)  # Few sizes, so few compilations.
+        raw = np.zeros(next_power_of_two(max(array.nbytes, 2)), np.uint8)  # Few sizes, so few compilations.
         raw[: array.nbytes] = np.frombuffer(array.tobytes(), np.uint8)
         try:
             everyone = process_allgather(raw)
@@ -109,6 +125,10 @@ class ProcessGroup:
                 "Run the same command again to carry on from the checkpoint."
             ) from error
         return np.ascontiguousarray(everyone[:, : array.nbytes]).view(array.dtype).reshape(-1, *array.shape)
+
+    def smallest(self, number: int) -> int:
+        """Among the processes, whose hosts may differ."""
+        return int(self.gather(np.array(number)).min())
 
     def check_same(self, description: dict[str, str]) -> None:
         """Refuse processes that were started with different arguments."""

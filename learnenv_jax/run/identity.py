@@ -33,7 +33,7 @@ PLAIN_NUMBERS = (0, 0.5, 1, 2)
 def identify(job: Job) -> dict[str, Any]:
     """The job's code, as plain data."""
     dynamics = job.dynamics
-    parameters = [rows[0] for rows in job.parameters(np.array([0]), 0)][: len(job.names)]
+    parameters = [rows[0] for rows in job.parameters(np.array([0]), 0)][: len(job.wrt)]
     with working_in(job.dtype), jax.default_device(host_device()), jax.debug_nans(False):
         invariants, results = jax.device_get(quick_jit(functools.partial(_examine, dynamics))(parameters))
     return {

@@ -1,150 +1,219 @@
-"""One circuit's share of a sweep, checked and ready to run.
+"""`Job`: one circuit's share of a request.
 
 A trajectory is a realization at a grid point, numbered with the point fastest. It takes one lane, or one for
 each element of the parameters that are differentiated.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..backends import noise
 from ..backends.interface import Recording
+from ..circuits.base import Circuit
 from ..compiler.derivatives import tangent_loop
 from ..compiler.loop import Loop
 from ..engine.dynamics import Dynamics, dynamics_of
 from ..engine.lanes import map_rows
-from ..engine.observables import Observe
-from ..errors import InputError
-from ..grid import Grid
-from ..system import System
+from ..engine.lost_changes import variable_losing_changes
+from ..results.fields import Fields, Kind, Table
 from ..tracing import host_device, quick_jit, working_in
-from .timeline import Timeline
+
+if TYPE_CHECKING:
+    from .request import Request
 
 # Small computations around the loop are compiled once, for this many rows.
-ROWS = 256
+ROWS_A_CALL = 256
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """`cells` are the circuit's first states, as [realization][point][row], or None for its usual start."""
+    """It knows each lane's parameters, key and first state, and the fields of its results.
 
-    system: System
-    grid: Grid
-    schedule: dict[str, np.ndarray]
-    plan: Timeline
-    realizations: int
-    seed: int
-    independent_noise: bool
-    derivatives: tuple[str, ...]
-    dtype: np.dtype
-    observe: Observe
-    settled: bool = False
-    cells: np.ndarray | None = None
-    tolerance: float | None = None
+    Attributes:
+        system: the circuit in its environment, at the grid's first point and in the first epoch.
+        directions: for each differentiated parameter of this system, its tangent in each of a trajectory's lanes.
+        wrt: for each of the loop's parameters, whether it is differentiated.
+        first_circuit_states: as [realization][point][value] in float64, or None for the usual start. Either of the
+            first two axes may have one entry for all.
+    """
 
-    @functools.cached_property
-    def names(self) -> list[str | None]:
-        return self.system.leaf_names()
+    def __init__(self, request: "Request", label: str) -> None:
+        self.request, self.label = request, label
+        self.grid, self.timeline, self.dtype = request.grid, request.timeline, request.dtype
+        self.system = request.systems.systems[label]
+        self.dynamics = dynamics_of(self.system, self.dtype, request.observe)
+        self.first_circuit_states: np.ndarray | None = None
 
-    @functools.cached_property
-    def dynamics(self) -> Dynamics:
-        return dynamics_of(self.system, self.dtype, self.observe)
+        observables = {name: len(shape) for name, shape in self.dynamics.observable_shapes().items()}
+        in_order = {name: observables[name] for name in request.observe}
+        self.fields = Fields(in_order, request.derivatives, to_tolerance=request.tolerance is not None)
 
-    @functools.cached_property
-    def wrt(self) -> tuple[bool, ...]:
-        return tuple(name in self.derivatives for name in self.names)
+        self._leaf_paths = [name and self.system.find(name).path for name in self.system.leaf_names()]
+        self.directions = self._directions()
+        differentiated = set(map(self.leaf_index, self.directions))
+        self.wrt = tuple(index in differentiated for index in range(len(self._leaf_paths)))
 
-    @functools.cached_property
+    @property
     def loop(self) -> Loop:
         return _loop(self.dynamics, self.wrt)
 
-    @functools.cached_property
-    def directions(self) -> dict[str, np.ndarray]:
-        """For each differentiated parameter, its tangent in each of a trajectory's lanes."""
-        shapes = {name: np.shape(self.system.find(name).value) for name in self.derivatives}
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes.values())])
-        parts = np.split(np.eye(ends[-1]), ends[1:-1], axis=1) if shapes else []
-        return {name: part.reshape(-1, *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
+    @property
+    def num_trajectories(self) -> int:
+        return self.grid.size * self.request.realizations
 
     @property
-    def lanes_each(self) -> int:
-        return len(next(iter(self.directions.values()), [None]))
+    def lanes_per_trajectory(self) -> int:
+        return max(map(len, self.directions.values()), default=1)
 
     @property
-    def lanes_alike(self) -> int:
-        """How many lanes in a row have one key."""
-        return self.lanes_each * (1 if self.independent_noise else self.grid.size)
-
-    @property
-    def trajectories(self) -> int:
-        return self.grid.size * self.realizations
+    def lanes_per_key(self) -> int:
+        """How many lanes in a row see the same noise."""
+        return self.lanes_per_trajectory * (1 if self.request.independent_noise else self.grid.size)
 
     @functools.cached_property
-    def tape(self) -> Recording | None:
+    def recording(self) -> Recording | None:
         if (recording := self.system.recording()) is None:
             return None
-        moving = {"series", "interval"} & {*self.grid.columns, *self.schedule, *self.derivatives}
-        if moving:
-            raise InputError(f"{moving.pop()} of a recorded demand cannot vary: run one sweep for each series.")
-        return Recording(np.asarray(recording[0], self.dtype), np.uint32(recording[1]))
+        samples, stride = recording
+        return Recording(np.asarray(samples, self.dtype), np.uint32(stride))
+
+    def leaf_index(self, name: str) -> int:
+        """The position of a parameter among those of the loop."""
+        return self._leaf_paths.index(self.system.find(name).path)
+
+    def lanes_of(self, first: int, stop: int) -> np.ndarray:
+        """Those of the trajectories from `first` up to `stop`."""
+        return np.arange(first * self.lanes_per_trajectory, stop * self.lanes_per_trajectory)
+
+    def realization_and_point(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(lanes // self.lanes_per_trajectory, self.grid.size)
 
     def keys(self, lanes: np.ndarray) -> np.ndarray:
         """fold_in(key(seed), realization), and the point folded in too if the noise is independent."""
-        realization, point = np.divmod(lanes // self.lanes_each, self.grid.size)
-        keys = noise.fold_in(np.array(divmod(self.seed, 2**32), np.uint32), realization)
-        return noise.fold_in(keys, point) if self.independent_noise else keys
+        realization, point = self.realization_and_point(lanes)
+        keys = noise.fold_in(key_of_seed(self.request.seed), realization)
+        return noise.fold_in(keys, point) if self.request.independent_noise else keys
+
+    def first_keys(self) -> np.ndarray:
+        """The key of each realization, at the first point and in the first replica."""
+        keys = self.keys(np.arange(self.request.realizations) * self.grid.size * self.lanes_per_trajectory)
+        return keys if self.request.tolerance is None else noise.fold_in(keys, np.zeros(len(keys)))
 
     def parameters(self, lanes: np.ndarray, epoch: int, dtype: Any = None) -> list[np.ndarray]:
         """Those of `loop`. Each has one row a lane, unless it is an array that all lanes share."""
-        trajectory, direction = np.divmod(lanes, self.lanes_each)
-        values = {name: column[epoch] for name, column in self.schedule.items()}
-        swept, rows = self.grid.at(trajectory % self.grid.size), []
-        for name, own in zip(self.names, jax.tree.leaves(self.system), strict=True):
-            leaf = np.asarray((values | swept).get(name or "", own))
-            # Scalars always get one row a lane, so that sweeping another one compiles nothing.
-            rows.append(leaf if name in swept else leaf[None] if leaf.ndim else np.full(len(lanes), leaf))
-        rows += [self.directions[name][direction] for name in self.names if name in self.directions]
+        systems = self.request.systems
+        leaves = jax.tree.leaves(self.system)
+        for name, column in systems.own(self.label, self.request.epochs).items():
+            leaves[self.leaf_index(name)] = column[epoch]
+        # Scalars always get one row a lane, so that sweeping another one compiles nothing.
+        rows = [np.asarray(leaf)[None] if np.ndim(leaf) else np.full(len(lanes), leaf) for leaf in leaves]
+        for name, values in systems.at(self.label, self.realization_and_point(lanes)[1]).items():
+            rows[self.leaf_index(name)] = values
+        for name in sorted(self.directions, key=self.leaf_index):
+            rows.append(self.directions[name][lanes % self.lanes_per_trajectory])
         return [leaf.astype(dtype or self.dtype) for leaf in rows]
 
     def evaluate(
-        self, function: Callable[..., Any], lanes: np.ndarray, epoch: int, *rows: np.ndarray, dtype: Any = None
+        self, function: Callable[..., Any], lanes: np.ndarray, epoch: int, *arguments: Any, dtype: Any = None
     ) -> Any:
-        """`function(dynamics, wrt, parameters, *row)` for each lane, as NumPy arrays."""
-        compiled, parts = _over_rows(function, self.dynamics, self.wrt), []
+        """`function(dynamics, wrt, parameters, *arguments)` for each lane, as NumPy arrays.
+
+        The arguments are pytrees of arrays with one row a lane.
+        """
+        compiled = _over_rows(function, self.dynamics, self.wrt)
+        parts = []
         with working_in(dtype or self.dtype), jax.default_device(host_device()), jax.debug_nans(False):
-            for first in range(0, len(lanes), ROWS):
-                chosen = np.minimum(np.arange(first, first + ROWS), len(lanes) - 1)
-                given = self.parameters(lanes[chosen], epoch, dtype), *(row[chosen] for row in rows)
-                parts.append(jax.device_get(compiled(*given)))
+            for first in range(0, len(lanes), ROWS_A_CALL):
+                rows = np.minimum(np.arange(first, first + ROWS_A_CALL), len(lanes) - 1)
+                own_arguments = jax.tree.map(functools.partial(np.take, indices=rows, axis=0), arguments)
+                parts.append(jax.device_get(compiled(self.parameters(lanes[rows], epoch, dtype), *own_arguments)))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(lanes)], *parts)
 
-    def usual_start(self, lanes: np.ndarray) -> np.ndarray:
-        return self.evaluate(_usual_start, lanes, 0)
+    def usual_states(self, lanes: np.ndarray) -> np.ndarray:
+        return self.evaluate(_usual_state, lanes, 0)
 
-    def start(self, lanes: np.ndarray) -> np.ndarray:
-        """The lanes' states at step 0. A given start does not move with the parameters."""
-        state, layout, size = self.usual_start(lanes), self.loop.layout, self.dynamics.circuit_state.size
-        if self.cells is None:
-            return state
-        values = layout.exact_values(state)
-        cells = np.broadcast_to(self.cells, (self.realizations, self.grid.size, size))
-        values[:, :size] = cells[np.divmod(lanes // self.lanes_each, self.grid.size)]
+    def first_states(self, lanes: np.ndarray) -> np.ndarray:
+        """The lanes' states at step 0. A given start does not move with the parameters, so its tangent is zero."""
+        states = self.usual_states(lanes)
+        if self.first_circuit_states is None:
+            return states
+        circuit = slice(0, self.dynamics.circuit_state.size)
+        values = self.loop.layout.exact_values(states)
+        values[:, circuit] = self.circuit_states_of(lanes)
         tangents = values[:, self.dynamics.states.size :]
-        tangents[:, :size] = 0
-        return layout.from_exact_values(values)
+        tangents[:, circuit] = 0
+        return self.loop.layout.from_exact_values(values)
+
+    def circuit_states_of(self, lanes: np.ndarray) -> np.ndarray:
+        """Each lane's row of `first_circuit_states`."""
+        assert self.first_circuit_states is not None
+        shape = self.request.realizations, self.grid.size, self.dynamics.circuit_state.size
+        return np.broadcast_to(self.first_circuit_states, shape)[self.realization_and_point(lanes)]
+
+    def losing_changes(self, lanes: np.ndarray, epoch: int, samples: np.ndarray, steps: int) -> np.ndarray:
+        """For each lane, the state variable whose changes are lost to rounding, or -1."""
+        if not any(use.may_lose_changes for use in self.dynamics.state_uses):
+            return np.full(len(lanes), -1, np.int32)
+        return self.evaluate(_losing_changes, lanes, epoch, samples, np.full(len(lanes), steps, self.dtype))
+
+    def endings(self, states: np.ndarray, diverged_at: np.ndarray) -> Table:
+        """The fields that describe the end of each trajectory, from its last state vector."""
+        circuit_states = self.loop.layout.exact_values(states)[:, : self.dynamics.circuit_state.size]
+        circuit_states[diverged_at >= 0] = np.nan
+        return self.fields.table(Kind.MEAN, {"diverged_at": diverged_at, "final_state": circuit_states})
+
+    def by_parameter(self, tangents: np.ndarray) -> dict[str, np.ndarray]:
+        """From derivatives with a last axis over a trajectory's lanes to those in each parameter, with its shape."""
+        derivatives = {}
+        for name, directions in self.directions.items():
+            own_lanes = directions.reshape(len(directions), -1).any(axis=1)
+            derivatives[name] = tangents[..., own_lanes].reshape(*tangents.shape[:-1], *directions.shape[1:])
+        return derivatives
+
+    def regulator_names(self) -> list[str] | None:
+        """From the keys or fields of the state, if the activities are that state."""
+        packing = self.dynamics.circuit_state
+        leaves = jax.tree.leaves_with_path(packing.unpack(np.zeros(packing.size)))
+        has_names = any(not isinstance(key, jax.tree_util.SequenceKey) for path, _ in leaves for key in path)
+        if type(self.system.circuit).activity is not Circuit.activity or not has_names:
+            return None
+        names = []
+        for path, leaf in leaves:
+            stem = jax.tree_util.keystr(path, simple=True, separator=".")
+            names += [stem] if leaf.size == 1 else [f"{stem}{list(index)}" for index in np.ndindex(leaf.shape)]
+        return names
+
+    def _directions(self) -> dict[str, np.ndarray]:
+        values = {name: self.system.find(name).value for name in self.request.derivatives if self.system.matching(name)}
+        shapes = {name: np.shape(value) for name, value in values.items() if value is not None}
+        identity = np.eye(sum(np.size(values[name]) for name in shapes))
+        directions, first = {}, 0
+        for name, shape in shapes.items():
+            stop = first + np.size(values[name])
+            directions[name] = identity[:, first:stop].reshape(-1, *shape)
+            first = stop
+        return directions
+
+
+def key_of_seed(seed: int) -> np.ndarray:
+    """The words of `jax.random.key(seed)`, for all 64 bits of the seed whatever JAX's precision is set to."""
+    return np.array(divmod(seed, 2**32), np.uint32)
 
 
 def _loop(dynamics: Dynamics, wrt: tuple[bool, ...]) -> Loop:
     return tangent_loop(dynamics.loop, wrt) if any(wrt) else dynamics.loop
 
 
-def _usual_start(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list) -> jax.Array:
+def _usual_state(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list) -> Array:
     return _loop(dynamics, wrt).start(parameters)
+
+
+def _losing_changes(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list, samples: Array, steps: Array) -> Array:
+    return variable_losing_changes(dynamics, parameters[: len(wrt)], samples, steps)
 
 
 @functools.lru_cache(maxsize=256)

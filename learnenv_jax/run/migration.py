@@ -1,39 +1,116 @@
-"""Gives the arrays of a checkpoint of format 1 or 2 what those formats lacked."""
+"""Reads the sweep checkpoints of formats 1 and 2."""
+
+from typing import Any
 
 import numpy as np
 
+from ..backends import noise
+from ..compiler.loop import TERM_COUNTS
+from ..results.fields import Kind
+from ..statistics.chains import CHAINS
 from .job import Job
+from .runner import TileRunner
+from .timeline import Timeline
+
+PROBE_STEPS, PROBE_STATES = 300, 512
+Arrays = dict[str, np.ndarray]
 
 
-def brought_up_to_date(arrays: dict[str, np.ndarray], jobs: list[Job]) -> dict[str, np.ndarray]:
+def sweep_from_format_2(arrays: Arrays, jobs: list[Job]) -> Arrays:
+    """The arrays as today's format has them. Format 1 differs only in what it lacks."""
     arrays = dict(arrays)
-    for index in range(len(jobs)):
-        if (status := arrays.get(f"result.{index}.status")) is not None:
-            arrays.setdefault(f"result.{index}.slow_variable", np.full(status.shape, -1, np.int32))
-    if "block.position" not in arrays or "block.batch_states" in arrays or "block.drift" in arrays:
+    for index, job in enumerate(jobs):
+        arrays |= _new_results(arrays, f"result.{index}.", job)
+    if "block.position" not in arrays:
         return arrays
 
-    job = next(job for job, finished in zip(jobs, arrays["finished"], strict=True) if finished < job.trajectories)
-    count = int(arrays["block.stop"] - arrays["block.first"])
-    for name in {"block.state", "block.last_state"} & set(arrays):
-        arrays[name] = _with_zero_remainders(arrays[name], job)
-    for name in {"block.batch_sums", "block.phase_sums", "block.means"} & set(arrays):
-        arrays[name] = _with_zero_spread(arrays[name], job)
-    if job.tolerance is not None:
-        return arrays | {"block.drift": np.zeros(count), "block.slow_variable": np.full(count, -1, np.int32)}
-
-    arrays["block.sample_sums"] = np.pad(arrays["block.sample_sums"], [(0, 0), (0, 0), (0, 1)])
-    for part in ("batch", "phase"):
-        shape = len(arrays[f"block.{part}_sums"]), count, job.dynamics.states.size
-        arrays[f"block.{part}_states"] = np.full(shape, np.nan, job.dtype)
-    return arrays
+    job = next(job for job, count in zip(jobs, arrays["finished"], strict=True) if count < job.num_trajectories)
+    block = {key.removeprefix("block."): value for key, value in arrays.items() if key.startswith("block.")}
+    block["state"] = _with_zero_remainders(block["state"], job)
+    block["batch_sums"] = _with_zero_spread(block["batch_sums"], job)
+    block |= _fixed_length(block, job) if job.request.tolerance is None else _to_tolerance(block, job)
+    return arrays | {f"block.{key}": value for key, value in block.items()}
 
 
-def _with_zero_remainders(state: np.ndarray, job: Job) -> np.ndarray:
-    return np.pad(state, [(0, 0), (0, job.loop.state_size - state.shape[1])])
+def old_probes(job: Job, runner: TileRunner) -> np.ndarray:
+    """A few numbers from the job's last lane, which are all that those formats know of the models' code."""
+    lane = job.lanes_of(job.num_trajectories - 1, job.num_trajectories)[-1:]
+    steps = min(PROBE_STEPS, job.system.recorded_steps() or PROBE_STEPS)
+    sums = job.dynamics.terms.unpack(_sums(job, runner, lane, job.usual_states(lane), steps)[0])
+    observables: Any = _probe_observables(job, runner, lane) if job.request.observe else []
+    return np.hstack([sums.error, sums.change, observables])
+
+
+def _new_results(arrays: Arrays, prefix: str, job: Job) -> Arrays:
+    """Those formats kept all of a quantity's derivatives in one array, and had no `slow_variable`."""
+    results = {}
+    if (status := arrays.get(f"{prefix}status")) is not None:
+        results[f"{prefix}slow_variable"] = np.full(status.shape, -1, np.int32)
+    for field in job.fields.by_name.values():
+        old_name = f"{prefix}slope_{field.quantity}{'_se' if field.kind is Kind.DERIVATIVE_ERROR else ''}"
+        if field.wrt and old_name in arrays:
+            results[prefix + field.name] = job.by_parameter(arrays[old_name])[field.wrt]
+    return results
+
+
+def _fixed_length(block: Arrays, job: Job) -> Arrays:
+    count = int(block["stop"] - block["first"])
+    phase_sums = _with_zero_spread(block["phase_sums"], job) if "phase_sums" in block else block["batch_sums"][:0]
+
+    def unknown_states(sums: np.ndarray) -> np.ndarray:
+        return np.full((len(sums), count, job.dynamics.states.size), np.nan, job.dtype)
+
+    return {
+        "phase_sums": phase_sums,
+        # A sample had neither the counts that lead the terms nor the spread that ends them.
+        "sample_sums": np.pad(block["sample_sums"], [(0, 0), (0, 0), (TERM_COUNTS, 1)]),
+        "batch_states": unknown_states(block["batch_sums"]),
+        "phase_states": unknown_states(phase_sums),
+    }
+
+
+def _to_tolerance(block: Arrays, job: Job) -> Arrays:
+    """There was only one epoch."""
+    means = _with_zero_spread(block["means"], job)
+    by_epoch = {key: block[key][None] for key in ("status", "replicas", "steps_used", "least_lived")}
+    return by_epoch | {
+        "epoch": np.array(0),
+        "means": means,
+        "epoch_means": means[-1:].copy(),
+        "last_states": _with_zero_remainders(block["last_state"], job)[:, None].repeat(CHAINS, axis=1),
+        "drift": np.zeros(by_epoch["status"].shape),
+        "slow_variable": np.full(by_epoch["status"].shape, -1, np.int32),
+    }
+
+
+def _with_zero_remainders(states: np.ndarray, job: Job) -> np.ndarray:
+    return np.pad(states, [(0, 0), (0, job.loop.state_size - states.shape[1])])
 
 
 def _with_zero_spread(sums: np.ndarray, job: Job) -> np.ndarray:
     """The demand's spread is the last of the terms, and its tangent the last of theirs."""
-    places = [job.dynamics.terms.size - 1] + [sums.shape[-1]] * bool(job.derivatives)
+    places = [job.dynamics.terms.size - 1]
+    if job.directions:
+        places.append(sums.shape[-1])
     return np.insert(sums, places, 0, axis=-1)
+
+
+def _probe_observables(job: Job, runner: TileRunner, lane: np.ndarray) -> np.ndarray:
+    """Their mean sizes over states far and wide, since a short run would miss what they say of rare events."""
+    lanes = lane.repeat(PROBE_STATES)
+    states = job.usual_states(lanes)
+    values = states[:, job.dynamics.layout.values]
+    words = noise.fold_in(np.zeros(2, np.uint32), np.arange(values.size))[:, 0]
+    shifts = (words.reshape(values.shape) / 2**31 - 1) * np.geomspace(0.01, 5, PROBE_STATES)[:, None]
+    values[:] = np.where(values == 0, shifts, values * np.exp(shifts))
+    sums = _sums(job, runner, lanes, states, 1)
+    sizes = np.arcsinh(np.abs(np.nan_to_num(sums.astype(float), posinf=0, neginf=0)))
+    mean_sizes = job.dynamics.terms.unpack(sizes.mean(axis=0))
+    return np.hstack([np.ravel(value) for value in (mean_sizes.smooth | mean_sizes.jumping).values()])
+
+
+def _sums(job: Job, runner: TileRunner, lanes: np.ndarray, states: np.ndarray, steps: int) -> np.ndarray:
+    """Over the first steps from these states, as [lane][term]."""
+    only_the_last_is_averaged = Timeline([steps], [steps - 1], record_every=steps)
+    windows = only_the_last_is_averaged.next_windows(0, 2)
+    return runner.advance(job.parameters(lanes, 0), states, job.keys(lanes), windows, 0).sums.sum(axis=0)

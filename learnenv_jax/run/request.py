@@ -1,203 +1,298 @@
-"""Checks the arguments of a sweep and turns them into jobs, before anything is compiled."""
+"""`Request`: what a user has asked to be run. Every entry point builds one, and every check is made here."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..backends import noise
-from ..checks import brief, is_traced, one_of, positive, precision, readable_size, whole
-from ..engine.observables import check_observe
+from ..checks import brief, is_traced, one_of, positive, precision, real_array, switch, whole
+from ..circuits.base import Circuit
+from ..environments.base import Environment
 from ..errors import InputError
-from ..grid import MAX_TRAJECTORIES, Grid
-from ..machine import free_memory
-from ..system import System, assemble
-from .block import bytes_a_trajectory
-from .dataset import RESERVED
+from ..grid import Grid
+from ..model import settings
+from ..results.dataset import Axes
+from ..results.types import State
+from ..system_grid import SystemGrid, naming_the_circuit
+from ..tracing import working_in
 from .job import Job
-from .repeated_noise import warn_if_noise_repeats
-from .single_start import kind_of, settling_steps
-from .start import first_cells, inherited
-from .timeline import MAX_STEPS, check_epochs, make_plan
+from .memory import check_size
+from .options import check_each, chosen_for, option, optional, options_of
+from .resources import Resources
+from .start import Start
+from .timeline import MAX_EPOCHS, MAX_STEPS, capped_lengths, make_timeline
 
-# A recorded demand is looked up by a 32-bit step number.
-MAX_RECORDED_STEPS = 4 * 10**9
-DEFAULT_CAP, MIN_CAP = 2 * 10**8, 1000
-
-
-def make_jobs(
-    circuit: Any,
-    environment: Any,
-    grid: Grid,
-    *,
-    dt: Any = None,
-    start: Any = None,
-    realizations: Any = None,
-    **options: Any,
-) -> dict[str, Job]:
-    """One job a circuit. A lone circuit has the empty label."""
-    circuits = dict(circuit) if isinstance(circuit, Mapping) else {"": circuit}
-    if isinstance(circuit, Mapping) and not (circuits and all(isinstance(name, str) and name for name in circuits)):
-        raise InputError(f"circuit={brief(circuit)} needs names: give one like {{'SEPI': SEPI()}}.")
-    systems = {name: assemble(one, environment, dt) for name, one in circuits.items()}
-    if is_traced(list(systems.values())):
-        raise InputError("sweep cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...).")
-    known = {name: None for system in systems.values() for name in system.parameters()}
-    if "dt" in grid.columns:
-        raise InputError("dt cannot be an axis, since it sets the time that steps span: use check_dt, or dt=.")
-    for name in grid.columns:
-        for system in systems.values() if name not in known else ():
-            system.refuse_setting(name)
-        one_of("sweep axis", name, known)
-    if clash := RESERVED & set(known):
-        raise InputError(f"the parameter name {clash.pop()!r} is taken by a result: rename that field.")
-    if kind_of(start) == "dataset":
-        grid, realizations = inherited(start, grid, known, realizations)
-    options["realizations"] = whole("realizations", 1 if realizations is None else realizations)
-
-    epochs, checked, jobs = options.pop("epochs", None), {}, {}
-    for name, system in systems.items():
-        with _naming(name):
-            checked[name] = _at_first_point(system, grid, epochs)
-    # The circuits share one time line, so the slowest sets the burn-in.
-    slowest = [
-        settling_steps(system, columns) for system, columns, _ in checked.values() if kind_of(start) == "settled"
-    ]
-    for name, (system, _, schedule) in checked.items():
-        with _naming(name):
-            jobs[name] = _job(system, grid, schedule, max(slowest, default=None), **options)
-    _check_size(list(jobs.values()))
-    for name, job in jobs.items():
-        with _naming(name):
-            jobs[name] = dataclasses.replace(job, cells=first_cells(start, name, job))
-    first = next(iter(jobs.values()))
-    keys = first.keys(np.arange(first.realizations) * first.grid.size * first.lanes_each)
-    if first.tolerance is not None:
-        keys = noise.fold_in(keys, np.zeros(len(keys)))
-    warn_if_noise_repeats(start, keys, first.system, grid.columns, "seed")
-    return jobs
+# Step counts within one call of `simulate` are 32-bit, and so is the step at which a recorded demand is looked up.
+MAX_STEPS_IN_SIMULATE, MAX_RECORDED_STEPS = 2 * 10**9, 4 * 10**9
+FOR_ONE_CIRCUIT = ("simulate", "fit", "fit_kappa")
 
 
-@contextlib.contextmanager
-def _naming(circuit: str) -> Iterator[None]:
-    """Say which of several circuits an error is about."""
-    try:
-        yield
-    except InputError as error:
-        if not circuit:
-            raise
-        raise InputError(f"for the circuit {circuit!r}, {error}") from error
+def _epochs(name: str, epochs: Any) -> dict[str, Any]:
+    """One array a parameter, with one row an epoch."""
+    if epochs is None:
+        return {}
+    if not isinstance(epochs, Mapping) or not epochs:
+        raise InputError(f"epochs={brief(epochs)} is not a schedule: give one like {{'gamma': [0.1, 0.2]}}.")
+    schedule, counts = {}, {}
+    for parameter, values in epochs.items():
+        schedule[parameter] = values if is_traced(values) else real_array(parameter, values)
+        is_list = isinstance(values, list | tuple) or np.ndim(schedule[parameter]) > 0
+        counts[parameter] = len(schedule[parameter]) if is_list else 0
+    if len(set(counts.values())) > 1 or not 0 < min(counts.values()) <= MAX_EPOCHS:
+        raise InputError(
+            f"epochs has the lengths {counts}: give each parameter a list of the same 1 to {MAX_EPOCHS} values."
+        )
+    return schedule
 
 
-def _at_first_point(system: System, grid: Grid, epochs: Any) -> tuple[System, dict, dict]:
-    """The system there, its own columns of the grid and its schedule, all checked."""
-    columns = {name: column for name, column in grid.columns.items() if name in system.parameters()}
-    system = system.set({name: column[0] for name, column in columns.items()}, checked=True)
-    schedule = check_epochs(epochs, system)
-    if both := set(schedule) & set(columns):
-        raise InputError(f"{both.pop()} is in both over and epochs: leave it out of one.")
-    system = system.set({name: column[0] for name, column in schedule.items()}, checked=True)
-    system.check()
-    system.check_values({name: column for name, column in columns.items() if name in grid.zipped}, crossed=False)
-    system.check_values({name: column for name, column in columns.items() if name not in grid.zipped}, crossed=True)
-    return system, columns, schedule
+def _observe(name: str, observe: Any) -> dict[str, Callable]:
+    if observe is None:
+        return {}
+    if not isinstance(observe, Mapping) or not all(map(callable, observe.values())):
+        raise InputError(
+            f"observe={brief(observe)} does not name functions: "
+            "give some like {'shortage': lambda now: now.production < now.demand}."
+        )
+    for observable in observe:
+        if not (isinstance(observable, str) and observable.isidentifier()):
+            raise InputError(f"observe has the name {brief(observable)}: use letters, digits and underscores.")
+    return dict(observe)
 
 
-def _job(
-    system: System,
-    grid: Grid,
-    schedule: dict,
-    settling: int | None,
-    *,
-    realizations: int,
-    steps: Any = None,
-    burn_in: Any = None,
-    record_every: Any = None,
-    seed: Any = 0,
-    independent_noise: bool = False,
-    derivatives: Any = (),
-    observe: Any = None,
-    tolerance: Any = None,
-    dtype: Any = "float32",
-) -> Job:
-    limit = MAX_STEPS if system.recording() is None else MAX_RECORDED_STEPS
-    if tolerance is not None:
-        tolerance = _check_tolerance(tolerance, system, schedule, record_every, derivatives, observe)
-        steps, burn_in = _cap_and_least_burn_in(steps, burn_in)
-    plan = make_plan(system, schedule, steps, burn_in, record_every, limit, settling)
-    system.check_length(plan.total, whole_run=True)
-    return Job(
-        system,
-        grid,
-        schedule,
-        plan,
-        realizations,
-        whole("seed", seed, at_least=0, at_most=2**63 - 1),
-        bool(independent_noise),
-        chosen_parameters("derivatives", derivatives, system),
-        precision(dtype),
-        check_observe(observe, system),
-        settled=settling is not None,
-        tolerance=tolerance,
-    )
-
-
-def _check_tolerance(
-    tolerance: Any, system: System, schedule: dict, record_every: Any, derivatives: Any, observe: Any
-) -> float:
-    share = positive("tolerance", tolerance)
+def _share(name: str, value: Any) -> float:
+    share = positive(name, value)
     if share >= 1:
-        raise InputError(f"tolerance={brief(tolerance)} is not a share of the value: write 2% as 0.02.")
-    conflicts = {
-        "epochs, whose lengths are fixed: run one sweep an epoch, with start=earlier_result": bool(schedule),
-        "record_every, since each point has its own length: record in a second sweep": record_every is not None,
-        "a recorded demand, of which there are no replicas: run the model that OrnsteinUhlenbeck.fitted_to or "
-        "learnenv demand finds": system.recording() is not None,
-        "derivatives, which settle later than the values: take them in a second sweep": bool(
-            chosen_parameters("derivatives", derivatives, system)
-        ),
-    }
-    for reason, applies in conflicts.items():
-        if applies:
-            raise InputError(f"tolerance={brief(tolerance)} cannot go with {reason}, or leave tolerance out.")
-    if clash := {"steps_used", "replicas"} & {*system.parameters(), *check_observe(observe, system)}:
-        raise InputError(f"the name {clash.pop()!r} is taken by a result of a run to a tolerance: choose another.")
+        raise InputError(f"{name}={brief(value)} is not a share of the value: write 2% as 0.02.")
     return share
 
 
-def _cap_and_least_burn_in(steps: Any, burn_in: Any) -> tuple[int, int]:
-    cap = DEFAULT_CAP if steps is None else whole("steps", steps, at_least=MIN_CAP)
-    least = 0 if burn_in is None else whole("burn_in", burn_in, at_least=0)
-    if 2 * least > cap:
-        raise InputError(
-            f"burn_in={least:,} is over half of the cap steps={cap:,}, and a run to a tolerance averages its second "
-            f"half: use steps={2 * least:,} or more, or leave burn_in out."
-        )
-    return cap, least
+def _state(name: str, state: Any) -> State:
+    if not isinstance(state, State):
+        raise InputError(f"state={brief(state)} is not a State: pass the `state` of an earlier run.")
+    return state
 
 
-def chosen_parameters(argument: str, names: Any, system: System) -> tuple[str, ...]:
-    """One name or several, each of a parameter that is set."""
-    known = [name for name, parameter in system.parameters().items() if parameter.value is not None]
-    listed = [names] if isinstance(names, str) or not hasattr(names, "__iter__") else names
-    return tuple(dict.fromkeys(one_of(f"the parameter in {argument}", name, known) for name in listed))
+def _seed(name: str, seed: Any) -> int:
+    return whole(name, seed, at_least=0, at_most=2**63 - 1)
 
 
-def _check_size(jobs: list[Job]) -> None:
-    count = sum(job.trajectories for job in jobs)
-    # Labelling and saving each hold a copy of the result.
-    needed = sum(3 * job.trajectories * bytes_a_trajectory(job)[1] for job in jobs)
-    needed += max(bytes_a_trajectory(job)[0] for job in jobs)
-    available = free_memory()
-    if count > MAX_TRAJECTORIES or needed > available:
-        limit = (
-            f"the limit of {MAX_TRAJECTORIES:,} trajectories"
-            if count > MAX_TRAJECTORIES
-            else f"the {readable_size(available)} that is free"
-        )
-        raise InputError(
-            f"this sweep of {count:,} trajectories needs about {readable_size(needed)} of memory, and is past "
-            f"{limit}: use fewer points or realizations, or a larger record_every."
-        )
+def _per_epoch(name: str) -> Callable[[np.ndarray], dict[str, Any]]:
+    return lambda lengths: {name: lengths if len(lengths) > 1 else int(lengths[0])}
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class Request:
+    """The options are the arguments of `sweep` and `simulate` of the same names. Once it is made, they are checked,
+    and defaults such as the lengths are filled in.
+
+    Attributes:
+        caller: the name of the entry point. Only `simulate` may have traced values.
+        systems: the circuits, the environment and the grid.
+        timeline: the epochs, burn-ins, batches and samples, which all circuits share.
+        jobs: each circuit's share, by its label.
+    """
+
+    caller: str
+    circuit: Circuit | Mapping[str, Circuit]
+    environment: Environment
+
+    over: Any = option(None, in_checkpoint=None, attributes=False)
+    zipped: Any = option(False, in_checkpoint=None, attributes=False)
+    epochs: dict[str, Any] = option(None, _epochs, in_checkpoint=list, attributes=False)
+    dt: Any = option(None, attributes=False)
+    steps: Any = option(None, attributes=_per_epoch("steps"))
+    burn_in: Any = option(None, attributes=_per_epoch("burn_in"))
+    record_every: int | None = option(None, optional(functools.partial(whole, at_most=MAX_STEPS)), attributes=False)
+    realizations: int = option(None, optional(whole), attributes=False)
+    seed: int = option(0, _seed, attributes=lambda seed: {"seed": seed})
+    independent_noise: bool = option(False, switch, attributes=lambda on: {"noise": "independent" if on else "shared"})
+    start: Start = option(None, lambda _, start: Start(start), in_checkpoint=None, attributes=Start.attributes)
+    state: State | None = option(None, optional(_state), in_checkpoint=None, attributes=False)
+    tolerance: float | None = option(None, optional(_share))
+    observe: dict[str, Callable] = option(None, _observe, in_checkpoint=lambda it: sorted(it) or None, attributes=False)
+    derivatives: tuple[str, ...] = option((), attributes=False)
+    ceiling: bool = option(False, switch, in_checkpoint=None, attributes=False)
+    dtype: np.dtype = option(
+        "float32", lambda _, dtype: precision(dtype), in_checkpoint=str, attributes=lambda it: {"precision": it.name}
+    )
+
+    def __post_init__(self) -> None:
+        self._arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        check_each(self)
+        with working_in(self.dtype):
+            self._resolve_systems()
+            self.derivatives = self.parameter_names("derivatives", self.derivatives)
+            self._refuse_what_cannot_combine()
+            self._resolve_lengths()
+            self._make_jobs()
+
+    @classmethod
+    def from_call(cls, caller: str, arguments: Mapping[str, Any]) -> Self:
+        """From an entry point's arguments. Those that are no fields here are left for it, or for `Resources`."""
+        return cls(caller=caller, **chosen_for(cls, arguments))
+
+    def replace(self, **changes: Any) -> Self:
+        """The request that the same call would make with some arguments changed."""
+        return type(self)(**self._arguments | changes)
+
+    @property
+    def grid(self) -> Grid:
+        return self.systems.grid
+
+    @property
+    def axes(self) -> Axes:
+        return Axes(self.systems, self.realizations, self.epochs, self.timeline.sample_ends)
+
+    def parameter_names(self, argument: str, names: Any) -> tuple[str, ...]:
+        """From one name or several, each of a parameter that some system has set."""
+        if isinstance(names, str) or not np.iterable(names):
+            names = [names]
+        names = list(names)
+        role = f"the parameter in {argument}"
+        self.systems.check_names(role, names)
+        for name in names:
+            if self.systems.find(name).value is None:
+                raise InputError(f"{role} {name!r} is not set in the model: give it a value first.")
+        by_path = {self.systems.find(name).path: name for name in names}
+        return tuple(by_path.values())
+
+    def attributes(self) -> dict[str, Any]:
+        """What a result records of the options."""
+        attributes: dict[str, Any] = {}
+        for field in options_of(self):
+            rule, value = field.metadata["attributes"], getattr(self, field.name)
+            if callable(rule):
+                attributes |= rule(value)
+            elif rule and value != field.default:
+                attributes[field.name] = int(value) if isinstance(value, bool) else value  # netCDF has no booleans.
+        return attributes
+
+    def description(self) -> dict[str, Any]:
+        """Everything that the runs depend on, by name. A checkpoint must match it."""
+        options = {"over": self.grid.dim_of}
+        for field in options_of(self):
+            as_plain_data, value = field.metadata["in_checkpoint"], getattr(self, field.name)
+            if as_plain_data is not None:
+                options[field.name] = as_plain_data(value)
+
+        description: dict[str, Any] = {"circuits": list(self.jobs)}
+        for label, job in self.jobs.items():
+            # Swept and scheduled values come first, since a parameter's own value only mirrors them.
+            entries: dict[str, Any] = {f"over {name}": column for name, column in self.grid.columns.items()}
+            entries |= {f"epochs {name}": column for name, column in self.epochs.items()}
+            parameters = {name: parameter.value for name, parameter in job.system.parameters().items()}
+            entries |= parameters | options
+            entries |= {f"parameter {name}": parameters[name] for name in parameters.keys() & options.keys()}
+            for owner in ("circuit", "environment"):
+                entries |= {f"{owner} {name}": value for name, value in settings(getattr(job.system, owner)).items()}
+            entries["start"] = "settled" if self.start.kind == "settled" else job.first_circuit_states
+            description |= {f"{label} {name}".strip(): value for name, value in entries.items()}
+        return description
+
+    def default_description(self) -> dict[str, Any]:
+        """What a checkpoint from before an option existed has implied for it."""
+        defaults = {field.name: field.default for field in options_of(self)}
+        return {f"{label} {name}".strip(): value for label in self.jobs for name, value in defaults.items()}
+
+    def _resolve_systems(self) -> None:
+        if self.caller in FOR_ONE_CIRCUIT and isinstance(self.circuit, Mapping):
+            raise InputError(
+                f"{self.caller} takes one circuit, not {brief(list(self.circuit))}: call it once for each."
+            )
+        if self.caller != "simulate" and is_traced(self.circuit, self.environment, self.dt, self.epochs):
+            raise InputError(
+                f"{self.caller} cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...)."
+            )
+        grid = Grid(self.over, self.zipped)
+        self._arguments["over"] = grid.columns  # They may have come from iterators, which are now spent.
+        for name, values in self.epochs.items():
+            self.epochs[name] = jnp.asarray(values, self.dtype) if is_traced(values) else values
+        first_epoch = {name: values[0] for name, values in self.epochs.items()}
+        self.systems = SystemGrid(self.circuit, self.environment, self.dt, grid, first_epoch)
+        self.dt = self.systems.first.dt
+
+        known_epochs = {name: values for name, values in self.epochs.items() if not is_traced(values)}
+        for label, system in self.systems.systems.items():
+            with naming_the_circuit(label):
+                system.check_values(self.systems.own(label, known_epochs), crossed=False)
+        if self.caller != "simulate":
+            self.systems.grid, self.realizations = self.start.inherited_axes(self.systems, self.realizations)
+        self.realizations = self.realizations or 1
+
+    def _refuse_what_cannot_combine(self) -> None:
+        """The manual lists these."""
+        plays_a_record = self.systems.first.recording() is not None
+        if self.tolerance is not None:
+            reasons = {
+                "record_every, since each point has its own length: record in a second sweep": self.record_every,
+                "a recorded demand, of which there are no replicas: run the model that OrnsteinUhlenbeck.fitted_to "
+                "or learnenv demand finds": plays_a_record,
+                "derivatives, which settle later than the values: take them in a second sweep": self.derivatives,
+            }
+            for reason, applies in reasons.items():
+                if applies:
+                    raise InputError(f"tolerance={brief(self.tolerance)} cannot go with {reason}, or leave it out.")
+            if self.caller == "fit":
+                raise InputError("tolerance does not apply to fit, whose runs must keep one length: give steps.")
+        if self.caller == "check_dt" and self.record_every is not None:
+            raise InputError(
+                "record_every does not apply to check_dt, whose two runs differ in their steps: leave it out."
+            )
+        if self.state is not None and self.start.kind != "usual":
+            raise InputError("state and start both say where to begin: leave one out.")
+        for name in (*self.grid.columns, *self.epochs, *self.derivatives) if plays_a_record else ():
+            if self.systems.find(name).path in (("environment", "series"), ("environment", "interval")):
+                raise InputError(f"{name} of a recorded demand cannot vary: make one run for each series.")
+        if self.ceiling:
+            from ..theory.budgets import with_theory  # SciPy is slow to import.
+
+            with_theory(self.systems.first.environment)
+
+    def _resolve_lengths(self) -> None:
+        system = self.systems.first
+        num_epochs = len(next(iter(self.epochs.values()))) if self.epochs else 1
+        if self.caller == "simulate":
+            limit = MAX_STEPS_IN_SIMULATE
+        else:
+            limit = MAX_STEPS if system.recording() is None else MAX_RECORDED_STEPS
+        steps, burn_in = self.steps, self.burn_in
+        if self.tolerance is not None:
+            steps, burn_in = capped_lengths(steps, burn_in, num_epochs)
+        if self.state is not None and burn_in is None:
+            burn_in = 0
+        settling = self.start.settling_steps(self.systems)
+        self.timeline = make_timeline(system, num_epochs, steps, burn_in, self.record_every, limit, settling)
+        self.steps, self.burn_in = self.timeline.steps, self.timeline.burn_in
+
+        continues = self.state is not None
+        played = 0 if self.state is None or is_traced(self.state.step) else int(np.asarray(self.state.step)[0])
+        system.check_length(played + self.timeline.total, whole_run=not continues)
+
+    def _make_jobs(self) -> None:
+        self.jobs: dict[str, Job] = {}
+        for label in self.systems.systems:
+            with naming_the_circuit(label):
+                job = self.jobs[label] = Job(self, label)
+                parameters = self.systems.parameters(label)
+                job.fields.check_observables(parameters)
+                if self.caller != "simulate":
+                    job.fields.check_parameters(parameters, ["ceiling"] if self.ceiling else [])
+                if self.state is not None:
+                    job.dynamics.check_state("the argument state", self.state.circuit, self.state.environment)
+        if self.caller == "simulate":
+            return
+        check_size(list(self.jobs.values()))
+        for label, job in self.jobs.items():
+            with naming_the_circuit(label):
+                job.first_circuit_states = self.start.over_the_grid(job)
+        self.start.warn_if_noise_repeats(job, job.first_keys(), "seed")
+
+
+def check_option_names(options: Mapping[str, Any]) -> None:
+    """For an entry point that takes the options of `sweep` as further keywords."""
+    known = [field.name for field in options_of(Request) + options_of(Resources) if field.name != "state"]
+    for name in options:
+        one_of("the option", name, known)

@@ -8,87 +8,112 @@ import jax
 import numpy as np
 
 from ..backends.choice import choose, platform_of
-from ..backends.interface import Recording
 from ..compiler.loop import Loop
 from ..engine.advance import advance
 from ..engine.lanes import Lanes, Shared
 from ..engine.operation import StaticArgs
+from ..integers import ceil_div, next_power_of_two
 from ..tracing import quick_jit, working_in
+from .job import Job
+from .resources import Resources
+from .stopping import Progress
 from .timeline import Windows
 
 # Drawing noise in every lane costs about this many steps with shared noise.
 COST_OF_OWN_NOISE = 2.2
 TILE_BYTES = 2**25
+ACCELERATOR_WIDTHS, SCAN_WIDTH = (128, 2**16), 32
 
 
-class Runner:
+class TileRunner:
     """Cuts the lanes into tiles of `width`, and runs those side by side on the devices or cores.
 
     Args:
-        lanes, alike: how many lanes are expected, and how many in a row have one key.
+        num_lanes: how many this process is expected to advance at once.
+        lanes_per_key: how many of them in a row see the same noise.
+
+    Attributes:
+        max_lanes, max_windows: the most that one round should have.
     """
 
-    def __init__(
-        self, loop: Loop, engine: str, devices: list, threads: int, lanes: int, alike: int, tape: Recording | None
-    ) -> None:
-        platform = platform_of(devices[0])
-        self.loop, self.devices, self.engine = loop, devices, choose(loop, platform, engine).engine
-        self.workers, self.shared, self.most_lanes = len(devices), False, threads * _lanes_a_core(loop)
-        if platform != "cpu" or len(devices) > 1:
+    def __init__(self, job: Job, resources: Resources, devices: list, num_lanes: int, lanes_per_key: int) -> None:
+        self.loop, self.devices, self.platform = job.loop, devices, platform_of(devices[0])
+        self.engine = choose(self.loop, self.platform, resources.engine).engine
+        self.num_workers, self.share_noise = len(devices), False
+        self.max_lanes = resources.threads * _lanes_a_core(self.loop)
+
+        if self.platform != "cpu" or len(devices) > 1:
             # A launch costs the same for any width, so one tile a device holds all of its lanes if it can.
-            self.width = int(np.clip(2 ** (-(-lanes // len(devices)) - 1).bit_length(), 128, 2**16))
-            self.most_lanes = self.width * len(devices)
+            lanes_per_device = ceil_div(num_lanes, len(devices))
+            self.width = int(np.clip(next_power_of_two(lanes_per_device), *ACCELERATOR_WIDTHS))
+            self.max_lanes = self.width * len(devices)
         elif self.engine == "kernel":  # It shares its one tile among the cores itself.
-            self.width = self.most_lanes
+            self.width = self.max_lanes
         else:
-            self.width, self.workers = 1 if lanes <= 4 else 32, threads
-            self.shared = lanes / alike * -(-alike // self.width) < COST_OF_OWN_NOISE * -(-lanes // self.width)
-        row_bytes = (loop.state_size + loop.term_count + 1) * loop.dtype.itemsize
-        self.most_windows = int(np.clip(TILE_BYTES // (self.width * row_bytes), 4, 512))
-        self.call = _compiled(StaticArgs(loop, self.engine, -(-threads // self.workers)), platform)
-        with working_in(loop.dtype):
-            self.tapes = [jax.device_put(tape, device) for device in devices]
+            self.width = 1 if num_lanes <= 4 else SCAN_WIDTH
+            self.num_workers = resources.threads
+            tiles_if_shared = num_lanes / lanes_per_key * ceil_div(lanes_per_key, self.width)
+            tiles_if_separate = ceil_div(num_lanes, self.width)
+            self.share_noise = tiles_if_shared < COST_OF_OWN_NOISE * tiles_if_separate
 
-    def advance(self, parameters: list, state: np.ndarray, keys: np.ndarray, windows: Windows) -> list[np.ndarray]:
-        """The states, sums and steps lived, as [window][lane]. A parameter has one row a lane, or one for all."""
-        count, table = len(windows.start), np.zeros((self.most_windows, 3), np.int32)
-        table[:count] = windows._replace(epoch=0 * windows.epoch).table()
-        clock = np.array([divmod(int(windows.start[0]), 2**32)[::-1]], np.uint32)
+        row_bytes = (self.loop.state_size + self.loop.term_count + 1) * self.loop.dtype.itemsize
+        self.max_windows = int(np.clip(TILE_BYTES // (self.width * row_bytes), 4, 512))
+        threads_per_worker = ceil_div(resources.threads, self.num_workers)
+        self._advance = _compiled(StaticArgs(self.loop, self.engine, threads_per_worker), self.platform)
+        with working_in(self.loop.dtype):
+            self._recordings = [jax.device_put(job.recording, device) for device in devices]
 
-        def run(turn: int, tile: np.ndarray) -> list[np.ndarray]:
-            rows, place = np.resize(tile, self.width), turn % len(self.devices)
-            own = [(leaf[rows] if leaf.ndim == 1 or len(leaf) > 1 else leaf)[:, None] for leaf in parameters]
-            lanes = Lanes(own, state[rows], keys[rows[:1] if self.shared else rows], clock)
-            course = Shared(table, self.tapes[place], np.array([len(tile), count], np.int32))
-            with working_in(self.loop.dtype), jax.default_device(self.devices[place]), jax.debug_nans(False):
-                return [array[: len(tile), :count] for array in jax.device_get(self.call(lanes, course))]
+    def advance(self, parameters: list, state: np.ndarray, keys: np.ndarray, windows: Windows, step: int) -> Progress:
+        """Take lanes through windows of one epoch, from the step of this number.
+
+        A parameter has one row a lane, or one for all.
+        """
+        num_windows = len(windows.start)
+        window_table = np.zeros((self.max_windows, 3), np.int32)
+        window_table[:num_windows] = windows._replace(epoch=np.zeros_like(windows.epoch)).table()
+        high_word, low_word = divmod(step, 2**32)
+        clock = np.array([[low_word, high_word]], np.uint32)
+
+        def run_tile(number: int, tile: np.ndarray) -> list[np.ndarray]:
+            rows, device = np.resize(tile, self.width), number % len(self.devices)
+            own_parameters = [leaf[rows] if leaf.ndim == 1 or len(leaf) > 1 else leaf for leaf in parameters]
+            in_one_epoch = [leaf[:, None] for leaf in own_parameters]
+            lanes = Lanes(in_one_epoch, state[rows], keys[rows[:1] if self.share_noise else rows], clock)
+            shared = Shared(window_table, self._recordings[device], np.array([len(tile), num_windows], np.int32))
+            with working_in(self.loop.dtype), jax.default_device(self.devices[device]), jax.debug_nans(False):
+                results = jax.device_get(self._advance(lanes, shared))
+            return [array[: len(tile), :num_windows] for array in results]
 
         tiles = self._tiles(keys)
-        with ThreadPoolExecutor(self.workers) as pool:
-            parts = list((pool.map if len(tiles) > 1 else map)(run, range(len(tiles)), tiles))
-        return [np.concatenate(pieces).swapaxes(0, 1) for pieces in zip(*parts, strict=True)]
+        if len(tiles) == 1:
+            by_tile = [run_tile(0, tiles[0])]
+        else:
+            with ThreadPoolExecutor(self.num_workers) as pool:
+                by_tile = list(pool.map(run_tile, range(len(tiles)), tiles))
+        return Progress(*(np.concatenate(pieces).swapaxes(0, 1) for pieces in zip(*by_tile, strict=True)))
 
     def _tiles(self, keys: np.ndarray) -> list[np.ndarray]:
         """Consecutive lanes, with one key a tile if they share their noise."""
-        changes: Any = np.flatnonzero((keys[1:] != keys[:-1]).any(axis=1)) + 1 if self.shared else []
-        width = min(self.width, -(-len(keys) // len(self.devices)))
-        runs = np.split(np.arange(len(keys)), changes)
-        return [run[first : first + width] for run in runs for first in range(0, len(run), width)]
+        lanes = np.arange(len(keys))
+        groups = [lanes]
+        if self.share_noise:
+            key_changes = (keys[1:] != keys[:-1]).any(axis=1)
+            groups = np.split(lanes, lanes[1:][key_changes])
+        width = min(self.width, ceil_div(len(keys), len(self.devices)))
+        return [group[first : first + width] for group in groups for first in range(0, len(group), width)]
 
 
 def _lanes_a_core(loop: Loop) -> int:
-    """So few that one window of them all takes a fraction of a second."""
+    """A power of two, so small that one window of them all takes a fraction of a second."""
     operations = len(loop.program.ops) if loop.program else 2000
-    return int(np.clip(2 ** int(np.log2(2e5 / operations)), 16, 512))
+    return int(np.clip(2 ** int(np.log2(2.5e5 / operations)), 16, 512))
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(task: StaticArgs, platform: str) -> Any:
-    run = functools.partial(advance, task)
+def _compiled(static: StaticArgs, platform: str) -> Any:
+    run = functools.partial(advance, static)
     if platform != "cpu":
         return jax.jit(run)
-    return (
-        quick_jit(run)
-        if task.engine == "kernel"
-        else jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": 512})
-    )
+    if static.engine == "kernel":
+        return quick_jit(run)
+    return jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": 512})

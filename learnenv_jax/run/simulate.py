@@ -2,66 +2,68 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..backends import noise
-from ..backends.choice import ENGINES
 from ..backends.interface import Recording
-from ..checks import brief, is_traced, one_of, precision
+from ..checks import brief, is_traced
 from ..circuits.base import Circuit
 from ..engine.advance import advance
-from ..engine.dynamics import Dynamics, ModelStates, dynamics_of
+from ..engine.dynamics import Dynamics, ModelStates
 from ..engine.lanes import Lanes, Shared, map_rows
 from ..engine.lost_changes import variable_losing_changes
-from ..engine.observables import Observe, check_observe
+from ..engine.observables import Observe
 from ..engine.operation import StaticArgs
 from ..environments.base import Environment
 from ..errors import InputError
-from ..machine import thread_count
 from ..results.types import Run, Series, State
-from ..statistics.averages import Batches, sample, summarize
-from ..system import assemble
+from ..statistics.averages import Batches, sample
+from ..statistics.summary import Summary, summarize
+from ..system import System
 from ..tracing import working_in
-from .repeated_noise import warn_if_noise_repeats
-from .single_start import cell_of, kind_of, settling_steps
-from .timeline import Timeline, check_epochs, make_plan
-
-# Step counts within one call are 32-bit. A longer run continues from the returned state, or uses `sweep`.
-MAX_STEPS_A_CALL = 2 * 10**9
+from .job import Job
+from .request import Request
+from .resources import Resources
+from .start import CircuitStart
+from .timeline import Lengths, Timeline
 
 
 def simulate(
     circuit: Circuit,
     environment: Environment,
     key: Array,
-    steps: Any = None,
-    burn_in: Any = None,
+    steps: Lengths | None = None,
+    burn_in: Lengths | None = None,
     *,
-    dt: Any = None,
-    epochs: Mapping[str, Any] | None = None,
-    record_every: Any = None,
+    dt: float | Array | None = None,
+    epochs: Mapping[str, ArrayLike] | None = None,
+    record_every: float | None = None,
     state: State | None = None,
-    start: Any = None,
+    start: str | xr.Dataset | Run | State | None = None,
     observe: Observe | None = None,
-    dtype: Any = "float32",
+    dtype: DTypeLike = "float32",
     engine: str = "auto",
-    threads: Any = None,
+    threads: int | None = None,
 ) -> Run:
     """Run one trajectory. It works under every JAX transform, and `vmap` fills the cores or the device.
 
     Args:
-        key: a JAX random key. The noise depends on it and on the step number alone.
-        steps: the length, burn-in included. By default 5e7, or all of a recorded demand.
-        burn_in: the steps left out of the averages. By default four fifths, or none when continuing or
-            playing a recorded demand.
-        dt: the time step, 1/875 by default.
-        epochs: parameters that change on a schedule while the state carries on, like {"gamma": [0.1, 0.2]}.
-            `steps` and `burn_in` then apply to each epoch, and may be lists.
+        circuit: the circuit, whose parameters may be traced.
+        environment: the demand that it tracks, likewise.
+        key: one JAX random key. The noise depends on it and on the step number alone.
+        steps: the length of each epoch, burn-in included: one whole number, such as 5e7, or one an epoch.
+            By default 5e7, or all of a recorded demand.
+        burn_in: the steps left out of the averages, likewise. By default four fifths, or none when continuing or
+            playing a recorded demand once.
+        dt: the time step. By default the environment's, which is usually 1/875.
+        epochs: for some parameters, one value an epoch, like {"gamma": [0.1, 0.2]}. The state carries on.
         record_every: keep a time series with one sample every so many steps.
         state: the `state` of an earlier run, to continue it with its own demand and clock.
         start: "settled", to begin where the theory says that the circuit ends up, which shortens the default
@@ -70,53 +72,101 @@ def simulate(
         dtype: "float32" or "float64".
         engine: "kernel", "scan", or "auto" for the kernel if it agrees with the scan on this machine.
         threads: the most CPU threads to use under `vmap`. By default one a core.
-    """
-    dtype, engine = precision(dtype), one_of("engine", engine, ENGINES)
-    system = assemble(circuit, environment, dt)
-    schedule = check_epochs(epochs, system)
-    with working_in(dtype):
-        schedule = {name: _cast(values, dtype) if is_traced(values) else values for name, values in schedule.items()}
-        system = system.set({name: values[0] for name, values in schedule.items()})
-        system.check()
-        burn_in = 0 if burn_in is None and state is not None else burn_in
-        settling = settling_steps(system, {}) if kind_of(start) == "settled" else None
-        plan = make_plan(system, schedule, steps, burn_in, record_every, MAX_STEPS_A_CALL, settling)
-        dynamics = dynamics_of(system, dtype, check_observe(observe, system))
-        if state is not None:
-            _check_continuation(state, start, dynamics)
-        played = 0 if state is None or is_traced(state.step) else int(np.asarray(state.step)[0])
-        system.check_length(played + plan.total, whole_run=state is None)
 
-        named = zip(system.leaf_names(), jax.tree.leaves(system), strict=True)
-        leaves = [
-            _cast(schedule[name], dtype) if name in schedule else _cast(leaf, dtype)[None] for name, leaf in named
-        ]
-        recording = system.recording()
-        tape = None if recording is None else Recording(_cast(recording[0], dtype), np.uint32(recording[1]))
-        task, cell = StaticArgs(dynamics.loop, engine, thread_count(threads)), cell_of(start, system, dynamics)
-        words = _key_words(key)
-        warn_if_noise_repeats(start, words, system, {}, "key")
-        run = _simulate(dynamics, task, bool(schedule), leaves, words, state, cell, tape, _time_line(plan))
-    if not is_traced(words, system.environment, run.state):
-        run.state.origin = np.asarray(words), system.environment
+    Returns:
+        A `Run`. Its averages have a leading axis over the epochs if there are any. Nothing warns of a doubtful
+        run, so look at its `status` or its `advice`.
+
+    Examples:
+        >>> run = le.simulate(le.SEPI(), le.OrnsteinUhlenbeck(), jax.random.key(0), steps=1e6)
+        >>> run.activity.shape, round(float(run.performance), 1)
+        ((2,), -0.2)
+    """
+    arguments = locals()
+    resources = Resources.from_call(arguments)
+    request = Request.from_call("simulate", arguments)
+    job, key_words = request.jobs[""], _key_words(key)
+    request.start.warn_if_noise_repeats(job, key_words, "key")
+    run = run_trajectory(job, job.system, key_words, request.start.for_one_run(job), resources)
+    if not is_traced(key_words, job.system.environment, run.state):
+        run.state.origin = np.asarray(key_words), job.system.environment
     return run
 
 
-def _check_continuation(state: Any, start: Any, dynamics: Dynamics) -> None:
-    if not isinstance(state, State):
-        raise InputError(f"state={brief(state)} is not a State: pass the `state` of an earlier run.")
-    if start is not None:
-        raise InputError("state and start both say where to begin: leave one out.")
-    dynamics.check_state("the argument state", state.circuit, state.environment)
+def run_trajectory(job: Job, system: System, key: Array, start: CircuitStart | None, resources: Resources) -> Run:
+    """One trajectory of a job, with the parameters of `system`, which may be traced."""
+    request, dtype = job.request, job.dtype
+
+    def cast(value: Any) -> Any:
+        return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+
+    with working_in(dtype):
+        leaves = [cast(leaf)[None] for leaf in jax.tree.leaves(system)]
+        for name, column in request.epochs.items():
+            leaves[job.leaf_index(name)] = cast(column)
+        recording = None
+        if (played := system.recording()) is not None:
+            recording = Recording(cast(played[0]), np.uint32(played[1]))
+        static = StaticArgs(job.dynamics.loop, resources.engine, resources.threads)
+        cuts = Cuts.of(job.timeline)
+        return _run(job.dynamics, static, bool(request.epochs), leaves, key, request.state, start, recording, cuts)
 
 
-def _cast(value: Any, dtype: np.dtype) -> Any:
-    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+class PartCuts(NamedTuple):
+    """How the windows make up batches, phases or samples.
+
+    Attributes:
+        of_window: the part in which each window lies, or -1.
+        lengths, last_windows: each part's, with a leading axis over the epochs for batches and phases.
+    """
+
+    of_window: Any
+    lengths: Any
+    last_windows: Any
+
+    @classmethod
+    def of(cls, of_window: np.ndarray, lengths: np.ndarray) -> "PartCuts":
+        last_windows = np.zeros(lengths.size, int)
+        np.maximum.at(last_windows, of_window[of_window >= 0], np.flatnonzero(of_window >= 0))
+        return cls(of_window, lengths, last_windows.reshape(lengths.shape))
+
+    def totals(self, sums: Array) -> Array:
+        """From the sums over each window to those over each part."""
+        totals = jax.ops.segment_sum(sums, self.of_window, self.lengths.size)
+        return totals.reshape(*self.lengths.shape, sums.shape[1])
+
+
+class Cuts(NamedTuple):
+    """A `Timeline` as arrays, so that other lengths compile nothing."""
+
+    windows: Any
+    epoch_ends: Any
+    spans: Any
+    batches: PartCuts
+    phases: PartCuts
+    samples: PartCuts
+    sample_ends: Any
+    sample_epochs: Any
+
+    @classmethod
+    def of(cls, timeline: Timeline) -> "Cuts":
+        windows = timeline.all_windows()
+        cuts = cls(
+            windows=windows.table(),
+            epoch_ends=timeline.ends,
+            spans=timeline.spans,
+            batches=PartCuts.of(windows.batch, timeline.batch_lengths()),
+            phases=PartCuts.of(windows.phase, timeline.phase_lengths()),
+            samples=PartCuts.of(np.where(windows.length > 0, windows.sample, -1), timeline.sample_lengths()),
+            sample_ends=timeline.sample_ends,
+            sample_epochs=timeline.sample_epochs(),
+        )
+        return jax.tree.map(lambda array: array.astype(np.int32), cuts)
 
 
 def _key_words(key: Any) -> Array:
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if typed else key
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else key
     if np.shape(words) != (2,) or getattr(words, "dtype", None) != np.uint32:
         raise InputError(
             f"key={brief(key)} is not one Threefry key: pass jax.random.key(seed), and jax.vmap over several."
@@ -124,84 +174,97 @@ def _key_words(key: Any) -> Array:
     return words
 
 
-def _time_line(plan: Timeline) -> dict[str, np.ndarray]:
-    """The plan as arrays, so that other lengths compile nothing."""
-    windows = plan.all_windows()
-    arrays = {name: getattr(windows, name) for name in ("batch", "phase", "sample")} | {
-        "windows": windows.table(),
-        "ends": plan.ends,
-        "spans": plan.spans,
-        "batch_lengths": plan.batch_lengths(),
-        "phase_lengths": plan.phase_lengths(),
-        "sample_ends": plan.sample_ends,
-        "sample_epochs": plan.sample_epochs(),
-        "batch_last_windows": plan.last_windows(windows.batch, plan.batch_lengths().shape),
-        "phase_last_windows": plan.last_windows(windows.phase, plan.phase_lengths().shape),
-        "last_windows": np.searchsorted(windows.start + windows.length, plan.sample_ends),
-    }
-    return {name: array.astype(np.int32) for name, array in arrays.items()}
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _simulate(
+def _run(
     dynamics: Dynamics,
-    task: StaticArgs,
+    static: StaticArgs,
     has_epochs: bool,
     leaves: list[Array],
     key: Array,
     state: State | None,
-    cell: Any,
-    tape: Recording | None,
-    line: dict[str, Array],
+    start: CircuitStart | None,
+    recording: Recording | None,
+    cuts: Cuts,
 ) -> Run:
     """Each of `leaves` has a row an epoch, or one for them all."""
-    dtype, clock, first = dynamics.dtype, jnp.zeros(2, jnp.uint32), None
-    if state is not None:
-        clock, first = state.step, dynamics.pack(state.alive, ModelStates(*state[:2]), ModelStates(*state.remainders))
-    elif cell is not None:
-        env_state = dynamics.system([leaf[0] for leaf in leaves]).environment.init()
-        remainders = ModelStates(cell[1], jax.tree.map(jnp.zeros_like, env_state))
-        first = dynamics.pack(1.0, ModelStates(cell[0], env_state), remainders)
-    lane = jax.tree.map(lambda array: array[None], Lanes(leaves, first, key, clock))
-    states, sums, lived = (array[0] for array in advance(task, lane, Shared(line["windows"], tape)))
-    lived, total = lived.sum(dtype=jnp.int32), line["ends"][-1]
+    clock = jnp.zeros(2, jnp.uint32) if state is None else state.step
+    first_state = _first_state(dynamics, leaves, state, start)
+    one_lane = jax.tree.map(lambda array: array[None], Lanes(leaves, first_state, key, clock))
+    states, sums, finite_by_window = (array[0] for array in advance(static, one_lane, Shared(cuts.windows, recording)))
     values = states[:, dynamics.layout.values]
+    finite_steps, total_steps = finite_by_window.sum(dtype=jnp.int32), cuts.epoch_ends[-1]
 
-    def batches(kind: str) -> Batches | None:
-        lengths = line[f"{kind}_lengths"].astype(dtype)
-        parts = jax.ops.segment_sum(sums, line[kind], lengths.size).reshape(*lengths.shape, sums.shape[1])
-        end_states = dynamics.states.unpack(values[line[f"{kind}_last_windows"]])
-        return Batches(dynamics.terms.unpack(parts), lengths, end_states.circuit) if lengths.size else None
+    summary = _summaries(dynamics, leaves, cuts, clock, sums, values, finite_steps)
+    if not has_epochs:
+        summary = jax.tree.map(lambda by_epoch: by_epoch[0], summary)
+    means, observed = _separated(dynamics, summary.means)
+    errors, observed_errors = _separated(dynamics, summary.errors)
+
+    last_states, remainders = dynamics.unpack(states[-1])
+    last_clock = jnp.stack(noise.later(clock[0], clock[1], total_steps))
+    return Run(
+        **means,
+        **summary.diagnostics,
+        performance_se=errors["performance"],
+        cip_se=errors["cip"],
+        observed=observed,
+        observed_se=observed_errors,
+        diverged_at=jnp.where(finite_steps < total_steps, finite_steps, -1),
+        state=State(*last_states, last_clock, finite_steps == total_steps, remainders),
+        series=_series(dynamics, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
+    )
+
+
+def _first_state(dynamics: Dynamics, leaves: list[Array], state: State | None, start: CircuitStart | None) -> Any:
+    """The state vector, or None for the loop's own start."""
+    if state is not None:
+        return dynamics.pack(state.alive, ModelStates(state.circuit, state.environment), ModelStates(*state.remainders))
+    if start is None:
+        return None
+    env_state = dynamics.system([leaf[0] for leaf in leaves]).environment.init()
+    remainders = ModelStates(start.remainder, jax.tree.map(jnp.zeros_like, env_state))
+    return dynamics.pack(1.0, ModelStates(start.state, env_state), remainders)
+
+
+def _summaries(
+    dynamics: Dynamics, leaves: list[Array], cuts: Cuts, clock: Array, sums: Array, values: Array, finite_steps: Array
+) -> Summary:
+    """One row an epoch, from the sums over the windows and the state's values at their ends."""
+    dtype = dynamics.dtype
+    steps_before = clock[0].astype(dtype) + 2.0**32 * clock[1].astype(dtype)
+
+    def named(parts: PartCuts) -> Batches | None:
+        if not parts.lengths.size:
+            return None
+        end_states = dynamics.states.unpack(values[parts.last_windows])
+        return Batches(dynamics.terms.unpack(parts.totals(sums)), parts.lengths.astype(dtype), end_states.circuit)
 
     def of_epoch(
-        own: list[Array], by_time: Batches, by_phase: Batches | None, samples: Array, span: Array, end: Array
-    ) -> dict[str, Any]:
-        age = clock[0].astype(dtype) + 2.0**32 * clock[1].astype(dtype) + end.astype(dtype)
-        losing = variable_losing_changes(dynamics, *jax.lax.stop_gradient((own, samples)), age)
-        return summarize(dynamics.system(own), by_time, by_phase, span.astype(dtype), lived < end, losing)
+        leaves: list, batches: Batches, phases: Batches | None, samples: Array, span: Array, end: Array
+    ) -> Any:
+        age = steps_before + end.astype(dtype)
+        losing = variable_losing_changes(dynamics, *jax.lax.stop_gradient((leaves, samples)), age)
+        return summarize(dynamics.system(leaves), batches, phases, span.astype(dtype), finite_steps < end, losing)
 
-    def of_sample(epoch: Array, means: Array, vector: Array, end: Array) -> dict[str, Any]:
+    samples = values[cuts.batches.last_windows]
+    return map_rows(of_epoch, leaves, named(cuts.batches), named(cuts.phases), samples, cuts.spans, cuts.epoch_ends)
+
+
+def _series(
+    dynamics: Dynamics, leaves: list[Array], cuts: Cuts, sums: Array, values: Array, finite_steps: Array
+) -> Any:
+    def of_sample(epoch: Array, means: Array, end_values: Array, end: Array) -> dict[str, Any]:
         system = dynamics.system([leaf[epoch if len(leaf) > 1 else 0] for leaf in leaves])
-        carried = dynamics.states.unpack(vector)
-        return sample(system, dynamics.terms.unpack(means), carried.circuit, carried.environment, lived < end)
+        circuit_state, env_state = dynamics.states.unpack(end_values)
+        return sample(system, dynamics.terms.unpack(means), circuit_state, env_state, finite_steps < end)
 
-    averages = map_rows(
-        of_epoch,
-        leaves,
-        batches("batch"),
-        batches("phase"),
-        values[line["batch_last_windows"]],
-        line["spans"],
-        line["ends"],
-    )
-    if not has_epochs:
-        averages = jax.tree.map(lambda value: value[0], averages)
-    series, ends = None, line["sample_ends"]
-    if len(ends):
-        means = jax.ops.segment_sum(sums, line["sample"], len(ends)) / jnp.diff(ends, prepend=0)[:, None].astype(dtype)
-        series = Series(
-            step=ends, **jax.vmap(of_sample)(line["sample_epochs"], means, values[line["last_windows"]], ends)
-        )
-    last, remainders = dynamics.unpack(states[-1])
-    final = State(*last, jnp.stack(noise.later(clock[0], clock[1], total)), lived == total, remainders)
-    return Run(**averages, diverged_at=jnp.where(lived < total, lived, -1), state=final, series=series)
+    means = cuts.samples.totals(sums) / cuts.samples.lengths[:, None].astype(dynamics.dtype)
+    samples = jax.vmap(of_sample)(cuts.sample_epochs, means, values[cuts.samples.last_windows], cuts.sample_ends)
+    built_in, observed = _separated(dynamics, samples)
+    return Series(step=cuts.sample_ends, observed=observed, **built_in)
+
+
+def _separated(dynamics: Dynamics, by_quantity: dict[str, Array]) -> tuple[dict[str, Any], dict[str, Array] | None]:
+    """The built-in quantities, and the observables if there are any."""
+    observed = {name: by_quantity[name] for name in dynamics.observable_shapes()}
+    return {name: value for name, value in by_quantity.items() if name not in observed}, observed or None

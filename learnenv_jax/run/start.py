@@ -1,88 +1,185 @@
-"""`start=` over a grid: the state in which each trajectory's circuit begins."""
+"""`start=`: the state in which a circuit begins. The demand and the clock are always fresh."""
 
-from collections.abc import Collection
-from typing import Any
+import json
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-import xarray as xr
 
-from ..checks import brief
-from ..errors import InputError
+from ..backends import noise
+from ..checks import brief, is_traced, warn
+from ..errors import InputError, StatusWarning
 from ..grid import Grid
-from .job import Job
-from .single_start import cell_of, final_states, kind_of, settled_rows
+from ..model import settings, walk
+from ..results.provenance import stored
+from ..results.types import Run, State
+from ..system import System
+from ..system_grid import SystemGrid
+from . import earlier_sweep
+from .job import Job, key_of_seed
+from .timeline import PAPER_AVERAGED, PAPER_STEPS
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Enough to wash out the error of a settled state, which is several per cent in CIP.
+SETTLING_MEMORY_TIMES, MIN_SETTLING_STEPS = 12, 500_000
 
 
-def inherited(earlier: xr.Dataset, grid: Grid, parameters: Collection[str], realizations: Any) -> tuple[Grid, Any]:
-    """The grid with those axes of an earlier result that are no parameters here, and the number of realizations."""
-    if "final_state" not in earlier:
-        return grid, realizations
-    states = earlier["final_state"]
-    if states.sizes.get("dt", 1) > 1:
-        raise InputError("start holds runs at several time steps: choose one, as in start.isel(dt=0).")
-    own = ("state", "circuit", "realization", *grid.sizes)
-    sizes = {str(dim): size for dim, size in states.sizes.items() if size > 1 and dim not in own}
-    labels = {str(name): one.variable for name, one in earlier.coords.items() if set(one.dims) & set(sizes)}
-    if name := next((name for name in labels if name in parameters), None):
-        raise InputError(
-            f"start holds runs at several values of {name}, and over does not pair with them: sweep the same axis, "
-            f"choose one with .sel, or rename it, as in start.rename({name}='earlier_{name}'), to carry on from each."
-        )
-    return grid.with_axes(sizes, labels), states.sizes.get("realization") if realizations is None else realizations
+class CircuitStart(NamedTuple):
+    """A circuit's state and what rounding has dropped of it, both shaped as its `init` gives."""
+
+    state: Any
+    remainder: Any
 
 
-def first_cells(start: Any, label: str, job: Job) -> np.ndarray | None:
-    """As [realization][point][row], where the first two may have one entry for all."""
-    match kind_of(start):
-        case "settled":
-            columns = job.grid.at(np.arange(job.grid.size))
-            own = {name: column for name, column in columns.items() if name in job.system.parameters()}
-            return settled_rows(job.system, own, job.grid.size)[None]
-        case "run":
-            parts = cell_of(start, job.system, job.dynamics) or ()
-            values, remainders = (np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(part)]) for part in parts)
-            return (values.astype(np.float64) + remainders)[None, None]
-        case "dataset":
-            earlier = _of_circuit(start, label)
-            states = final_states(earlier, job.dynamics)
-            sizes = {"realization": job.realizations, **job.grid.sizes, "state": states.sizes["state"]}
-            states = states.squeeze([dim for dim, size in states.sizes.items() if size == 1 and dim != "state"])
-            for dim in states.dims[:-1]:
-                states = states.isel({dim: _matching(earlier, str(dim), sizes[str(dim)], job.grid)})
-            return states.variable.set_dims(sizes).values.reshape(job.realizations, job.grid.size, -1)
-    return None
+class Start:
+    """Everything about the argument `start`.
 
+    Attributes:
+        kind: "usual", "settled", "run" for a result of `simulate`, or "sweep" for a Dataset.
+        source: that run's `State`, or that Dataset.
+    """
 
-def _of_circuit(earlier: xr.Dataset, label: str) -> xr.Dataset:
-    if earlier.sizes.get("circuit", 1) == 1:
-        return earlier
-    if label not in (names := earlier["circuit"].values.tolist()):
-        raise InputError(f"start holds the circuits {names}: use those names, or choose one with .sel(circuit=...).")
-    return earlier.sel(circuit=label)
-
-
-def _matching(earlier: xr.Dataset, dim: str, size: int, grid: Grid) -> np.ndarray:
-    """For each place along an axis, the earlier run with the same values, or in the same place if it has none."""
-    shared = [name for name, own in grid.dim_of.items() if own == dim and name in earlier.coords]
-    shared = [name for name in shared if earlier[name].shape[1:] == grid.columns[name].shape[1:]]
-    if not shared:
-        if earlier.sizes[dim] != size:
+    def __init__(self, start: "str | Run | State | xr.Dataset | None") -> None:
+        self.source: Any = start.state if isinstance(start, Run) else start
+        if start is None:
+            self.kind = "usual"
+        elif isinstance(start, str) and start in ("usual", "settled"):
+            self.kind = start
+        elif isinstance(self.source, State):
+            self.kind = "run"
+        elif hasattr(start, "data_vars"):
+            self.kind = "sweep"
+        else:
             raise InputError(
-                f"start has {earlier.sizes[dim]} runs along {dim}, and this sweep has {size}: "
-                "ask for as many, or choose one with .isel."
+                f"start={brief(start)} is not known: use 'settled', or what sweep, load or simulate returned, "
+                "or leave it out."
             )
-        return np.arange(size)
-    now, before = (
-        np.hstack([np.reshape(columns[name], (len(columns[name]), -1)) for name in shared])
-        for columns in (grid.columns, {name: earlier[name].values for name in shared})
-    )
-    same = np.isclose(now[:, None], before, rtol=1e-9, atol=0).all(axis=2)
-    if not same.any(axis=1).all():
-        name, missing = shared[0], ~same.any(axis=1)
-        values = ", ".join(f"{name}={brief(grid.columns[name][missing])}" for name in shared)
-        raise InputError(
-            f"start has no run at {values}: choose one with .sel, pair them in order with start.drop_vars({shared}), "
-            f"or run all with start.rename({dim}='earlier_{dim}'{f', {name}=...' * (name != dim)})."
-        )
-    return np.arange(size) if same.shape == (size, size) and same.diagonal().all() else same.argmax(axis=1)
+
+    def attributes(self) -> dict[str, str]:
+        """What a result records of it."""
+        if self.kind == "usual":
+            return {}
+        return {"start": "settled" if self.kind == "settled" else "an earlier result"}
+
+    def inherited_axes(self, systems: SystemGrid, realizations: int | None) -> tuple[Grid, Any]:
+        """The grid with the further axes of an earlier sweep, and by default its number of realizations."""
+        if self.kind != "sweep":
+            return systems.grid, realizations
+        return earlier_sweep.inherited_axes(self.source, systems, realizations)
+
+    def settling_steps(self, systems: SystemGrid) -> int | None:
+        """The default burn-in after a settled start. The circuits share one time line, so the slowest sets it."""
+        if self.kind != "settled":
+            return None
+        if is_traced(systems.systems):
+            raise InputError(
+                "start='settled' needs concrete parameters: under jit, vmap or grad, make one settled run outside and "
+                "pass it as start, or leave start out."
+            )
+        with jax.ensure_compile_time_eval():
+            memories = [system.memory_steps(systems.columns(label)) for label, system in systems.systems.items()]
+            longest = max(float(memory) for corners in memories for memory in corners)
+        return round(np.clip(SETTLING_MEMORY_TIMES * longest, MIN_SETTLING_STEPS, PAPER_STEPS - PAPER_AVERAGED))
+
+    def over_the_grid(self, job: Job) -> np.ndarray | None:
+        """The job's `first_circuit_states`."""
+        if self.kind == "settled":
+            columns = job.request.systems.at(job.label, np.arange(job.grid.size))
+            return settled_rows(job.system, columns, job.grid.size)[None]
+        if self.kind == "run":
+            job.dynamics.check_state("start", self.source.circuit)
+            return (_flattened(self.source.circuit) + _flattened(self.source.remainders[0]))[None, None]
+        if self.kind == "sweep":
+            return earlier_sweep.matched_states(self.source, job)
+        return None
+
+    def for_one_run(self, job: Job) -> CircuitStart | None:
+        """For `simulate`, where an earlier run may be traced."""
+        if self.kind == "settled":
+            return rounded_start(settled_rows(job.system, {}, 1)[0], job)
+        if self.kind == "run":
+            job.dynamics.check_state("start", self.source.circuit)
+            return CircuitStart(self.source.circuit, self.source.remainders[0])
+        if self.kind == "sweep":
+            return rounded_start(earlier_sweep.only_state(self.source, job), job)
+        return None
+
+    def warn_if_noise_repeats(self, job: Job, keys: Any, argument: str) -> None:
+        """Warn if a run would go through the very demand that its start has seen.
+
+        Args:
+            keys: those of the new runs, as raw words.
+            argument: what the user should change, "key" or "seed".
+        """
+        environment = job.system.environment
+        if is_traced(keys, environment) or job.system.recording() is not None:
+            return
+        if (origin := self._origin(job.system)) is None:
+            return
+        values = {path[-1]: value for path, _, value in walk(environment) if value is not None}
+        for name, column in job.request.systems.columns(job.label).items():
+            if (path := job.system.find(name).path)[0] == "environment":
+                values[path[-1]] = column
+
+        same_key = (np.reshape(keys, (-1, 1, 2)) == origin.keys).all(axis=-1).any()
+        same_values = all(np.isin(value, origin.values.get(name, ())).any() for name, value in values.items())
+        fluctuates = np.any(values.get("gamma", 1))
+        if same_key and same_values and origin.settings == settings(environment) and fluctuates:
+            warn(
+                f"This run has the {argument} and the environment of its start, so it goes through the same noise "
+                f"again, and the two are not independent: pass another {argument}.",
+                StatusWarning,
+            )
+
+    def _origin(self, system: System) -> "Origin | None":
+        if self.kind == "run" and self.source.origin is not None:
+            key, environment = self.source.origin
+            values = {path[-1]: value for path, _, value in walk(environment) if value is not None}
+            return Origin(key, settings(environment), values)
+        return _origin_of_sweep(self.source, system) if self.kind == "sweep" else None
+
+
+class Origin(NamedTuple):
+    """The keys of earlier runs, and the settings and parameters of their environment."""
+
+    keys: np.ndarray
+    settings: dict[str, Any]
+    values: dict[str, Any]
+
+
+def settled_rows(system: System, columns: dict[str, Any], count: int) -> np.ndarray:
+    """The circuit's settled state at each of `count` points, flattened."""
+    from ..theory.settled import settled_states  # SciPy is slow to import.
+
+    with jax.ensure_compile_time_eval():
+        leaves = jax.tree.leaves(settled_states(system, columns, count))
+    return np.concatenate([np.reshape(leaf, (count, -1)) for leaf in leaves], axis=1)
+
+
+def rounded_start(exact: np.ndarray, job: Job) -> CircuitStart:
+    """From flattened circuit states in float64, along the last axis."""
+    values = exact.astype(job.dtype)
+    remainders = (exact - values).astype(job.dtype)
+    return CircuitStart(*map(job.dynamics.circuit_state.unpack, (values, remainders)))
+
+
+def _flattened(state: Any) -> np.ndarray:
+    return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(state)]).astype(np.float64)
+
+
+def _origin_of_sweep(data: "xr.Dataset", system: System) -> Origin | None:
+    """Its keys are those of the first point and replica, which is enough to tell one seed from another."""
+    if "noise_seed" not in data or "realization" not in data.coords or "environment_settings" not in data.attrs:
+        return None
+    realization = data.coords.get("seed_realization", data["realization"]).values.flat[0]
+    seeds = np.unique(data["noise_seed"]).tolist()
+    keys = np.concatenate([noise.fold_in(key_of_seed(seed), realization) for seed in seeds])
+    if data.attrs.get("noise") == "independent":
+        keys = noise.fold_in(keys, np.zeros(len(keys)))
+    if "tolerance" in data.attrs:
+        keys = noise.fold_in(keys, np.zeros(len(keys)))
+    arrays = {path[-1]: stored(data, "environment", *path) for path, _, _ in walk(system.environment)}
+    values = {name: array.values for name, array in arrays.items() if array is not None}
+    return Origin(keys, json.loads(data.attrs["environment_settings"]), values)

@@ -1,135 +1,145 @@
 """`sweep`: many trajectories on every core or device, as a labelled dataset."""
 
-import contextlib
+import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
-from ..backends.choice import ENGINES
-from ..checks import one_of, positive
 from ..circuits.base import Circuit
 from ..engine.observables import Observe
 from ..environments.base import Environment
-from ..files import as_path
-from ..grid import Grid
-from ..machine import thread_count
-from .checkpoint import Checkpoint, claimed, describe
-from .cohort import cohort_lanes
-from .dataset import label
-from .devices import place
-from .distributed import ProcessGroup
-from .execution import Execution
-from .probe import probe
-from .request import make_jobs
-from .runner import Runner
-from .status import warn_about
+from ..integers import ceil_div
+from ..results.dataset import as_dataset, with_attributes
+from ..results.types import Run, State
+from .checkpoint import open_checkpoint
+from .devices import DeviceChoice, place
+from .driver import Driver
+from .fixed_length import FixedLength
+from .migration import old_probes, sweep_from_format_2
+from .request import Request
+from .resources import Resources
+from .runner import TileRunner
+from .stopping import Stopping
+from .timeline import Lengths
+from .tolerance import ToTolerance
+from .warning import warn_about
 
 
 def sweep(
     circuit: Circuit | Mapping[str, Circuit],
     environment: Environment,
-    over: Mapping[str, Any] | None = None,
+    over: Mapping[str, ArrayLike] | None = None,
     *,
-    realizations: Any = None,
-    steps: Any = None,
-    burn_in: Any = None,
-    seed: Any = 0,
-    dt: Any = None,
+    realizations: float | None = None,
+    steps: Lengths | None = None,
+    burn_in: Lengths | None = None,
+    seed: int = 0,
+    dt: float | None = None,
     zipped: bool | Sequence[str] = False,
     independent_noise: bool = False,
-    epochs: Mapping[str, Any] | None = None,
-    record_every: Any = None,
-    start: Any = None,
-    tolerance: Any = None,
+    epochs: Mapping[str, ArrayLike] | None = None,
+    record_every: float | None = None,
+    start: str | xr.Dataset | Run | State | None = None,
+    tolerance: float | None = None,
     observe: Observe | None = None,
     derivatives: str | Sequence[str] = (),
     ceiling: bool = False,
-    dtype: Any = "float32",
+    dtype: DTypeLike = "float32",
     engine: str = "auto",
-    device: Any = None,
-    threads: Any = None,
+    device: DeviceChoice | None = None,
+    threads: int | None = None,
     checkpoint: str | os.PathLike | None = None,
-    checkpoint_every: Any = 10.0,
+    checkpoint_every: float = 10.0,
     distributed: bool = False,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Run a grid of parameters, times realizations.
 
-    `steps`, `burn_in`, `dt`, `epochs`, `record_every`, `observe`, `dtype`, `engine` and `threads` are as in `simulate`.
-
     Args:
         circuit: one circuit, or several by name, which adds the dimension "circuit".
-        over: values for any parameters of the circuit or the environment. Each becomes a dimension.
+        environment: the demand that they track.
+        over: for any parameters of the circuits or the environment, a list of values. Each becomes a dimension.
+            An array parameter takes a list of arrays. A circuit that lacks a parameter is repeated along its axis.
         realizations: how many runs with different noise at each point. By default 1, or as many as `start` holds.
-        seed: realization r has the noise of `jax.random.fold_in(jax.random.key(seed), r)`.
+        steps: the length of each epoch, burn-in included: one whole number, such as 5e7, or one an epoch.
+            By default 5e7, or all of a recorded demand.
+        burn_in: the steps left out of each epoch's averages, likewise. By default four fifths.
+        seed: a whole number. Realization r has the noise of `jax.random.fold_in(jax.random.key(seed), r)`.
+            From 2³² on, make that key under `jax.enable_x64(True)`, or JAX drops the seed's upper bits.
+        dt: the time step. By default the environment's, which is usually 1/875.
         zipped: True, or some names in `over`, whose values are paired along one dimension, "point".
         independent_noise: give each grid point its own noise. By default the points of a realization
             share theirs, which is faster and gives smooth curves with correlated errors.
+        epochs: for some parameters, one value an epoch, like {"gamma": [0.1, 0.2]}. The state carries on.
+        record_every: keep a time series with one sample every so many steps.
         start: "settled", or an earlier result, whose runs are matched to the grid by their labels.
-        tolerance: run each point until it is stationary and the standard errors of performance and CIP are within
-            this share of their values. `steps` is then a cap, 2e8 by default, and `burn_in` the least to leave out.
+        tolerance: run each point and epoch until it is stationary and the standard errors of performance and CIP
+            are within this share of their values. `steps` is then a cap, 2e8 by default, and `burn_in` the least
+            to leave out.
+        observe: functions of `Now` to average, like {"shortage": lambda now: now.production < now.demand}.
         derivatives: parameters to differentiate in. "kappa" adds `dcip_dkappa`, `dcip_dkappa_se` and so on.
         ceiling: add `ceiling`, the best possible performance at each point's own environment and CIP.
+        dtype: "float32" or "float64".
+        engine: "kernel", "scan", or "auto" for the kernel if it agrees with the scan on this machine.
         device: "cpu", "gpu", "tpu", one like "gpu:1", or JAX devices. By default `jax.default_device`, or else an
             accelerator if the sweep is wide enough for it. The result's `device_reason` says why.
+        threads: the most CPU threads to use. By default one a core.
         checkpoint: a file in which progress is saved, and from which the same call carries on.
         checkpoint_every: the least number of seconds between saves.
         distributed: share the work among the processes of `jax.distributed`. All get the result.
         progress: show a bar. By default it shows in a terminal or a notebook.
-    """
-    one_of("engine", engine, ENGINES)
-    interval = positive("checkpoint_every", checkpoint_every)
-    path = None if checkpoint is None else as_path("checkpoint", checkpoint)
-    threads, team = thread_count(threads), ProcessGroup(distributed)
-    jobs = make_jobs(
-        circuit,
-        environment,
-        Grid(over, zipped),
-        dt=dt,
-        epochs=epochs,
-        steps=steps,
-        burn_in=burn_in,
-        record_every=record_every,
-        realizations=realizations,
-        seed=seed,
-        independent_noise=independent_noise,
-        start=start,
-        tolerance=tolerance,
-        observe=observe,
-        derivatives=derivatives,
-        dtype=dtype,
-    )
-    if ceiling:
-        from ..theory import budgets, control  # SciPy is slow to import.
 
-        budgets.with_theory(environment)
-    lanes = [-(-job.trajectories * job.lanes_each // team.size) for job in jobs.values()]
-    fills = tolerance is not None
-    devices, reason = place(device, max(lanes), next(iter(jobs.values())).dtype, fills=fills)
-    if fills:
-        lanes = [-(-cohort_lanes(devices) // team.size)] * len(jobs)
-    with contextlib.ExitStack() as held:
-        if path is not None:
-            team.from_leader(lambda: held.enter_context(claimed(path)))
-        description = describe(jobs)
-        team.check_same(description)
-        runners = [
-            Runner(job.loop, engine, devices, threads, share, 1 if fills else min(share, job.lanes_alike), job.tape)
-            for job, share in zip(jobs.values(), lanes, strict=True)
-        ]
-        store = None
-        if path is not None:
-            listed = list(jobs.values())
-            store = Checkpoint(path, description, listed, lambda: np.concatenate(list(map(probe, listed, runners))))
-        execution = Execution(list(jobs.values()), runners, team, store, interval)
-        execution.run(progress)
-    data = label(jobs, execution.results, execution.engines)
-    data.attrs |= {"device": devices[0].device_kind, "device_reason": reason}
-    if ceiling:
-        data["ceiling"] = control.ceiling(environment, data)
-    if team.rank == 0:
-        warn_about(data, jobs)
+    Returns:
+        A Dataset with `performance` and `cip`, their standard errors (ending in `_se`), `status`, `activity` and
+        more. Each has the dimensions (circuit, the grid's, realization, epoch), as far as those apply, and then its
+        own. The parameters are coordinates or variables, and the options are attributes.
+
+    Examples:
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), {"tau": [1, 3]}, steps=1e6)
+        >>> data.cip.dims
+        ('tau', 'realization')
+        >>> bool(data.cip.sel(tau=1) > data.cip.sel(tau=3))
+        True
+    """
+    arguments = locals()
+    resources = Resources.from_call(arguments)
+    return run_request(Request.from_call("sweep", arguments), resources)
+
+
+def run_request(request: Request, resources: Resources) -> xr.Dataset:
+    """Run every trajectory of a request, and warn of those that cannot be trusted."""
+    jobs, processes = list(request.jobs.values()), resources.processes
+    rule: type[Stopping] = FixedLength if request.tolerance is None else ToTolerance
+
+    def own_share(num_lanes: int) -> int:
+        return ceil_div(num_lanes, processes.size)
+
+    widest = max(own_share(job.num_trajectories * job.lanes_per_trajectory) for job in jobs)
+    devices, reason = place(resources.device, widest, request.dtype, fills=rule.adds_replicas)
+    with open_checkpoint(request, resources) as checkpoint:
+        runners = []
+        for job in jobs:
+            num_lanes = own_share(rule.lanes_needed(job, devices[0].platform))
+            lanes_per_key = 1 if rule.adds_replicas else min(num_lanes, job.lanes_per_key)
+            runners.append(TileRunner(job, resources, devices, num_lanes, lanes_per_key))
+        if checkpoint is not None:
+            checkpoint.old_probes = lambda: np.concatenate(list(map(old_probes, jobs, runners)))
+            checkpoint.from_format_2 = functools.partial(sweep_from_format_2, jobs=jobs)
+        driver = Driver(jobs, rule, runners, resources, checkpoint)
+        driver.run()
+
+    tables = dict(zip(request.jobs, driver.tables, strict=True))
+    data = as_dataset(request.axes, tables, {job.label: job.regulator_names() for job in jobs})
+    engines = ", ".join(sorted(set().union(*driver.engines)))
+    where = {"engine": engines, "device": devices[0].device_kind, "device_reason": reason}
+    data = with_attributes(data, request.attributes() | where)
+    if request.ceiling:
+        from ..theory import control  # SciPy is slow to import.
+
+        data["ceiling"] = control.ceiling(request.environment, data)
+    if processes.rank == 0:
+        warn_about(data, request)
     return data

@@ -1,77 +1,88 @@
 """A run's time line: epochs, burn-in, batches and recorded samples, cut into windows."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import brief, is_traced, real_array, whole
+from ..checks import brief, whole
 from ..errors import InputError
+from ..integers import ceil_div
 from ..statistics.uncertainty import BATCHES
 from ..system import System
 
 # A sweep's windows end on multiples of this, so its sums do not depend on where it paused.
-GRAIN = 2**14
+MAX_WINDOW = 2**14
 PAPER_STEPS, PAPER_AVERAGED = 5 * 10**7, 10**7
+DEFAULT_CAP, MIN_CAP = 2 * 10**8, 1000
 MAX_STEPS = 10**12
 MAX_SAMPLES = 10**7
 MAX_EPOCHS = 1000
 
+# A number of steps, such as 5e7, or one for each epoch.
+Lengths = float | Sequence[float] | np.ndarray
+
 
 class Windows(NamedTuple):
-    """Stretches of steps. Each lies in one epoch, one batch (or the burn-in) and one sample's interval."""
+    """Stretches of steps, one entry a window. Each lies in one epoch, one batch and one sample's interval.
+
+    Attributes:
+        batch: counted across epochs, or -1 in a burn-in.
+        phase: likewise, the part of a repeated record, or -1 if there is none.
+        sample: -1 if nothing is recorded.
+    """
 
     start: np.ndarray
     length: np.ndarray
     epoch: np.ndarray
-    batch: np.ndarray  # Counted across epochs; -1 in a burn-in.
-    phase: np.ndarray  # Likewise, the part of a repeated record; -1 if there is none.
-    sample: np.ndarray  # -1 if nothing is recorded.
+    batch: np.ndarray
+    phase: np.ndarray
+    sample: np.ndarray
+
+    @property
+    def end(self) -> np.ndarray:
+        return self.start + self.length
 
     def table(self) -> np.ndarray:
         """As `advance` takes them."""
-        return np.stack([self.length, self.epoch, (self.batch >= 0) | (self.sample >= 0)], axis=1).astype(np.int32)
+        is_measured = (self.batch >= 0) | (self.sample >= 0)
+        return np.stack([self.length, self.epoch, is_measured], axis=1).astype(np.int32)
 
 
 class Timeline:
-    """`steps` and `burn_in` have one entry an epoch. `period` is the length of a record that is repeated."""
+    """`steps` and `burn_in` have one entry an epoch. `period` is the length of a record that is repeated.
 
-    def __init__(self, steps: list[int], burn_in: list[int], record_every: int | None, period: int | None) -> None:
-        self.steps, self.burn_in, self.record_every = np.array(steps), np.array(burn_in), record_every
+    Attributes:
+        ends: the step at which each epoch ends.
+        spans: for each epoch, how many steps of distinct demand are averaged.
+        batch_edges: [epoch][edge].
+        phase_starts, phases: where each part of each averaged pass of a repeated record begins, and which it is.
+        sample_ends: the step that ends each recorded sample.
+    """
+
+    def __init__(
+        self, steps: list[int], burn_in: list[int], record_every: int | None = None, period: int | None = None
+    ) -> None:
+        self.steps, self.burn_in = np.array(steps), np.array(burn_in)
         self.ends = np.cumsum(self.steps)
         self.total = int(self.ends[-1])
         averaged = self.steps - self.burn_in
-        self.edges = (self.ends - averaged)[:, None] + averaged[:, None] * np.arange(BATCHES + 1) // BATCHES
-        self.phase_starts, self.phases, self.sample_ends = np.zeros((3, 0), np.int64)
-        self.spans = averaged if period is None else np.minimum(averaged, period)  # The distinct steps of demand.
-        if period is not None:
-            self._fold(self.spans)
-        if record_every is not None:
-            if (samples := int(np.sum(-(-self.steps // record_every)))) > MAX_SAMPLES:
-                raise InputError(
-                    f"record_every={record_every} gives {samples:,} samples (over {samples * 40 / 1e9:.3g} GB "
-                    f"a trajectory), past the limit of {MAX_SAMPLES:,}: "
-                    f"use record_every={-(-self.total // (MAX_SAMPLES - len(steps))):,} or more."
-                )
-            inner = [np.arange(end - n, end, record_every)[1:] for n, end in zip(steps, self.ends, strict=True)]
-            self.sample_ends = np.sort(np.concatenate([*inner, self.ends]))
+        self.spans = averaged if period is None else np.minimum(averaged, period)
+        self.batch_edges = (self.ends - averaged)[:, None] + averaged[:, None] * np.arange(BATCHES + 1) // BATCHES
 
-    def _fold(self, periods: np.ndarray) -> None:
-        """Cut every averaged pass into the same parts."""
-        starts, phases = [], []
-        for epoch, (period, first, end) in enumerate(zip(periods, self.edges[:, 0], self.ends, strict=True)):
-            cuts = (np.arange(first, end, period)[:, None] + period * np.arange(BATCHES) // BATCHES).ravel()
-            starts.append(cuts[cuts < end])
-            phases.append(epoch * BATCHES + np.arange(len(starts[-1])) % BATCHES)
-        self.phase_starts, self.phases = np.concatenate(starts), np.concatenate(phases)
-
-    def phase_lengths(self) -> np.ndarray:
-        """With no rows unless a record is repeated."""
-        stops = np.minimum(np.append(self.phase_starts[1:], self.total), self.ends[self.phases // BATCHES])
-        return np.bincount(self.phases, stops - self.phase_starts).astype(np.int64).reshape(-1, BATCHES)
+        nothing: np.ndarray = np.zeros(0, np.int64)
+        self.phase_starts, self.phases = (nothing, nothing) if period is None else self._cut_into_phases()
+        self.sample_ends = nothing if record_every is None else self._cut_into_samples(record_every)
 
     def batch_lengths(self) -> np.ndarray:
-        return np.diff(self.edges, axis=1)
+        """[epoch][batch]"""
+        return np.diff(self.batch_edges, axis=1)
+
+    def phase_lengths(self) -> np.ndarray:
+        """[epoch][phase], summed over the passes. It has no rows unless a record is repeated."""
+        next_starts = np.append(self.phase_starts[1:], self.total)
+        stops = np.minimum(next_starts, self.ends[self.phases // BATCHES])
+        return np.bincount(self.phases, stops - self.phase_starts).astype(np.int64).reshape(-1, BATCHES)
 
     def sample_lengths(self) -> np.ndarray:
         return np.diff(self.sample_ends, prepend=0)
@@ -81,91 +92,123 @@ class Timeline:
 
     def all_windows(self) -> Windows:
         """The whole run. Empty windows are kept, so that their number does not depend on the lengths."""
-        return self._between(np.sort(np.concatenate([[0], self.edges.ravel(), self.phase_starts, self.sample_ends])))
-
-    @staticmethod
-    def last_windows(parts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The last window of each batch or phase, given the part in which each window lies."""
-        last = np.zeros(shape, int)
-        np.maximum.at(last.reshape(-1), parts[parts >= 0], np.flatnonzero(parts >= 0))
-        return last
+        cuts = np.concatenate([[0], self.batch_edges.ravel(), self.phase_starts, self.sample_ends])
+        return self._between(np.sort(cuts))
 
     def next_windows(self, position: int, count: int) -> Windows:
-        """Up to `count` windows within one epoch, none of them empty or longer than a grain."""
+        """Up to `count` windows within one epoch, none of them empty or longer than `MAX_WINDOW`."""
+
+        def next_of(cuts: np.ndarray) -> np.ndarray:
+            return cuts[np.searchsorted(cuts, position, "right") :][:count]
+
         epoch = np.searchsorted(self.ends, position, "right")
-        ahead = [
-            cuts[np.searchsorted(cuts, position, "right") :][:count] for cuts in (self.phase_starts, self.sample_ends)
-        ]
-        grains = (position // GRAIN + 1 + np.arange(count)) * GRAIN
-        cuts = np.unique(np.concatenate([grains, self.edges[epoch], *ahead]))
-        return self._between(np.append(position, cuts[(cuts > position) & (cuts <= self.ends[epoch])][:count]))
+        regular = (position // MAX_WINDOW + 1 + np.arange(count)) * MAX_WINDOW
+        candidates = [regular, self.batch_edges[epoch], next_of(self.phase_starts), next_of(self.sample_ends)]
+        cuts = next_of(np.unique(np.concatenate(candidates)))
+        return self._between(np.append(position, cuts[cuts <= self.ends[epoch]]))
+
+    def _cut_into_phases(self) -> tuple[np.ndarray, np.ndarray]:
+        """Cut every averaged pass into the same parts."""
+        starts, phases = [], []
+        for epoch, period in enumerate(self.spans):
+            pass_starts = np.arange(self.batch_edges[epoch, 0], self.ends[epoch], period)
+            cuts = (pass_starts[:, None] + period * np.arange(BATCHES) // BATCHES).ravel()
+            cuts = cuts[cuts < self.ends[epoch]]
+            starts.append(cuts)
+            phases.append(epoch * BATCHES + np.arange(len(cuts)) % BATCHES)
+        return np.concatenate(starts), np.concatenate(phases)
+
+    def _cut_into_samples(self, record_every: int) -> np.ndarray:
+        num_samples = int(np.sum(ceil_div(self.steps, record_every)))
+        if num_samples > MAX_SAMPLES:
+            enough = ceil_div(self.total, MAX_SAMPLES - len(self.steps))
+            raise InputError(
+                f"record_every={record_every} gives {num_samples:,} samples (over {num_samples * 40 / 1e9:.3g} GB "
+                f"a trajectory), past the limit of {MAX_SAMPLES:,}: use record_every={enough:,} or more."
+            )
+        epoch_starts = self.ends - self.steps
+        within = [np.arange(start, end, record_every)[1:] for start, end in zip(epoch_starts, self.ends, strict=True)]
+        return np.sort(np.concatenate([*within, self.ends]))
 
     def _between(self, cuts: np.ndarray) -> Windows:
         start = cuts[:-1]
         epoch = np.minimum(np.searchsorted(self.ends, start, "right"), len(self.ends) - 1)
-        batch = np.searchsorted(self.edges[:, :-1].ravel(), start, "right") - 1
         sample = np.minimum(np.searchsorted(self.sample_ends, start, "right"), len(self.sample_ends) - 1)
+        batch = np.searchsorted(self.batch_edges[:, :-1].ravel(), start, "right") - 1
         phase = self.phases[np.searchsorted(self.phase_starts, start, "right") - 1] if len(self.phases) else -1
-        batch, phase = (np.where(start < self.edges[epoch, 0], -1, part) for part in (batch, phase))
+        in_burn_in = start < self.batch_edges[epoch, 0]
+        batch, phase = np.where(in_burn_in, -1, batch), np.where(in_burn_in, -1, phase)
         return Windows(start, np.diff(cuts), epoch, batch, phase, sample)
 
 
-def check_epochs(epochs: Any, system: System) -> dict[str, Any]:
-    """The schedule as one array a parameter, with one row an epoch."""
-    if epochs is None:
-        return {}
-    if not isinstance(epochs, Mapping) or not epochs:
-        raise InputError(f"epochs={brief(epochs)} is not a schedule: give one like {{'gamma': [0.1, 0.2]}}.")
-    schedule = {name: values if is_traced(values) else real_array(name, values) for name, values in epochs.items()}
-    counts = {
-        name: len(values) if isinstance(values, list | tuple) or values.ndim else 0 for name, values in schedule.items()
-    }
-    if len(set(counts.values())) > 1 or not 0 < min(counts.values()) <= MAX_EPOCHS:
-        raise InputError(
-            f"epochs has the lengths {counts}: give each parameter a list of the same 1 to {MAX_EPOCHS} values."
-        )
-    system.check_values({name: values for name, values in schedule.items() if not is_traced(values)}, crossed=False)
-    return schedule
-
-
-def make_plan(
+def make_timeline(
     system: System,
-    schedule: Mapping[str, Any],
+    num_epochs: int,
     steps: Any,
     burn_in: Any,
-    record_every: Any,
+    record_every: int | None,
     limit: int,
-    settling: int | None = None,
+    settling: int | None,
 ) -> Timeline:
-    """The checked plan. By default the paper's length is run and its last fifth is averaged.
+    """The checked time line. By default the paper's length is run, and its last fifth is averaged.
 
-    `settling` is the shorter burn-in that the first epoch needs after a settled start.
+    Args:
+        limit: the most steps that are allowed in all.
+        settling: the shorter burn-in that the first epoch needs after a settled start.
     """
-    epochs, recorded = len(next(iter(schedule.values()), [None])), system.recorded_steps()
-    period = system.pass_steps()
-    skipped = None if burn_in is None else _per_epoch("burn_in", burn_in, epochs, 0, limit)
-    if steps is None and recorded is None and settling is not None:
-        steps = [(skipped or [settling])[0] + PAPER_AVERAGED] + [PAPER_STEPS] * (epochs - 1)
+    burn_ins = None if burn_in is None else _per_epoch("burn_in", burn_in, num_epochs, 0, limit)
     if steps is None:
-        steps = PAPER_STEPS if recorded is None else recorded // epochs
-    lengths = _per_epoch("steps", steps, epochs, 1, limit)
-    if skipped is None and recorded is not None:  # Every sample counts, so only whole passes are left out.
-        skipped = [n // period * 4 // 5 * period if period else 0 for n in lengths]
-    if skipped is None:
-        skipped = [min(n * 4 // 5, settling if settling and not k else n) for k, n in enumerate(lengths)]
-    for length, skip in zip(lengths, skipped, strict=True):
-        if skip >= length:
+        first_burn_in = settling if settling is None or burn_ins is None else burn_ins[0]
+        steps = _default_steps(system, num_epochs, first_burn_in)
+    lengths = _per_epoch("steps", steps, num_epochs, 1, limit)
+    if burn_ins is None:
+        burn_ins = _default_burn_ins(system, lengths, settling)
+
+    for length, skipped in zip(lengths, burn_ins, strict=True):
+        if skipped >= length:
             raise InputError(
-                f"burn_in={skip:,} leaves nothing to average, since steps={length:,} includes it: "
+                f"burn_in={skipped:,} leaves nothing to average, since steps={length:,} includes it: "
                 "use a burn_in below steps."
             )
     whole("steps, summed over the epochs,", sum(lengths), at_most=limit)
-    interval = None if record_every is None else whole("record_every", record_every, at_most=MAX_STEPS)
-    return Timeline(lengths, skipped, interval, period)
+    return Timeline(lengths, burn_ins, record_every, system.pass_steps())
 
 
-def _per_epoch(name: str, value: Any, epochs: int, least: int, limit: int) -> list[int]:
-    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value] * epochs
-    if len(values) != epochs:
-        raise InputError(f"{name}={brief(value)} does not fit {epochs} epoch(s): give one number, or one an epoch.")
-    return [whole(name, one, at_least=least, at_most=limit) for one in values]
+def capped_lengths(steps: Any, burn_in: Any, num_epochs: int) -> tuple[list[int], list[int]]:
+    """For a run to a tolerance: the cap of each epoch, and the least that is left out of it."""
+    caps = _per_epoch("steps", DEFAULT_CAP if steps is None else steps, num_epochs, MIN_CAP, MAX_STEPS)
+    burn_ins = _per_epoch("burn_in", 0 if burn_in is None else burn_in, num_epochs, 0, MAX_STEPS)
+    for cap, skipped in zip(caps, burn_ins, strict=True):
+        if 2 * skipped > cap:
+            raise InputError(
+                f"burn_in={skipped:,} is over half of the cap steps={cap:,}, and a run to a tolerance averages its "
+                f"second half: use steps={2 * skipped:,} or more, or leave burn_in out."
+            )
+    return caps, burn_ins
+
+
+def _default_steps(system: System, num_epochs: int, settled_burn_in: int | None) -> list[int]:
+    if (recorded := system.recorded_steps()) is not None:
+        return [recorded // num_epochs] * num_epochs
+    steps = [PAPER_STEPS] * num_epochs
+    if settled_burn_in is not None:
+        steps[0] = settled_burn_in + PAPER_AVERAGED
+    return steps
+
+
+def _default_burn_ins(system: System, lengths: list[int], settling: int | None) -> list[int]:
+    if system.recording() is not None:  # Every sample counts, so only whole passes are left out.
+        period = system.pass_steps()
+        return [0 if period is None else (length // period * 4 // 5) * period for length in lengths]
+    burn_ins = [length * 4 // 5 for length in lengths]
+    if settling is not None:
+        burn_ins[0] = min(burn_ins[0], settling)
+    return burn_ins
+
+
+def _per_epoch(name: str, value: Any, num_epochs: int, least: int, limit: int) -> list[int]:
+    is_list = np.iterable(value) and not isinstance(value, str)
+    values = list(value) if is_list else [value] * num_epochs
+    if len(values) != num_epochs:
+        raise InputError(f"{name}={brief(value)} does not fit {num_epochs} epoch(s): give one number, or one an epoch.")
+    return [whole(name, length, at_least=least, at_most=limit) for length in values]

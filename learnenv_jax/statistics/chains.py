@@ -1,6 +1,6 @@
-"""Errors and tests of stationarity from independent families of runs, which all began in one state.
+"""Errors and tests of stationarity from independent chains of replicas, which all began in one state.
 
-Arrays end in [point][family][signal]. A family's value is the mean over its replicas.
+Arrays end in [point][chain][signal]. A chain's value is the mean over its replicas.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from .drift import DRIFT_TO_COME, MIN_GROWTH, SMALL_ACTIVITY, Drift
 
-FAMILIES = 8
+CHAINS = 8
 # A stage of a run is cut into so many parts, and compared with so many stages before it.
 PARTS, EARLIER_STAGES = 8, 3
 # Student's t for 7 degrees of freedom over the normal's, at 95%.
@@ -27,7 +27,7 @@ class Stationarity(NamedTuple):
     """One truth value a point.
 
     Attributes:
-        mixed: the stage outlasts the slowest fluctuations, so the families have had time to forget their start.
+        mixed: the stage outlasts the slowest fluctuations, so the chains have had time to forget their start.
         steady: they have forgotten it.
     """
 
@@ -35,9 +35,9 @@ class Stationarity(NamedTuple):
     steady: np.ndarray
 
 
-def family_error(values: np.ndarray, axis: int = -2) -> np.ndarray:
-    """The error of the families' mean, such that ±1.96 of it is a 95% interval."""
-    return WIDENING * values.std(axis=axis, ddof=1) / FAMILIES**0.5
+def chain_error(values: np.ndarray, axis: int = -2) -> np.ndarray:
+    """The error of the chains' mean, such that ±1.96 of it is a 95% interval."""
+    return WIDENING * values.std(axis=axis, ddof=1) / CHAINS**0.5
 
 
 def stationarity(parts: np.ndarray, earlier: np.ndarray, negligible: np.ndarray) -> Stationarity:
@@ -97,5 +97,5 @@ def ensemble_drift(early: np.ndarray, late: np.ndarray) -> Drift:
 
 
 def _chance(changes: np.ndarray, limit: float = TREND_LIMIT) -> np.ndarray:
-    """How far the families' mean change goes by chance."""
+    """How far the chains' mean change goes by chance."""
     return limit * changes.std(axis=-2, ddof=1) / changes.shape[-2] ** 0.5

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import learnenv_jax as le
 from learnenv_jax.cli import main
-from learnenv_jax.fitting import ensemble
+from learnenv_jax.fitting import objective as objective_module
 from learnenv_jax.fitting.descent import Iterate
 from learnenv_jax.fitting.scale import Scale
 from learnenv_jax.fitting.verdict import verdict
@@ -246,7 +246,7 @@ def test_a_fit_of_ones_own_model_is_loaded_into_that_model(tmp_path):
 
 def test_learned_angles_are_averaged_across_the_wrap():
     runs = le.Averages(performance=None, cip=None, activity=None, learned_angle=jnp.array([88.0, -89, 10, 20]))
-    pooled = lambda runs, point: ensemble._pooled(runs, (2, 2)).learned_angle[point]  # noqa: E731
+    pooled = lambda runs, point: objective_module._mean_over_realizations(runs, (2, 2)).learned_angle[point]  # noqa: E731
     runs = jax.tree.map(lambda angles: angles.reshape(2, 2).T.ravel(), runs)
     assert (pooled(runs, 0), pooled(runs, 1)) == pytest.approx((89.5, 15))
     np.testing.assert_array_equal(jax.grad(pooled)(runs, 0).learned_angle, [0.5, 0, 0.5, 0])

@@ -11,9 +11,10 @@ from scipy import stats
 import learnenv_jax as le
 from learnenv_jax.cli import main
 from learnenv_jax.fitting.branch import survey
-from learnenv_jax.fitting.measure import Problem
+from learnenv_jax.fitting.cip_curve import CipCurve
 from learnenv_jax.fitting.search import pooled
-from learnenv_jax.grid import Grid
+from learnenv_jax.run.request import Request
+from learnenv_jax.run.resources import Resources
 
 from ..helpers import ENV, FIVE
 
@@ -57,10 +58,10 @@ def test_command_prints_json_and_saves_a_picture(tmp_path, capsys):
 
 
 def test_a_theory_that_misleads_costs_time_but_not_accuracy(monkeypatch):
-    honest, predicted = le.fit_kappa(QUICK, ENV, 2.0), Problem.predicted_cip
+    honest, predicted = le.fit_kappa(QUICK, ENV, 2.0), CipCurve.predicted_cip
     assert honest.start == "settled" and not honest.range_simulated and honest.sizes["iteration"] <= 2
     for wrong, simulated in [(lambda cip: 3 * cip, False), (lambda cip: 1e-3 * cip, True)]:
-        monkeypatch.setattr(Problem, "predicted_cip", lambda *args, wrong=wrong: wrong(predicted(*args)))
+        monkeypatch.setattr(CipCurve, "predicted_cip", lambda *args, wrong=wrong: wrong(predicted(*args)))
         misled = le.fit_kappa(QUICK, ENV, 2.0)
         assert misled.converged and misled.range_simulated == simulated
         assert misled.kappa.item() == pytest.approx(honest.kappa.item(), rel=0.004)
@@ -80,20 +81,22 @@ def test_a_start_that_cannot_be_had_is_refused():
 
 
 def test_the_control_variate_has_its_stated_mean_and_is_dropped_near_the_clip():
-    grid, options = Grid({"gamma": [0.05, 0.1, 3], "mean": [1, 1.5, 1]}, True), {"dt": None, "dtype": "float32"}
-    observe, expected = Problem(QUICK, ENV, grid, 0, None, options).control(np.arange(3))
-    data = le.sweep(QUICK, ENV, grid.columns, zipped=True, steps=4e5, burn_in=1e3, realizations=16, observe=observe)
-    mean, error = pooled(data.demand_spread)
+    over = {"gamma": [0.05, 0.1, 3], "mean": [1, 1.5, 1]}
+    request = Request(caller="fit_kappa", circuit=QUICK, environment=ENV, over=over, zipped=True)
+    spread, expected = CipCurve(request, Resources(), None).demand_spread(np.arange(3))
+    with pytest.warns(le.StatusWarning, match="under_resolved|diverged"):
+        data = le.sweep(QUICK, ENV, over, zipped=True, steps=4e5, burn_in=1e3, realizations=16, observe={"x": spread})
+    mean, error = pooled(data.x.values.T)
     assert (abs(mean - expected)[:2] < 3 * error[:2]).all() and (error < 0.01 * mean).all() and np.isnan(expected[2])
 
 
 @given(st.integers(0, 1000), st.floats(-5, 5))
-def test_pooling_with_luck_is_the_intercept_of_a_straight_line(seed, slope):
-    luck, scatter = np.random.default_rng(seed).normal(size=(2, 16, 1))
-    values = xr.DataArray(3 + slope * luck + scatter, dims=("realization", "point"))
-    line = stats.linregress(luck[:, 0], values[:, 0])
-    np.testing.assert_allclose(np.ravel(pooled(values, luck)), [line.intercept, line.intercept_stderr])
-    np.testing.assert_allclose(np.ravel(pooled(values, np.nan * luck)), [values.mean(), stats.sem(values[:, 0])])
+def test_pooling_with_variate_is_the_intercept_of_a_straight_line(seed, slope):
+    variate, scatter = np.random.default_rng(seed).normal(size=(2, 16, 1))
+    values = 3 + slope * variate + scatter
+    line = stats.linregress(variate[:, 0], values[:, 0])
+    np.testing.assert_allclose(np.ravel(pooled(values, variate)), [line.intercept, line.intercept_stderr])
+    np.testing.assert_allclose(np.ravel(pooled(values, np.nan * variate)), [values.mean(), stats.sem(values[:, 0])])
 
 
 @pytest.mark.full

@@ -33,7 +33,16 @@ REFUSALS = {
     "give both of the first two": lambda: sweep({"alpha": [1, 2]}, le.SEPI(), LINE),
     "would turn 2 metabolite": lambda: sweep({"stiffness": [5, 10]}, le.SEPI(), OU.from_stiffness(np.eye(2))),
     "use check_dt": lambda: sweep({"dt": [1e-3]}),
-    "circuit 'b', .*'kappa' is not known": lambda: sweep(circuit={"a": FIVE, "b": le.SEPI()}, derivatives="kappa"),
+    "circuit 'b', .*regulates 1": lambda: sweep(circuit={"a": FIVE, "b": le.TwoComponent()}),
+    "independent_noise='no' is not a switch": lambda: sweep(independent_noise="no"),
+    "ceiling='no' is not a switch": lambda: sweep(ceiling="no"),
+    "optimizer='adam' is not an optax": lambda: le.fit_kappa(FIVE, ENV, 1, optimizer="adam"),
+    "derivatives 'tua' .* did you mean 'tau'": lambda: le.fit(lambda run: run.cip, FIVE, ENV, "d", derivatives="tua"),
+    "'copies' is not set": lambda: sweep(derivatives="copies"),
+    "kappa is in both over and epochs": lambda: sweep({"kappa": [1]}, epochs={"circuit.kappa": [1, 2]}),
+    "series of a recorded demand cannot vary": lambda: le.simulate(
+        le.SEPI(), le.Recorded([1, 2], 1), KEY, epochs={"series": np.ones((2, 2, 1))}
+    ),
     "regulates 2 .* has 1": lambda: sweep(environment=LINE),
     "burn_in=100 .* below steps": lambda: sweep(burn_in=100),
     "steps=10.5 is not a whole": lambda: sweep(steps=10.5),

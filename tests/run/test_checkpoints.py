@@ -9,7 +9,7 @@ import xarray as xr
 
 import learnenv_jax as le
 from learnenv_jax.run import runner
-from learnenv_jax.run.block import Block
+from learnenv_jax.run.fixed_length import FixedLength
 from learnenv_jax.run.checkpoint import read_checkpoint
 
 from ..engine.test_own_models import Tracker
@@ -25,14 +25,14 @@ def small(**options):
 
 def interrupt(monkeypatch, after):
     """A real Ctrl-C, after so many rounds."""
-    absorb, rounds = Block.absorb, iter(range(10**6))
+    absorb, rounds = FixedLength.absorb, iter(range(10**6))
 
     def absorbing(*args):
         absorb(*args)
         if next(rounds) == after:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Block, "absorb", absorbing)
+    monkeypatch.setattr(FixedLength, "absorb", absorbing)
 
 
 @pytest.mark.parametrize("after", [0, 2, 5, 8])

@@ -10,8 +10,9 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run import cohort, runner
-from learnenv_jax.run.cohort import Cohort
+from learnenv_jax.run import runner, stage
+from learnenv_jax.run import tolerance as tolerance_rule
+from learnenv_jax.run.tolerance import ToTolerance
 
 from ..helpers import DT, ENV, FIVE, finish
 from .test_distributed import host_name_is_loopback, two_processes
@@ -69,7 +70,7 @@ def assert_right(data):
     ids=["slow", "far from its end", "needs replicas"],
 )
 def test_intervals_cover_the_exact_values(circuit, tolerance, monkeypatch):
-    monkeypatch.setattr(cohort, "MIN_STEPS", 0)
+    monkeypatch.setattr(stage, "MIN_STEPS", 0)
     data = run(circuit=circuit, tolerance=tolerance, realizations=256)
     for name, value in exact(data).items():
         assert 0.9 <= (abs(data[name] - value) < 1.96 * data[f"{name}_se"]).mean() <= 0.98
@@ -90,7 +91,7 @@ def test_a_small_slow_drift_without_noise_is_followed_to_its_end():
 
 
 def test_finished_points_give_their_lanes_to_those_that_need_them(monkeypatch):
-    monkeypatch.setattr(cohort, "CPU_LANES", 64)
+    monkeypatch.setattr(tolerance_rule, "CPU_LANES", 64)
     data = run({"spread": [0.001] * 7 + [0.3]}, 0.003, Wanderer(span=300))
     assert_right(data)
     assert data.replicas.values.ravel().tolist() == [8] * 7 + [64]
@@ -131,7 +132,7 @@ def test_observables_several_circuits_and_a_file(tmp_path):
 
 
 def demanding(**options):
-    """Two cohorts, with points that stop early, get replicas, and reach the cap."""
+    """Two groups, with points that stop early, get replicas, and reach the cap."""
     with pytest.warns(le.StatusWarning, match="capped"):
         over = {"span": [100, 3000, 1e6, 100, 3000]}
         return run(over, 0.004, steps=8e5, independent_noise=True, **options)
@@ -139,8 +140,8 @@ def demanding(**options):
 
 @pytest.mark.parametrize("after", [0, 9, 20, 33])
 def test_neither_a_break_nor_the_cores_change_anything(after, tmp_path, monkeypatch):
-    monkeypatch.setattr(cohort, "CPU_LANES", 32)
-    wanted, absorb, rounds = demanding(threads=1), Cohort.absorb, iter(range(10**6))
+    monkeypatch.setattr(tolerance_rule, "CPU_LANES", 32)
+    wanted, absorb, rounds = demanding(threads=1), ToTolerance.absorb, iter(range(10**6))
     assert wanted.replicas.max() > 8
 
     def absorbing(*args):
@@ -149,7 +150,7 @@ def test_neither_a_break_nor_the_cores_change_anything(after, tmp_path, monkeypa
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(runner, "_lanes_a_core", lambda loop: 3)
-    monkeypatch.setattr(Cohort, "absorb", absorbing)
+    monkeypatch.setattr(ToTolerance, "absorb", absorbing)
     with pytest.raises(KeyboardInterrupt):
         demanding(checkpoint=tmp_path / "run")
     xr.testing.assert_identical(demanding(checkpoint=tmp_path / "run", threads=3), wanted)
@@ -210,7 +211,6 @@ def test_a_step_that_is_too_long_is_still_flagged():
         ({"tolerance": 0}, "tolerance=0 is out of range"),
         ({"tolerance": "tight"}, "tolerance='tight' is not numeric"),
         ({"tolerance": [0.1, 0.2]}, "give one number"),
-        ({"epochs": {"alpha": [0, 60]}}, "cannot go with epochs"),
         ({"record_every": 100}, "cannot go with record_every"),
         ({"derivatives": "kappa"}, "cannot go with derivatives"),
         ({"environment": le.Recorded(np.ones((50, 2)), 1.0)}, "cannot go with a recorded demand"),

@@ -1,0 +1,168 @@
+"""The user's objective and its gradient, through `jax.vmap` over the runs of a request."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from ..checks import brief
+from ..errors import InputError
+from ..results.fields import AVERAGED
+from ..results.status import Status
+from ..results.types import Averages
+from ..run.devices import place
+from ..run.job import Job
+from ..run.request import Request
+from ..run.resources import Resources
+from ..run.simulate import run_trajectory
+from ..run.start import CircuitStart, rounded_start
+from ..run.sweep import run_request
+from ..tracing import working_in
+from .tools import quietly
+
+MAX_NAMED = 3
+
+Values = dict[str, np.ndarray]
+
+
+class NoGradientError(InputError):
+    """The objective or its gradient cannot be had at these values."""
+
+
+class Objective:
+    """A function of the fitted parameters. The runs keep the length and the noise that they have at the start.
+
+    Attributes:
+        share: the trajectories that this process runs.
+    """
+
+    def __init__(self, function: Callable[[Averages], Array], request: Request, resources: Resources) -> None:
+        if not callable(function):
+            raise InputError(f"objective={brief(function)} is not a function: give one like lambda run: run.cip.")
+        self.function, self.request, self.job = function, request, request.jobs[""]
+        self.resources, self.processes = resources.for_an_inner_run(), resources.processes
+        self.share = self.processes.share(self.job.num_trajectories)
+        self.devices = place(resources.device, len(self.share), request.dtype).devices[: len(self.share)]
+
+    def request_at(self, values: Values, **changes: Any) -> Request:
+        """Checked as a sweep is, and with the settled states of these values."""
+        circuit, environment, _ = self.job.system.set(values, checked=True)
+        lengths = {"steps": self.request.steps, "burn_in": self.request.burn_in}
+        with quietly():
+            return self.request.replace(circuit=circuit, environment=environment, **lengths | changes)
+
+    def value_and_gradient(self, values: Values) -> tuple[float, Values]:
+        try:
+            # Only the last sweep, on fresh noise, has any use for these options.
+            job = self.request_at(values, derivatives=(), record_every=None, ceiling=False).jobs[""]
+        except InputError as error:
+            raise NoGradientError(str(error).partition(": ")[0]) from error
+
+        with jax.disable_jit(False), working_in(job.dtype), quietly():
+            # Each run has its own copy of the values, and so a gradient of its own, by which a bad one is named.
+            copies = {name: np.stack([value] * len(self.share)).astype(job.dtype) for name, value in values.items()}
+            own_runs, vjp, own_status = jax.vjp(functools.partial(self._simulate, job), copies, has_aux=True)
+            runs, status = self._from_all_processes((own_runs, own_status))
+            loss, cotangents = jax.value_and_grad(self._loss)(runs)
+            if not np.isfinite(loss):
+                diverged = (status == Status.DIVERGED).reshape(len(status), -1).any(axis=1)
+                if diverged.any():
+                    raise NoGradientError(f"a run diverged{self._at_points(diverged)}")
+                raise NoGradientError(f"the objective is {float(loss)}{self._at_points(_not_finite(cotangents))}")
+            [own_gradients] = vjp(self._own_rows(cotangents))
+            gradients = self._from_all_processes(own_gradients)
+
+        for name, by_run in gradients.items():
+            if (bad := _not_finite(by_run)).any():
+                raise NoGradientError(f"the objective has no derivative in {name}{self._cause(cotangents, bad)}")
+        return float(loss), {name: by_run.sum(axis=0, dtype=np.float64) for name, by_run in gradients.items()}
+
+    def on_other_noise(self, values: Values, seed: int) -> tuple[float, xr.Dataset]:
+        """The objective on the noise of `seed`, and the sweep that it comes from."""
+        data = run_request(self.request_at(values, seed=seed), self.resources)
+
+        def by_trajectory(name: str) -> Any:
+            array = data[name].transpose("realization", ...).values
+            return array.reshape(-1, *array.shape[1 + len(self.job.grid.sizes) :])
+
+        averages = {name: by_trajectory(name) for name in AVERAGED if name in data}
+        observed = {name: by_trajectory(name) for name in self.request.observe}
+        with working_in(self.job.dtype):
+            return float(self._loss(Averages(**averages, observed=observed or None))), data
+
+    def _simulate(self, job: Job, copies: dict[str, Array]) -> tuple[Averages, Array]:
+        """This process's runs and their status, one row each."""
+
+        def one_run(values: dict[str, Array], key: Array, start: CircuitStart | None) -> tuple[Averages, Array]:
+            run = run_trajectory(job, job.system.set(values), key, start, self.resources)
+            return Averages(**{name: getattr(run, name) for name in (*AVERAGED, "observed")}), run.status
+
+        _, points = job.realization_and_point(self.share)
+        starts = None if job.first_circuit_states is None else rounded_start(job.circuit_states_of(self.share), job)
+        arguments = copies | job.grid.at(points), job.keys(self.share), starts
+        by_device = []
+        for device, rows in zip(self.devices, np.array_split(np.arange(len(points)), len(self.devices)), strict=True):
+            own_arguments = jax.device_put(jax.tree.map(lambda leaf, rows=rows: leaf[rows], arguments), device)
+            by_device.append(jax.device_put(jax.vmap(one_run)(*own_arguments), self.devices[0]))
+        return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *by_device)
+
+    def _loss(self, runs: Averages) -> Array:
+        loss = self.function(_mean_over_realizations(runs, (self.request.realizations, *self.job.grid.sizes.values())))
+        if shape := jnp.shape(loss):
+            raise InputError(f"the objective returns shape {shape}: return one number, such as its mean.")
+        return loss
+
+    def _from_all_processes(self, own_rows: Any) -> Any:
+        def gathered(rows: Array) -> np.ndarray:
+            return np.concatenate(self.processes.gather(np.asarray(rows)))[: self.job.num_trajectories]
+
+        return jax.tree.map(gathered, own_rows)
+
+    def _own_rows(self, cotangents: Averages) -> Averages:
+        """A run that only fills up this process's share has no weight."""
+        first = self.processes.rank * len(self.share)
+
+        def own(rows: Array) -> np.ndarray:
+            filling = np.zeros((len(self.share) * self.processes.size - len(rows), *rows.shape[1:]), rows.dtype)
+            return np.concatenate([rows, filling])[first : first + len(self.share)]
+
+        return jax.tree.map(own, cotangents)
+
+    def _at_points(self, bad: np.ndarray) -> str:
+        """Words for the grid points of the runs that are `bad`."""
+        grid = self.job.grid
+        points = np.unique(np.flatnonzero(bad) % grid.size)
+        if not grid.columns or not len(points):
+            return ""
+        more = f" and {len(points) - MAX_NAMED} more" if len(points) > MAX_NAMED else ""
+        return f" at the grid point {'; '.join(map(grid.name_of, points[:MAX_NAMED]))}{more}"
+
+    def _cause(self, cotangents: Averages, bad: np.ndarray) -> str:
+        terms = self.job.dynamics.terms
+        for name in terms.unpack(np.zeros(terms.size)).jumping:
+            if cotangents.observed and np.any(cotangents.observed[name]):
+                return f", since the observable {name!r} moves only in jumps (soften it with jax.nn.sigmoid)"
+        return self._at_points(bad)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _mean_over_realizations(runs: Averages, shape: tuple[int, ...]) -> Averages:
+    """From one row a run. The realizations are the first axis of `shape`, and the grid's are the others."""
+    runs = jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), runs)
+    if (angles := runs.learned_angle) is not None:  # -89° and 89° are neighbours.
+        on_the_circle = jnp.exp(2j * jnp.deg2rad(jax.lax.stop_gradient(angles)))
+        centre = jnp.angle(on_the_circle.mean(axis=0), deg=True) / 2
+        runs = dataclasses.replace(runs, learned_angle=angles - 180 * jnp.round((angles - centre) / 180))
+    return jax.tree.map(lambda values: values.mean(axis=0), runs)
+
+
+def _not_finite(tree: Any) -> np.ndarray:
+    """For each row, whether any of its numbers is not finite."""
+    by_leaf = [np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in jax.tree.leaves(tree)]
+    return ~np.all(by_leaf, axis=0)

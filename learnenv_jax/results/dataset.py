@@ -1,0 +1,160 @@
+"""Turns tables of fields into a labelled xarray Dataset."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._version import __version__
+from ..environments.recorded import Recorded
+from ..model import settings
+from ..system import Parameter
+from ..system_grid import SystemGrid
+from .fields import Field, Kind, Table, differentiable_in
+from .provenance import with_provenance
+from .status import STATUS_WORDS
+from .storage import FORMAT, VERSION
+
+LONG_NAMES = {
+    "performance": "performance",
+    "cip": "control input power",
+    "activity": "regulator activity",
+    "learned_angle": "learned angle (degrees)",
+    "deviation": "rms deviation of x from 1",
+}
+SHOWN_FIRST = ("performance", "performance_se", "cip", "cip_se", "status")
+
+
+class Axes(NamedTuple):
+    """What the rows of a table stand for.
+
+    Attributes:
+        epochs: the scheduled parameters, with one row an epoch.
+        sample_steps: the step that ends each recorded sample.
+    """
+
+    systems: SystemGrid
+    realizations: int
+    epochs: Mapping[str, np.ndarray]
+    sample_steps: np.ndarray
+
+
+def as_dataset(axes: Axes, tables: Mapping[str, Table], regulator_names: Mapping[str, list[str] | None]) -> xr.Dataset:
+    """The tables of all circuits, by their labels, as one Dataset."""
+    parts = [_one_circuit(axes, label, table, regulator_names[label]) for label, table in tables.items()]
+    data = _joined(parts, list(tables)) if axes.systems.has_named_circuits else parts[0]
+    data = with_models(data, axes)
+    if len(axes.sample_steps):
+        data.coords["step"] = axes.sample_steps
+        data.coords["time"] = "step", axes.sample_steps * axes.systems.first.dt
+    return data
+
+
+def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
+    """Add the grid, the schedule, the parameters that `data` still lacks, and the models' settings."""
+    systems, grid = axes.systems, axes.systems.grid
+    environment = systems.first.environment
+    _add_parameters(data, axes, next(iter(systems.systems)), owners=("circuit", "environment"))
+    for name, column in grid.columns.items():
+        data.coords[name] = (grid.dim_of[name], *_array_dims(data.sizes, name, systems.find(name))), column
+    for name, column in axes.epochs.items():
+        data.coords[name] = ("epoch", *_array_dims(data.sizes, name, systems.find(name))), column
+    if "stiffness" in data.coords and data["stiffness"].ndim > 1:
+        # A matrix cannot follow a DataArray as its coordinate, so this tells the theory that M varies.
+        along = data["stiffness"].dims[0]
+        data.coords["stiffness_index"] = along, np.arange(data.sizes[along])
+    data = data.assign_coords(grid.labels)
+
+    if isinstance(environment, Recorded) and environment.names:
+        for dim in ("metabolite", "other_metabolite"):
+            if data.sizes.get(dim) == len(environment.names):
+                data.coords[dim] = np.array(environment.names, object)
+    data.coords["dt"] = systems.first.dt
+    data = data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords})
+
+    circuit_settings = {label: settings(system.circuit) for label, system in systems.systems.items()}
+    return data.assign_attrs(
+        format=FORMAT,
+        format_version=VERSION,
+        package_version=__version__,
+        jax_version=jax.__version__,
+        circuit_settings=json.dumps(circuit_settings if systems.has_named_circuits else circuit_settings[""]),
+        environment_settings=json.dumps(settings(environment)),
+        device=jax.local_devices()[0].device_kind,
+    )
+
+
+def with_attributes(data: xr.Dataset, attributes: Mapping[str, Any]) -> xr.Dataset:
+    """Add a request's attributes, and the labels that are derived from them."""
+    return with_provenance(data.assign_attrs(attributes))
+
+
+def _joined(parts: list[xr.Dataset], labels: list[str]) -> xr.Dataset:
+    circuits = xr.DataArray(np.array(labels, object), dims="circuit", name="circuit")
+    # Each circuit has its own names for its regulators, which become data for the join.
+    parts = [part.reset_coords("regulator_name") if "regulator_name" in part else part for part in parts]
+    data = xr.concat(parts, circuits, data_vars="all", coords="minimal", join="outer", compat="override")
+    if "regulator_name" in data:
+        data = data.assign_coords(regulator_name=data["regulator_name"].fillna("").variable)
+    return data
+
+
+def _one_circuit(axes: Axes, label: str, table: Table, regulator_names: list[str] | None) -> xr.Dataset:
+    values = sorted((field for field in table if not field.wrt), key=_place_among_variables)
+    data = xr.Dataset({field.name: _variable(axes, field, table[field]) for field in values})
+    _add_parameters(data, axes, label, owners=("circuit",))
+    for parameter in dict.fromkeys(field.wrt for field in table if field.wrt):
+        data.update(_derivatives(axes, table, parameter, data.sizes))
+    if regulator_names is not None:
+        data.coords["regulator_name"] = "regulator", np.array(regulator_names, object)
+    own_dims = [dim for dim in data.dims if dim not in axes.systems.grid.sizes and dim != "step"]
+    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in own_dims})
+
+
+def _place_among_variables(field: Field) -> tuple[int, str]:
+    return SHOWN_FIRST.index(field.name) if field.name in SHOWN_FIRST else len(SHOWN_FIRST), field.name
+
+
+def _derivatives(axes: Axes, table: Table, parameter: str, sizes: Mapping[Any, int]) -> dict[str, xr.Variable]:
+    wrt_dims = tuple(f"wrt_{dim}" for dim in _array_dims(sizes, parameter, axes.systems.find(parameter)))
+    fields = sorted((field for field in table if field.wrt == parameter), key=lambda field: field.quantity)
+    variables = {field.name: _variable(axes, field, table[field], wrt_dims) for field in fields}
+    performance, cip = (variables[Field(Kind.DERIVATIVE, name, wrt=parameter).name] for name in ("performance", "cip"))
+    is_finite = xr.Variable(cip.dims, np.isfinite(performance.values) & np.isfinite(cip.values))
+    return variables | {differentiable_in(parameter): is_finite.all(wrt_dims)}
+
+
+def _variable(axes: Axes, field: Field, rows: np.ndarray, wrt_dims: tuple[str, ...] = ()) -> xr.Variable:
+    grid_sizes = axes.systems.grid.sizes
+    if field.name == "status":
+        rows = STATUS_WORDS[rows]
+    time_dims = [field.time_dim] if field.time_dim else []
+    dims = ("realization", *grid_sizes, *time_dims, *field.dims, *wrt_dims)
+    variable = xr.Variable(dims, rows.reshape(axes.realizations, *grid_sizes.values(), *rows.shape[1:]))
+    variable = variable.transpose(*grid_sizes, ...)
+    if field.time_dim == "epoch" and not axes.epochs:
+        variable = variable.isel(epoch=0)
+    if field.kind in (Kind.MEAN, Kind.SERIES) and field.quantity in LONG_NAMES:
+        variable.attrs["long_name"] = LONG_NAMES[field.quantity]
+    return variable
+
+
+def _array_dims(sizes: Mapping[Any, int], name: str, parameter: Parameter) -> tuple[str, ...]:
+    """The axes of an array parameter. They are the declared ones unless a result has those at another size."""
+    shape = np.shape(parameter.value)
+    declared = parameter.spec.dims or [f"{name}_axis{axis}" for axis in range(len(shape))]
+    sized = zip(declared, shape, strict=True)
+    return tuple(dim if sizes.get(dim, size) == size else f"{name}_{dim}" for dim, size in sized)
+
+
+def _add_parameters(data: xr.Dataset, axes: Axes, label: str, owners: tuple[str, ...]) -> None:
+    sizes, variables = dict(data.sizes), {}
+    present = {*data, *axes.systems.grid.columns, *axes.epochs}
+    for name, parameter in axes.systems.parameters(label).items():
+        if parameter.path[0] in owners and parameter.value is not None and name not in present:
+            variables[name] = xr.Variable(_array_dims(sizes, name, parameter), np.array(parameter.value))
+            sizes |= variables[name].sizes
+    data.update(variables)  # At once, since each change to a dataset takes a millisecond.

@@ -1,0 +1,172 @@
+"""Drives a request's jobs to their end in short rounds, between which it reports, saves or stops."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..progress import progress_bar
+from ..results.fields import Table
+from .checkpoint import Checkpoint
+from .job import Job
+from .resources import Resources
+from .runner import TileRunner
+from .stopping import Progress, Stopping, Stretch
+from .timeline import Windows
+
+ROUND_SECONDS, MAX_ROUND_GROWTH = 0.25, 8
+ROUND_BYTES = 2**24
+# The time from one save to the next is at least this many times what a save takes.
+SAVE_SPACING = 100
+
+
+class Driver:
+    """It takes the jobs one after another, and each job's trajectories in as many groups as memory needs.
+
+    Attributes:
+        tables: each job's results, of which the first `num_finished` rows are filled.
+        engines: for each job, those that have run some of it.
+        under_way: the present group of trajectories.
+    """
+
+    def __init__(
+        self,
+        jobs: list[Job],
+        rule: type[Stopping],
+        runners: list[TileRunner],
+        resources: Resources,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.jobs, self.rule, self.runners = jobs, rule, runners
+        self.resources, self.processes, self.checkpoint = resources, resources.processes, checkpoint
+        self.tables: list[Table] = [{} for _ in jobs]
+        self.num_finished = [0] * len(jobs)
+        self.engines = [{runner.engine} for runner in runners]
+        self.under_way: Stopping | None = None
+        self.signal_number = 0
+        self.next_save = time.monotonic() + resources.checkpoint_every
+
+    def run(self) -> None:
+        if self.checkpoint is not None:
+            self._restore(self.processes.from_leader(self.checkpoint.load))
+        steps_each = self.jobs[0].timeline.total
+        steps_done = steps_each * sum(self.num_finished)
+        if self.under_way is not None:
+            steps_done += self.under_way.steps_done(self.jobs[0])
+        total_steps = steps_each * sum(job.num_trajectories for job in self.jobs)
+        shown = self.resources.progress if self.processes.rank == 0 else False
+
+        with self._catching_signals(), progress_bar(total_steps, "step", shown, steps_done) as bar:
+            for index, job in enumerate(self.jobs):
+                while self.num_finished[index] < job.num_trajectories:
+                    self._run_group(index, bar)
+            self._save()
+            self._stop_if_signalled(self.processes.gather(np.array(self.signal_number)).max())
+
+    def _run_group(self, index: int, bar: Any) -> None:
+        job, runner, table = self.jobs[index], self.runners[index], self.tables[index]
+        if self.under_way is None:
+            max_lanes = self.processes.smallest(runner.max_lanes) * self.processes.size
+            self.under_way = self.rule.begin(job, self.num_finished[index], runner.platform, max_lanes)
+        group = self.under_way
+        while (stretch := group.next_stretch(job)) is not None:
+            self._follow(stretch, job, runner, group, bar)
+
+        for field, rows in group.results(job).items():
+            if field not in table:  # An older checkpoint may lack a field for its finished part.
+                blank = np.nan if rows.dtype.kind == "f" else 0
+                table[field] = np.full((job.num_trajectories, *rows.shape[1:]), blank, rows.dtype)
+            table[field][group.first : group.stop] = rows
+        self.num_finished[index], self.under_way = group.stop, None
+
+    def _follow(self, stretch: Stretch, job: Job, runner: TileRunner, group: Stopping, bar: Any) -> None:
+        num_lanes = len(group.state)
+        share = self.processes.share(num_lanes)
+        lanes, keys = group.lanes(job)[share], group.keys(job)[share]
+        window_bytes = num_lanes * job.loop.term_count * np.dtype(np.float64).itemsize
+        max_windows = self.processes.smallest(max(1, min(runner.max_windows, ROUND_BYTES // window_bytes)))
+
+        position, epoch, num_windows = group.position, None, 1
+        while position < stretch.timeline.total:
+            windows = stretch.timeline.next_windows(position, num_windows)
+            if epoch != stretch.first_epoch + windows.epoch[0]:
+                epoch = stretch.first_epoch + int(windows.epoch[0])
+                parameters = job.parameters(lanes, epoch)
+
+            began = time.monotonic()
+            own_progress = runner.advance(parameters, group.state[share], keys, windows, stretch.first_step + position)
+            reports = self.processes.gather(np.array([time.monotonic() - began, self.signal_number]))
+            seconds, signal_number = reports.max(axis=0)
+            everyone = (np.concatenate(self.processes.gather(part), axis=1) for part in own_progress)
+            progress = Progress(*(part[:, :num_lanes] for part in everyone))
+
+            steps_before = group.steps_done(job)
+            group.absorb(job, windows, progress)
+            bar.update(group.steps_done(job) - steps_before)
+            self._stop_if_signalled(int(signal_number))
+            if time.monotonic() > self.next_save:
+                self._save()
+            position, num_windows = int(windows.end[-1]), _windows_for_a_round(windows, seconds, max_windows)
+
+    def _stop_if_signalled(self, number: int) -> None:
+        if not number:
+            return
+        self._save()
+        self.processes.gather(np.array(0))  # No process leaves before the file is whole.
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + int(number))
+
+    @contextlib.contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        """Put off Ctrl-C and SIGTERM to the end of the round, where the state is whole."""
+
+        def remember(number: int, _: Any) -> None:
+            self.signal_number = number
+
+        previous = {}
+        is_needed = self.checkpoint is not None or self.processes.size > 1
+        if is_needed and threading.current_thread() is threading.main_thread():
+            previous = {number: signal.signal(number, remember) for number in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _save(self) -> None:
+        began = time.monotonic()
+        if self.checkpoint is not None and self.processes.rank == 0:
+            engines = [" ".join(sorted(names)) for names in self.engines]
+            arrays: dict[str, Any] = {"finished": self.num_finished, "engines": engines}
+            for index, table in enumerate(self.tables):
+                count = self.num_finished[index]
+                arrays |= {f"result.{index}.{field.name}": rows[:count] for field, rows in table.items()}
+            if self.under_way is not None:
+                arrays |= {f"block.{key}": value for key, value in self.under_way.to_arrays().items()}
+            self.checkpoint.save(arrays)
+        now = time.monotonic()
+        self.next_save = now + max(self.resources.checkpoint_every, SAVE_SPACING * (now - began))
+
+    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
+        if not arrays:
+            return
+        self.num_finished = arrays["finished"].tolist()
+        for index, job in enumerate(self.jobs):
+            if self.num_finished[index] == job.num_trajectories:
+                self.engines[index].clear()
+            self.engines[index].update(str(arrays["engines"][index]).split())
+            for name, field in job.fields.by_name.items():
+                if (rows := arrays.get(f"result.{index}.{name}")) is not None:
+                    unfinished = np.zeros((job.num_trajectories - len(rows), *rows.shape[1:]), rows.dtype)
+                    self.tables[index][field] = np.concatenate([rows, unfinished])
+        if "block.position" in arrays:
+            self.under_way = self.rule.from_arrays({key.removeprefix("block."): value for key, value in arrays.items()})
+
+
+def _windows_for_a_round(last_windows: Windows, seconds: float, max_windows: int) -> int:
+    """How many should fill the next round, going by the time that the last one took."""
+    growth = min(MAX_ROUND_GROWTH, ROUND_SECONDS / max(seconds, 1e-6))
+    return int(np.clip(len(last_windows.start) * growth, 1, max_windows))

@@ -1,0 +1,56 @@
+"""How much memory a sweep needs, so that one that cannot fit is refused before it begins."""
+
+from ..checks import readable_size
+from ..errors import InputError
+from ..grid import MAX_TRAJECTORIES
+from ..machine import free_memory
+from ..statistics.uncertainty import BATCHES
+from .job import Job
+
+FLOAT64_BYTES = 8
+# Labelling and saving each hold a copy of the result.
+COPIES_OF_THE_RESULT = 3
+
+
+def bytes_under_way(job: Job) -> int:
+    """Roughly what one trajectory takes while it runs."""
+    num_batches, num_samples = len(job.timeline.steps) * BATCHES, len(job.timeline.sample_ends)
+    state_size = job.dynamics.states.size
+    batch_numbers = num_batches * (job.loop.term_count * job.lanes_per_trajectory + state_size)
+    sample_numbers = num_samples * (job.dynamics.terms.size + state_size)
+    return FLOAT64_BYTES * (batch_numbers + sample_numbers) + 2 * _series_bytes(job)
+
+
+def bytes_in_the_result(job: Job) -> int:
+    """Roughly what one trajectory takes once it has finished."""
+    num_directions = job.lanes_per_trajectory if job.directions else 0
+    summary_numbers = len(job.timeline.steps) * _numbers_reported(job) * (1 + num_directions)
+    return FLOAT64_BYTES * (summary_numbers + job.dynamics.circuit_state.size) + _series_bytes(job)
+
+
+def check_size(jobs: list[Job]) -> None:
+    num_trajectories = sum(job.num_trajectories for job in jobs)
+    needed = sum(COPIES_OF_THE_RESULT * job.num_trajectories * bytes_in_the_result(job) for job in jobs)
+    needed += max(map(bytes_under_way, jobs))
+    available = free_memory()
+    if num_trajectories > MAX_TRAJECTORIES:
+        limit = f"the limit of {MAX_TRAJECTORIES:,} trajectories"
+    elif needed > available:
+        limit = f"the {readable_size(available)} that is free"
+    else:
+        return
+    raise InputError(
+        f"this sweep of {num_trajectories:,} trajectories needs about {readable_size(needed)} of memory, and is past "
+        f"{limit}: use fewer points or realizations, or a larger record_every."
+    )
+
+
+def _numbers_reported(job: Job) -> int:
+    """The means, a few errors and flags, and the responsiveness."""
+    return job.dynamics.terms.size + 4 + job.dynamics.metabolites**2
+
+
+def _series_bytes(job: Job) -> int:
+    """A sample has P and D in place of the errors and flags."""
+    numbers = _numbers_reported(job) - 4 + 2 * job.dynamics.metabolites
+    return len(job.timeline.sample_ends) * numbers * job.dtype.itemsize

@@ -1,0 +1,116 @@
+"""The protocol for a rule that says how long trajectories run: `FixedLength` and `ToTolerance` follow it."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ..results.fields import Table
+from .job import Job
+from .timeline import Timeline, Windows
+
+
+class Stretch(NamedTuple):
+    """A time line to follow with the present lanes.
+
+    Attributes:
+        first_epoch: the request's epoch that is this time line's first.
+        first_step: the number, for the noise, of this time line's step 0.
+    """
+
+    timeline: Timeline
+    first_epoch: int = 0
+    first_step: int = 0
+
+
+class Progress(NamedTuple):
+    """What `advance` gave for some windows, each as [window][lane]."""
+
+    states: np.ndarray
+    sums: np.ndarray
+    finite_steps: np.ndarray
+
+
+def saved_as(key: str) -> Any:
+    """Declare a field of a rule. Its key in a checkpoint is part of the file format, and so outlives its name."""
+    return dataclasses.field(metadata={"key": key})
+
+
+@dataclasses.dataclass
+class Stopping(abc.ABC):
+    """The trajectories from `first` up to `stop`, under way together.
+
+    The driver asks for the `next_stretch`, takes the lanes through it a few windows at a time, and hands each
+    round to `absorb`. When there is no further stretch it takes the `results`. Between any two rounds the fields
+    may be saved, so they must hold everything.
+
+    Attributes:
+        position: the step that the lanes have reached, in the present stretch's time line.
+        state: [lane][row].
+        finite_steps: [lane], how many steps were taken before any divergence.
+    """
+
+    # Whether spare lanes are filled with replicas, so that no device is too wide.
+    adds_replicas: ClassVar[bool] = False
+
+    first: int = saved_as("first")
+    stop: int = saved_as("stop")
+    position: int = saved_as("position")
+    state: np.ndarray = saved_as("state")
+    finite_steps: np.ndarray = saved_as("lived")
+
+    @classmethod
+    @abc.abstractmethod
+    def lanes_needed(cls, job: Job, platform: str) -> int:
+        """The most lanes that the job could use at once."""
+
+    @classmethod
+    @abc.abstractmethod
+    def begin(cls, job: Job, first: int, platform: str, max_lanes: int) -> Self:
+        """The next trajectories at step 0. `max_lanes` is what the processes can advance well together."""
+
+    @abc.abstractmethod
+    def lanes(self, job: Job) -> np.ndarray:
+        """For each row of `state`, the job's lane whose parameters it has."""
+
+    @abc.abstractmethod
+    def keys(self, job: Job) -> np.ndarray:
+        """For each row of `state`, the key of its noise."""
+
+    @abc.abstractmethod
+    def next_stretch(self, job: Job) -> Stretch | None:
+        """What to follow now, or None at the end. The lanes stay as they are until its last step."""
+
+    @abc.abstractmethod
+    def absorb(self, job: Job, windows: Windows, progress: Progress) -> None:
+        """Take in a round. The outcome must not depend on how the windows were shared among rounds."""
+
+    @abc.abstractmethod
+    def steps_done(self, job: Job) -> int:
+        """For the progress bar, where each finished trajectory counts as the job's whole time line."""
+
+    @abc.abstractmethod
+    def results(self, job: Job) -> Table:
+        """One row a trajectory."""
+
+    def move_on(self, windows: Windows, progress: Progress) -> None:
+        """The part of `absorb` that every rule shares."""
+        self.finite_steps += progress.finite_steps.sum(axis=0)
+        self.state = progress.states[-1].copy()
+        self.position = int(windows.end[-1])
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {field.metadata["key"]: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        saved = {field.name: arrays[field.metadata["key"]] for field in dataclasses.fields(cls)}
+        values: dict[str, Any] = {name: array if array.ndim else int(array) for name, array in saved.items()}
+        return cls(**values)
+
+
+def over_epochs(tables: list[Table]) -> Table:
+    """From one table an epoch to one with an axis over the epochs."""
+    return {field: np.stack([table[field] for table in tables], axis=1) for field in tables[0]}

@@ -1,0 +1,99 @@
+"""The averages of one trajectory's epoch, with their errors and its status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..results.status import Status
+from ..system import System
+from .averages import Batches, influences, nan_where_diverged, quantities
+from .drift import activity_drift, drifts
+from .slow_mode import SlowMode, error_of_mean, fit_slow_mode
+from .uncertainty import over_columns
+
+MAX_GUARDED = 0.01
+# An average over fewer memory times shows neither a trend nor how far the slow variables wander.
+MIN_MEMORY_TIMES = 3
+# A slow mode can look quick by chance. So the less the circuit's memory time says for the length of a run, the
+# more relaxation times the run itself must show.
+AMPLE_MEMORY_TIMES = 25
+RELAXATION_TIMES = {"ample run": 1, "unknown memory": 4, "short run": 16}
+
+
+class Summary(NamedTuple):
+    """Each by the name of its quantity. The diagnostics are `status`, `slow_variable` and `guarded_fraction`."""
+
+    means: dict[str, Array]
+    errors: dict[str, Array]
+    diagnostics: dict[str, Array]
+
+
+def summarize(
+    system: System, batches: Batches, phases: Batches | None, span: Array, diverged: Array, losing_changes: Array
+) -> Summary:
+    """Judge one epoch.
+
+    Args:
+        batches: consecutive stretches of time.
+        phases: for a repeated record, its parts, each summed over the passes. Errors then count the record once.
+        span: the steps of distinct demand that are averaged, which for a repeated record is one pass.
+        losing_changes: the position of a state variable whose changes are lost to rounding, or -1.
+    """
+    mean = batches.mean()
+    built_in_means = jnp.hstack(jax.tree.leaves(mean._replace(smooth={}, jumping={})))
+    diverged = diverged | ~jnp.isfinite(built_in_means).all()
+    means = quantities(system, mean, diverged)
+
+    system, batches, phases, guarded_fraction = lax.stop_gradient((system, batches, phases, mean.guarded))
+    errors, drifting, slow_regulator = _errors_and_drift(system, batches, phases, span)
+    worst_first = {
+        Status.DIVERGED: diverged,
+        Status.ROUNDED: losing_changes >= 0,
+        Status.UNDER_RESOLVED: guarded_fraction > MAX_GUARDED,
+        Status.DRIFTING: drifting,
+    }
+    status = jnp.select(list(worst_first.values()), [code.value for code in worst_first], Status.OK.value)
+    is_about = [status == Status.ROUNDED.value, status == Status.DRIFTING.value]
+    diagnostics = {
+        "status": status.astype(jnp.int32),
+        "slow_variable": jnp.select(is_about, [losing_changes, slow_regulator], -1).astype(jnp.int32),
+        "guarded_fraction": nan_where_diverged(guarded_fraction, diverged),
+    }
+    return Summary(means, nan_where_diverged(errors, diverged), diagnostics)
+
+
+def _errors_and_drift(
+    system: System, batches: Batches, phases: Batches | None, span: Array
+) -> tuple[dict[str, Array], Array, Array]:
+    """The standard errors, whether the run is too short for them to hold, and the regulator that is to blame."""
+    parts = phases or batches
+    part_means = parts.means()
+    end_activity = jax.vmap(lambda state: jnp.ravel(system.circuit.activity(state)))(parts.end_states)
+    mode = fit_slow_mode(part_means.activity, end_activity, part_means.spread, periodic=phases is not None)
+    errors, follows_mode = over_columns(lambda column: error_of_mean(column, mode), influences(system, parts))
+    too_short = _too_short(mode, follows_mode["performance"] | follows_mode["cip"], system, span)
+    has_empty_batches = batches.lengths.min() == 0
+
+    activity, mean = batches.means().activity, batches.mean()
+    drift = activity_drift(activity)
+    sizes = {"performance": jnp.sqrt(mean.error), "cip": mean.change / system.dt**2}
+    biases = {name: share * sizes[name] for name, share in drift.relative_biases().items()}
+    biased = jnp.array([bias > errors[name] for name, bias in biases.items()]).any()
+    total_drifts = drifts(jnp.log(jnp.abs(activity).sum(axis=1)))
+    # A drift that is smaller than the error joins it.
+    errors |= {name: jnp.hypot(errors[name], jnp.where(biased, 0, bias)) for name, bias in biases.items()}
+
+    most_restless = jnp.ptp(activity, axis=0).argmax()
+    drifting = too_short | has_empty_batches | biased | total_drifts
+    return errors, drifting, jnp.where(biased, drift.regulator, most_restless)
+
+
+def _too_short(mode: SlowMode, shows_in_averages: Array, system: System, span: Array) -> Array:
+    """Whether the slow mode outlasts what the run can measure."""
+    memory_steps = system.circuit.memory_time() / system.dt
+    doubtful = {case: mode.may_span_fewer_than(count) for case, count in RELAXATION_TIMES.items()}
+    if_long = shows_in_averages & jnp.where(memory_steps > 0, doubtful["ample run"], doubtful["unknown memory"])
+    by_the_mode = jnp.where(span < AMPLE_MEMORY_TIMES * memory_steps, doubtful["short run"], if_long)
+    return by_the_mode | (span < MIN_MEMORY_TIMES * memory_steps)
