@@ -39,7 +39,10 @@ class Binary(NamedTuple):
 
 
 def tool(package: str, name: str) -> Path:
-    return Path(str(next(file for file in importlib.metadata.files(package) or () if file.name == name).locate()))
+    """Where a package has installed the program of this name."""
+    files = importlib.metadata.files(package) or ()
+    program = next(file for file in files if file.name == name)
+    return Path(str(program.locate()))
 
 
 def loop_of(circuit: Any, environment: Any, dtype: str = "float32", tangent: str = "", adjoint: str = "") -> Loop:
@@ -47,12 +50,17 @@ def loop_of(circuit: Any, environment: Any, dtype: str = "float32", tangent: str
     system = assemble(circuit, environment, None)
     loop = dynamics_of(system, np.dtype(dtype), {}).loop
     wrt = tuple(name in (tangent, adjoint) for name in system.leaf_names())
-    return tangent_loop(loop, wrt) if tangent else adjoint_loop(loop, wrt).loop if adjoint else loop
+    if tangent:
+        return tangent_loop(loop, wrt)
+    if adjoint:
+        return adjoint_loop(loop, wrt).loop
+    return loop
 
 
 def ptx_of(loop: Loop) -> str:
     with working_in(loop.dtype):
-        return cuda.compiled(loop, jax.eval_shape(loop.constants, loop.example).size, False)
+        constant_count = jax.eval_shape(loop.constants, loop.example).size
+        return cuda.compiled(loop, constant_count, False)
 
 
 def assemble_for(target: str, ptx: str) -> Binary:
@@ -62,8 +70,9 @@ def assemble_for(target: str, ptx: str) -> Binary:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"ptxas refuses the kernel: {done.stderr}")
-        used, spilled = (int(re.findall(rf"(\d+) {what}", done.stderr)[0]) for what in ("registers", "bytes spill"))
-        return Binary(used, spilled, Path(folder, "kernel").read_bytes())
+        registers = int(re.findall(r"(\d+) registers", done.stderr)[0])
+        spilled_bytes = int(re.findall(r"(\d+) bytes spill", done.stderr)[0])
+        return Binary(registers, spilled_bytes, Path(folder, "kernel").read_bytes())
 
 
 def instructions_a_step(loop: Loop, binary: Binary) -> float:
@@ -81,26 +90,37 @@ def instructions_a_step(loop: Loop, binary: Binary) -> float:
         elif re.match(r"\s+/\*[0-9a-f]{4,}\*/", line):
             code.append(line)
             jump = re.search(r"BRA.*(\.L\w+)", line)
-            if jump and jump[1] in labels and not any(inner.start >= labels[jump[1]] for inner in loops):
-                loops.append(slice(labels[jump[1]], len(code)))
-    body = max((code[one] for one in loops), key=len)
-    return len(body) * len(noise.pair_numbers(loop.feed.streams)) / sum("MUFU.LG2" in line for line in body)
+            if jump and jump[1] in labels:  # A jump backwards closes a loop.
+                start = labels[jump[1]]
+                is_innermost = all(earlier.start < start for earlier in loops)
+                if is_innermost:
+                    loops.append(slice(start, len(code)))
+    body = max((code[span] for span in loops), key=len)
+    logarithms = sum("MUFU.LG2" in line for line in body)
+    logarithms_a_step = len(noise.pair_numbers(loop.feed.streams))
+    return len(body) * logarithms_a_step / logarithms
+
+
+def as_range(values: list[float]) -> str:
+    """Such as "64 to 72", or "64" if all are the same."""
+    if not values:
+        return ""
+    lowest = f"{min(values):g}"
+    highest = f"{max(values):g}"
+    return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
 def measure(regulators: int, **variant: str) -> dict[str, str]:
     loop = loop_of(le.LearningCircuit(le.ring(regulators)), le.OrnsteinUhlenbeck(), **variant)
     binaries = {target: assemble_for(target, ptx_of(loop)) for target in TARGETS}
     counted = loop.dtype == np.float32 and not loop.feed.retraced
-    found: dict[str, list[float]] = {
+    counts: dict[str, list[float]] = {
         "registers": [binary.registers for binary in binaries.values()],
         "spilled bytes": [binary.spilled_bytes for binary in binaries.values()],
         # nvdisasm no longer reads sm_60.
         "instructions a step": [instructions_a_step(loop, binaries[target]) for target in TARGETS[1:] if counted],
     }
-    return {
-        name: " to ".join(dict.fromkeys(f"{end(values):g}" for end in (min, max) if values))
-        for name, values in found.items()
-    }
+    return {name: as_range(values) for name, values in counts.items()}
 
 
 def main() -> None:

@@ -14,9 +14,10 @@ from .tracing import varying_alike
 def scale(x: Array, factor: Any) -> Array:
     """x·factor, where 0·NaN is 0. Unlike a selection on x, it is linear in x, so reverse mode can use it.
 
-    In a derivative rule, a NaN factor thus spoils only the derivatives that really depend on it.
+    In a derivative rule, a NaN factor thus reaches only the derivatives that really depend on it.
     """
-    return _scale_p.bind(*varying_alike(*jnp.broadcast_arrays(x, jnp.asarray(factor, x.dtype))))
+    operands = jnp.broadcast_arrays(x, jnp.asarray(factor, x.dtype))
+    return _scale_p.bind(*varying_alike(*operands))
 
 
 def _scaled(x: Array, factor: Array) -> Array:
@@ -24,8 +25,20 @@ def _scaled(x: Array, factor: Array) -> Array:
 
 
 def _scale_batched(args: list[Array], axes: list[int | None]) -> tuple[Array, int]:
-    fronted = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
-    return scale(*fronted), 0
+    batch_first = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
+    return scale(*batch_first), 0
+
+
+def _scale_jvp_in_x(tangent: Array, x: Array, factor: Array) -> Array:
+    return scale(tangent, factor)
+
+
+def _scale_jvp_in_factor(tangent: Array, x: Array, factor: Array) -> Array:
+    return jnp.where(x == 0, 0, tangent * x)
+
+
+def _scale_transpose(cotangent: Any, x: Any, factor: Array) -> list[Array | None]:
+    return [scale(ad.instantiate_zeros(cotangent), factor), None]
 
 
 _scale_p = Primitive("scale")
@@ -33,8 +46,8 @@ _scale_p.def_impl(_scaled)
 _scale_p.def_abstract_eval(lambda x, factor: x)
 mlir.register_lowering(_scale_p, mlir.lower_fun(_scaled, multiple_results=False))
 batching.primitive_batchers[_scale_p] = _scale_batched
-ad.defjvp(_scale_p, lambda moved, x, factor: scale(moved, factor), lambda moved, x, _: jnp.where(x == 0, 0, moved * x))
-ad.primitive_transposes[_scale_p] = lambda pulled, _, factor: [scale(ad.instantiate_zeros(pulled), factor), None]
+ad.defjvp(_scale_p, _scale_jvp_in_x, _scale_jvp_in_factor)
+ad.primitive_transposes[_scale_p] = _scale_transpose
 
 
 @jax.custom_jvp
@@ -51,7 +64,7 @@ def _maximum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 @jax.custom_jvp
 def minimum(x: Array, y: Array) -> Array:
-    """`jnp.minimum`, likewise."""
+    """`jnp.minimum`, with a derivative like that of `maximum`."""
     return jnp.minimum(x, y)
 
 
@@ -63,7 +76,7 @@ def _minimum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 @jax.custom_jvp
 def root(x: Array) -> Array:
-    """`jnp.sqrt`. Its infinite slope at zero spoils only the derivatives that really depend on it."""
+    """`jnp.sqrt`. Its infinite slope at zero reaches only the derivatives that really depend on it."""
     return jnp.sqrt(x)
 
 
@@ -87,14 +100,18 @@ def _no_derivative_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 
 @jax.custom_jvp
 def finite_stand_in(x: Array) -> Array:
-    """1 where x is not finite, with x's own tangent. What is computed from it has slopes that zero can cancel."""
+    """1 where x is not finite, with x's own tangent. What is computed from it has finite derivatives."""
     return jnp.where(jnp.isfinite(x), x, 1)
 
 
-finite_stand_in.defjvp(lambda primals, tangents: (finite_stand_in(*primals), tangents[0]))
+@finite_stand_in.defjvp
+def _finite_stand_in_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return finite_stand_in(primals[0]), tangents[0]
 
 
-def nan_where(x: Array, spoilt: Array) -> Array:
-    """NaN where `spoilt`, and so is its derivative unless the caller masks the value out."""
-    factor = jnp.where(spoilt, jnp.nan, 1).astype(x.dtype)
-    return scale(x, factor) + (factor - 1)
+def nan_where(x: Array, condition: Array) -> Array:
+    """x, but NaN where the condition holds. So is its derivative there, unless the caller masks the value out."""
+    factor = jnp.where(condition, jnp.nan, 1).astype(x.dtype)
+    # `scale` leaves a zero as it is, so NaN is added as well.
+    nan_or_zero = factor - 1
+    return scale(x, factor) + nan_or_zero

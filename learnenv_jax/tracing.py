@@ -34,12 +34,14 @@ def tracing_apart(dtype: Any, abstract_device: Any = None) -> Iterator[None]:
 
 
 def varying_alike(*arrays: Any) -> list[Array]:
-    """Under `shard_map`, the operands of a primitive must all vary over the same mesh axes."""
-    varying = [jax.typeof(array).mat.varying for array in arrays]
-    missing = [tuple(frozenset().union(*varying) - own) for own in varying]
-    return [
-        lax.pcast(array, axes, to="varying") if axes else array for array, axes in zip(arrays, missing, strict=True)
-    ]
+    """The arrays, marked as varying over the same mesh axes, as `shard_map` asks of a primitive's operands."""
+    axes_of_each = [jax.typeof(array).mat.varying for array in arrays]
+    all_axes = frozenset().union(*axes_of_each)
+    results = []
+    for array, axes in zip(arrays, axes_of_each, strict=True):
+        missing = tuple(all_axes - axes)
+        results.append(lax.pcast(array, missing, to="varying") if missing else array)
+    return results
 
 
 def host_device() -> Any:
@@ -51,5 +53,5 @@ def host_device() -> Any:
 
 
 def quick_jit(function: Any) -> Any:
-    """For small computations around the loop, which take longer to compile than to run."""
+    """`jax.jit` for small computations around the loop, which take longer to compile than to run."""
     return jax.jit(function, compiler_options=QUICK_OPTIONS)

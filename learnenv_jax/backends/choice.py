@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -12,19 +12,22 @@ import jax
 from ..compiler.loop import Loop
 from ..errors import EngineWarning, InputError
 from . import scan, trial
-from .interface import Launch, Outcome
+from .interface import Run
 
 ENGINES = ("auto", "scan", "kernel")
 TITLES = {"llvm": "LLVM", "ptx": "PTX", "triton": "Pallas/Triton", "tpu": "Pallas/TPU", "scan": "scan"}
+# The kernels that cannot run an adjoint.
 FORWARD_ONLY = ("triton", "tpu")
 # Their 16 KiB of scalar memory cannot hold a launch's share of a recorded demand.
 SMALL_TPUS = ("TPU v2", "TPU v3")
+# The oldest NVIDIA card for each kernel, best kernel first.
+MIN_CAPABILITY = {"ptx": 6, "triton": 8}
 _set_aside: set[str] = set()
 
 
 class Backend(NamedTuple):
     name: str
-    run: Callable[[Loop, Launch], Outcome]
+    run: Run
 
     @property
     def engine(self) -> str:
@@ -42,7 +45,7 @@ def kernel_names(platform: str, device: Any) -> list[str]:
     """The kernels to try, best first."""
     if platform == "cuda":
         capability = float(getattr(device, "compute_capability", "inf"))
-        return [name for name, least in (("ptx", 6), ("triton", 8)) if capability >= least]
+        return [name for name, minimum in MIN_CAPABILITY.items() if capability >= minimum]
     return {"cpu": ["llvm"], "rocm": ["triton"], "tpu": ["tpu"]}.get(platform, [])
 
 
@@ -68,20 +71,23 @@ def only(name: str) -> Iterator[None]:
     """Set the other kernels aside, in the whole process, so that this one can be checked."""
     try:
         _set_aside.update(TITLES.keys() - {name})
-        _forget()
+        _forget_choices()
         yield
     finally:
         _set_aside.clear()
-        _forget()
+        _forget_choices()
 
 
-def _forget() -> None:
+def _forget_choices() -> None:
     _examine.cache_clear()
     jax.clear_caches()
 
 
 def choose(loop: Loop, platform: str, engine: str) -> Backend:
-    name, reason = ("scan", "") if engine == "scan" else _examine(loop, platform)
+    """The back end for this loop. If no kernel can run it, "auto" warns and "kernel" raises."""
+    if engine == "scan":
+        return backend("scan", platform)
+    name, reason = _examine(loop, platform)
     if reason and engine == "kernel":
         raise InputError(f"engine='kernel' cannot run here ({reason}): use engine='auto' or 'scan'.")
     if reason:
@@ -104,31 +110,48 @@ def objection(name: str, loop: Loop, platform: str, device: Any) -> str:
         if device is not None:
             # Threads of their own are outside whatever JAX is tracing, and the two compile side by side.
             with ThreadPoolExecutor(2) as pool:
-                wanted, found = pool.submit(trial.by_definition, loop), pool.submit(trial.outcome, loop, run, device)
-                trial.compare(found.result(), wanted.result())
+                expected = pool.submit(trial.by_definition, loop)
+                actual = pool.submit(trial.outcome, loop, run, device)
+                trial.compare(actual.result(), expected.result())
     except Exception as error:  # Compilers fail in too many ways to list.
-        return (str(error).strip() or repr(error)).splitlines()[0][:300]
+        message = str(error).strip() or repr(error)
+        return message.splitlines()[0][:300]
     return ""
 
 
 def _one_of_each_kind(platform: str) -> list[Any]:
-    firsts: dict[str, Any] = {}
+    first_of_kind: dict[str, Any] = {}
     for device in jax.local_devices(backend=platform):
-        firsts.setdefault(device.device_kind, device)
-    return list(firsts.values())
+        first_of_kind.setdefault(device.device_kind, device)
+    return list(first_of_kind.values())
+
+
+def _first_objection(name: str, loop: Loop, platform: str, devices: list[Any]) -> str:
+    for device in devices:
+        if reason := objection(name, loop, platform, device):
+            return reason
+    return ""
 
 
 @functools.lru_cache(maxsize=256)
 def _examine(loop: Loop, platform: str) -> tuple[str, str]:
-    """The back end's name, and if that is the scan, why. Lowering does not say which device will run, so all must."""
+    """The back end's name, and if that is the scan, why.
+
+    Lowering does not say which device will run the kernel, so it must pass on every kind that is here.
+    """
     try:
         devices = _one_of_each_kind(platform)
     except RuntimeError:  # Lowering for a machine that is not here, where nothing can be tried or run.
         devices = [None]
     reasons = []
-    for name in (name for name in kernel_names(platform, devices[0]) if name not in _set_aside):
-        reason = next(filter(None, (objection(name, loop, platform, device) for device in devices)), "")
+    for name in kernel_names(platform, devices[0]):
+        if name in _set_aside:
+            continue
+        reason = _first_objection(name, loop, platform, devices)
         if not reason:
             return name, ""
         reasons.append(f"{name}: {reason}")
-    return "scan", "; ".join(reasons) or f"there is none for {getattr(devices[0], 'device_kind', platform)}"
+    if reasons:
+        return "scan", "; ".join(reasons)
+    kind = getattr(devices[0], "device_kind", platform)
+    return "scan", f"there is none for {kind}"

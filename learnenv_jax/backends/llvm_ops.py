@@ -16,66 +16,81 @@ from .llvm_text import Writer
 SCALAR_TYPES = {"float32": "float", "float64": "double", "bool": "i1", "int32": "i32", "uint32": "i32", "int64": "i64"}
 BITWISE = {"and": "and", "or": "or", "xor": "xor", "shift_left": "shl", "shift_right_logical": "lshr"}
 # Only those that are one instruction. LLVM would turn exp or sin into one C library call a lane.
-INTRINSICS = {"abs": "fabs"} | {name: name for name in ("sqrt", "floor", "ceil")}
+INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
 # A value from memory stays in its register if it is used again within this many operations.
 REUSE_SPAN = 24
+# The turn before a program's first operation.
+BEFORE_ALL = -1
 
 
 class Vectors:
     """Arithmetic on vectors of `width` lanes. If `approximate`, float32 quotients and roots may be 2 ulp off."""
 
     def __init__(self, writer: Writer, width: int, *, approximate: bool = False) -> None:
-        self.writer, self.let, self.width, self.approximate = writer, writer.let, width, approximate
+        self.writer = writer
+        self.let = writer.let
+        self.width = width
+        self.approximate = approximate
 
-    def _leeway(self, name: str, dtype: np.dtype) -> str:
-        return "afn " * (self.approximate and name in ("div", "sqrt") and dtype == np.float32)
+    def _flags(self, name: str, dtype: np.dtype) -> str:
+        """LLVM's flag "afn" allows an approximate function."""
+        if self.approximate and name in ("div", "sqrt") and dtype == np.float32:
+            return "afn "
+        return ""
 
     def kind(self, dtype: Any) -> str:
+        """The LLVM type of a vector of this dtype."""
         name = np.dtype(dtype).name
         if name not in SCALAR_TYPES:
             raise UnsupportedError(f"the step computes in {name}")
         return f"<{self.width} x {SCALAR_TYPES[name]}>"
 
     def literal(self, values: Any, dtype: Any) -> str:
-        def spelled(value: Any) -> str:
-            return f"0x{struct.pack('>d', value).hex()}" if np.dtype(dtype).kind == "f" else str(int(value))
-
-        scalar = SCALAR_TYPES[np.dtype(dtype).name]
-        return f"<{', '.join(f'{scalar} {spelled(v)}' for v in np.broadcast_to(values, self.width).tolist())}>"
+        """A vector of known numbers: one for every lane, or one for them all."""
+        dtype = np.dtype(dtype)
+        numbers = np.broadcast_to(values, self.width).tolist()
+        if dtype.kind == "f":  # LLVM spells any float by the bits of a double.
+            spelled = [f"0x{struct.pack('>d', number).hex()}" for number in numbers]
+        else:
+            spelled = [str(int(number)) for number in numbers]
+        elements = ", ".join(f"{SCALAR_TYPES[dtype.name]} {number}" for number in spelled)
+        return f"<{elements}>"
 
     def splat(self, scalar: str, dtype: Any) -> str:
+        """A vector with this scalar in every lane."""
         kind = self.kind(dtype)
         first = self.let(f"insertelement {kind} undef, {SCALAR_TYPES[np.dtype(dtype).name]} {scalar}, i32 0")
         return self.let(f"shufflevector {kind} {first}, {kind} undef, {self.kind('int32')} zeroinitializer")
 
     def intrinsic(self, name: str, dtype: np.dtype, *args: str) -> str:
+        """Call one of LLVM's built-in functions of floats."""
         kind = self.kind(dtype)
         function = f"{kind} @llvm.{name}.v{self.width}f{8 * dtype.itemsize}"
-        self.writer.declarations.add(f"declare {function}({', '.join([kind] * len(args))})")
-        return self.let(f"call {self._leeway(name, dtype)}{function}({', '.join(f'{kind} {arg}' for arg in args)})")
+        argument_kinds = ", ".join(kind for _ in args)
+        self.writer.declarations.add(f"declare {function}({argument_kinds})")
+        arguments = ", ".join(f"{kind} {arg}" for arg in args)
+        return self.let(f"call {self._flags(name, dtype)}{function}({arguments})")
 
     def convert(self, value: str, source: Any, target: Any) -> str:
-        source, target = np.dtype(source), np.dtype(target)
+        source = np.dtype(source)
+        target = np.dtype(target)
         if self.kind(source) == self.kind(target):
             return value
         if target.kind == "b":
             return self.compare("ne", source, value, "zeroinitializer")
         if source.kind == "b":
             return self.select(target, value, self.literal(1, target), "zeroinitializer")
-        sign, wider = "u" if "u" in (source.kind, target.kind) else "s", target.itemsize > source.itemsize
-        cast = {
-            (True, True): "fpext" if wider else "fptrunc",
-            (True, False): f"fpto{sign}i",
-            (False, True): f"{sign}itofp",
-            (False, False): ("zext" if sign == "u" else "sext") if wider else "trunc",
-        }[source.kind == "f", target.kind == "f"]
-        return self.let(f"{cast} {self.kind(source)} {value} to {self.kind(target)}")
+        return self.let(f"{_cast_instruction(source, target)} {self.kind(source)} {value} to {self.kind(target)}")
 
     def compare(self, name: str, dtype: np.dtype, left: str, right: str) -> str:
-        if dtype.kind == "f":
+        if dtype.kind == "f":  # With a NaN, only "ne" is true.
             test = "fcmp une" if name == "ne" else f"fcmp o{name}"
+        elif name in ("eq", "ne"):
+            test = f"icmp {name}"
+        elif dtype.kind == "i":
+            test = f"icmp s{name}"
         else:
-            test = f"icmp {'' if name in ('eq', 'ne') else 's' if dtype.kind == 'i' else 'u'}{name}"
+            test = f"icmp u{name}"
         return self.let(f"{test} {self.kind(dtype)} {left}, {right}")
 
     def select(self, dtype: np.dtype, mask: str, yes: str, no: str) -> str:
@@ -94,44 +109,48 @@ class Vectors:
         program = fuse_multiply_add(program)
         values: dict[int, str] = {}
         last_read: dict[int, int] = {}
-        turn = -1
+        turn = BEFORE_ALL
 
         def read(position: int) -> str:
             op = program.ops[position]
             if op.name == "literal":
                 return self.literal(op.value, op.dtype)
             if op.name in LEAVES:
-                if turn - last_read.get(position, -REUSE_SPAN - 2) > REUSE_SPAN:
+                is_in_register = position in last_read and turn - last_read[position] <= REUSE_SPAN
+                if not is_in_register:
                     values[position] = fetch(op)
                 last_read[position] = turn
             return values[position]
 
         order = schedule(program)
-        turns = {position: turn for turn, position in enumerate(order)}
-        last_use = {
-            program.ops[arg].value: turn
-            for turn, position in enumerate(order)
-            for arg in program.ops[position].args
-            if program.ops[arg].name == "input"
-        }
-        due = collections.defaultdict(list)
-        for index, position in enumerate(program.outputs):
-            if position not in turns:  # Passed through, so it is read before anything is overwritten.
+        for position in program.outputs:
+            if program.ops[position].name in LEAVES:  # Passed through, so it is read before anything is overwritten.
                 values[position] = read(position)
-            due[max(turns.get(position, -1), last_use.get(index, -1))].append(index)
-        yield from ((index, values[program.outputs[index]]) for index in due[-1])
+
+        due = _outputs_due(program, order)
+        for index in due[BEFORE_ALL]:
+            yield index, values[program.outputs[index]]
         for turn, position in enumerate(order):
             values[position] = self._write(program, program.ops[position], read)
-            yield from ((index, values[program.outputs[index]]) for index in due[turn])
+            for index in due[turn]:
+                yield index, values[program.outputs[index]]
 
     def _write(self, program: Program, op: Op, read: Callable[[int], str]) -> str:
-        name, dtype, kind = op.name, op.dtype, self.kind(op.dtype)
-        args, source, real = list(map(read, op.args)), program.ops[op.args[0]].dtype, op.dtype.kind == "f"
+        """Write one operation, and return the name of its result."""
+        name = op.name
+        dtype = op.dtype
+        kind = self.kind(dtype)
+        is_float = dtype.kind == "f"
+        source = program.ops[op.args[0]].dtype
+        args = [read(position) for position in op.args]
         if name == "fma":
-            signed = [self.let(f"fneg {kind} {arg}") if k in op.value else arg for k, arg in enumerate(args)]
-            return self.intrinsic("fmuladd", dtype, *signed)
-        if name in ("add", "sub", "mul") or (real and name in ("div", "neg")):
-            return self.let(f"{'f' * real}{name} {self._leeway(name, dtype)}{kind} {', '.join(args)}")
+            for negated in op.value:
+                args[negated] = self.let(f"fneg {kind} {args[negated]}")
+            return self.intrinsic("fmuladd", dtype, *args)
+        if is_float and name in ("add", "sub", "mul", "div", "neg"):
+            return self.let(f"f{name} {self._flags(name, dtype)}{kind} {', '.join(args)}")
+        if name in ("add", "sub", "mul"):
+            return self.let(f"{name} {kind} {', '.join(args)}")
         if name in BITWISE:
             return self.let(f"{BITWISE[name]} {kind} {', '.join(args)}")
         if name == "not":
@@ -147,47 +166,91 @@ class Vectors:
         if name == "bitcast":
             return self.let(f"bitcast {self.kind(source)} {args[0]} to {kind}")
         if name in ("max", "min"):
-            return self._extreme(name, dtype, args, list(map(program.is_fixed, op.args)))
-        if real and name == "rsqrt":
-            return self.let(f"fdiv {kind} {self.literal(1, dtype)}, {self.intrinsic('sqrt', dtype, *args)}")
-        if not real and name in ("neg", "abs", "div", "rem"):
+            return self._extreme(name, dtype, args, [program.is_fixed(position) for position in op.args])
+        if is_float and name == "rsqrt":
+            root = self.intrinsic("sqrt", dtype, *args)
+            return self.let(f"fdiv {kind} {self.literal(1, dtype)}, {root}")
+        if not is_float and name in ("neg", "abs", "div", "rem"):
             return self._integer(name, dtype, *args)
-        if name in elementary.WITHOUT_LIBRARY and (real or name == "sign"):
-            return self.run(program_of(elementary.WITHOUT_LIBRARY[name], *[dtype.name] * len(args)), args)[0]
-        if real and name in INTRINSICS:
+        if name in elementary.WITHOUT_LIBRARY and (is_float or name == "sign"):
+            expansion = program_of(elementary.WITHOUT_LIBRARY[name], *(dtype.name for _ in args))
+            return self.run(expansion, args)[0]
+        if is_float and name in INTRINSICS:
             return self.intrinsic(INTRINSICS[name], dtype, *args)
         raise UnsupportedError(f"the kernel has no {name!r} for {dtype.name}")
 
     def _truncate(self, value: str, source: np.dtype, target: np.dtype) -> str:
         """As in JAX, NaN gives 0 and a float out of range the nearest integer. LLVM leaves both undefined."""
-        result, limits = self.convert(value, source, target), np.iinfo(target)
+        result = self.convert(value, source, target)
+        limits = np.iinfo(target)
         for test, limit in (("le", limits.min), ("ge", limits.max)):
             beyond = self.compare(test, source, value, self.literal(source.type(limit), source))
             result = self.select(target, beyond, self.literal(limit, target), result)
-        return self.select(target, self.compare("ne", source, value, value), self.literal(0, target), result)
+        is_nan = self.compare("ne", source, value, value)
+        return self.select(target, is_nan, self.literal(0, target), result)
 
     def _integer(self, name: str, dtype: np.dtype, value: str, divisor: str = "") -> str:
-        kind, signed = self.kind(dtype), dtype.kind == "i"
+        """Write "neg", "abs", "div" or "rem" for whole numbers."""
+        kind = self.kind(dtype)
+        is_signed = dtype.kind == "i"
         zero, one, minus_one = (self.literal(number, dtype) for number in (0, 1, -1))
         negated = self.let(f"sub {kind} {zero}, {value}")
-        if name in ("neg", "abs"):
-            return negated if name == "neg" else self._extreme("max", dtype, [value, negated], [False, False])
+        if name == "neg":
+            return negated
+        if name == "abs":
+            return self._extreme("max", dtype, [value, negated], [False, False])
+
         # Dividing by 0, or the lowest integer by -1, would end the process. These are JAX's answers.
         answers = {zero: minus_one if name == "div" else value}
-        if signed:
+        if is_signed:
             answers[minus_one] = negated if name == "div" else zero
-        special = [(self.compare("eq", dtype, divisor, number), answer) for number, answer in answers.items()]
-        for mask, _ in special:
-            divisor = self.select(dtype, mask, one, divisor)
-        result = self.let(f"{'s' if signed else 'u'}{name} {kind} {value}, {divisor}")
-        for mask, answer in special:
-            result = self.select(dtype, mask, answer, result)
+        special_cases = [(self.compare("eq", dtype, divisor, number), answer) for number, answer in answers.items()]
+        for applies, _ in special_cases:
+            divisor = self.select(dtype, applies, one, divisor)
+        instruction = f"s{name}" if is_signed else f"u{name}"
+        result = self.let(f"{instruction} {kind} {value}, {divisor}")
+        for applies, answer in special_cases:
+            result = self.select(dtype, applies, answer, result)
         return result
 
-    def _extreme(self, name: str, dtype: np.dtype, args: list[str], fixed: list[bool]) -> str:
+    def _extreme(self, name: str, dtype: np.dtype, args: list[str], is_fixed: list[bool]) -> str:
+        """Write "max" or "min", which is NaN if an operand that changes from step to step is."""
         # This pattern is one instruction, which passes on a NaN in its second operand only.
-        first, second = args[::-1] if fixed[1] else args
-        result = self.select(dtype, self.compare("gt" if name == "max" else "lt", dtype, first, second), first, second)
-        if any(fixed) or dtype.kind != "f":
+        first, second = reversed(args) if is_fixed[1] else args
+        first_wins = self.compare("gt" if name == "max" else "lt", dtype, first, second)
+        result = self.select(dtype, first_wins, first, second)
+        if any(is_fixed) or dtype.kind != "f":
             return result
-        return self.select(dtype, self.compare("ne", dtype, first, first), first, result)
+        first_is_nan = self.compare("ne", dtype, first, first)
+        return self.select(dtype, first_is_nan, first, result)
+
+
+def _cast_instruction(source: np.dtype, target: np.dtype) -> str:
+    is_unsigned = "u" in (source.kind, target.kind)
+    widens = target.itemsize > source.itemsize
+    if source.kind == "f" and target.kind == "f":
+        return "fpext" if widens else "fptrunc"
+    if source.kind == "f":
+        return "fptoui" if is_unsigned else "fptosi"
+    if target.kind == "f":
+        return "uitofp" if is_unsigned else "sitofp"
+    if widens:
+        return "zext" if is_unsigned else "sext"
+    return "trunc"
+
+
+def _outputs_due(program: Program, order: list[int]) -> dict[int, list[int]]:
+    """For each turn of the schedule, the outputs that may be stored after it."""
+    turn_of = {position: turn for turn, position in enumerate(order)}
+    last_use_of_input = {}
+    for turn, position in enumerate(order):
+        for arg in program.ops[position].args:
+            if program.ops[arg].name == "input":
+                last_use_of_input[program.ops[arg].value] = turn
+
+    due = collections.defaultdict(list)
+    for index, position in enumerate(program.outputs):
+        computed = turn_of.get(position, BEFORE_ALL)
+        input_released = last_use_of_input.get(index, BEFORE_ALL)
+        due[max(computed, input_released)].append(index)
+    return due

@@ -6,11 +6,15 @@ from typing import Any
 
 
 class Writer:
-    """Collects the text of one module."""
+    """Collects the text of one module.
+
+    A value is a string: its name in the text, such as "%v12". A `kind` is an LLVM type, such as "<8 x float>".
+    Calls write instructions as they are made, so their order here is the order in the kernel.
+    """
 
     def __init__(self, *, volatile: bool = True) -> None:
         # Volatile keeps LLVM to the order written, which on a CPU needs fewer registers than its own.
-        self.access = "volatile " * volatile
+        self.access = "volatile " if volatile else ""
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.count = 0
@@ -19,18 +23,22 @@ class Writer:
         return "\n".join([*sorted(self.declarations), *self.lines])
 
     def fresh(self) -> str:
+        """A name that has not been used yet."""
         self.count += 1
         return f"v{self.count}"
 
     def do(self, instruction: str) -> None:
+        """Write an instruction that has no result."""
         self.lines.append(instruction)
 
     def let(self, instruction: str) -> str:
+        """Write an instruction, and return the name of its result."""
         name = f"%{self.fresh()}"
         self.do(f"{name} = {instruction}")
         return name
 
     def label(self, name: str) -> None:
+        """End the current block by going on into a new one."""
         self.do(f"br label %{name}")
         self.do(f"{name}:")
 
@@ -42,14 +50,16 @@ class Writer:
 
     @contextlib.contextmanager
     def when(self, condition: str) -> Iterator[None]:
-        body, after = self.fresh(), self.fresh()
+        """What is written inside runs only if the condition holds."""
+        body = self.fresh()
+        after = self.fresh()
         self.do(f"br i1 {condition}, label %{body}, label %{after}\n{body}:")
         yield
         self.label(after)
 
     @contextlib.contextmanager
     def loop(self, stop: Any, stride: int = 1) -> Iterator["Integer"]:
-        """for index in range(0, stop, stride)"""
+        """What is written inside runs for each index in `range(0, stop, stride)`."""
         before, body, latch, after, index, following = (self.fresh() for _ in range(6))
         self.label(before)
         self.do(f"br i1 {self.integer(stop) > 0}, label %{body}, label %{after}\n{body}:")
@@ -57,7 +67,8 @@ class Writer:
         yield self.integer(f"%{index}")
         self.label(latch)
         self.do(f"%{following} = add nuw nsw i64 %{index}, {stride}")
-        self.do(f"br i1 {self.integer(f'%{following}') < stop}, label %{body}, label %{after}\n{after}:")
+        goes_on = self.integer(f"%{following}") < stop
+        self.do(f"br i1 {goes_on}, label %{body}, label %{after}\n{after}:")
 
     def integer(self, name: Any) -> "Integer":
         return Integer(self, str(name))
@@ -70,14 +81,17 @@ class Writer:
         return self.let(f"getelementptr inbounds {kind}, ptr {pointer}, i64 {index}")
 
     def load(self, kind: str, pointer: str, index: Any = 0) -> str:
-        return self.let(f"load {self.access}{kind}, ptr {self.at(pointer, kind, index)}, align {_alignment(kind)}")
+        address = self.at(pointer, kind, index)
+        return self.let(f"load {self.access}{kind}, ptr {address}, align {_alignment(kind)}")
 
     def store(self, kind: str, value: Any, pointer: str, index: Any = 0) -> None:
-        self.do(f"store {self.access}{kind} {value}, ptr {self.at(pointer, kind, index)}, align {_alignment(kind)}")
+        address = self.at(pointer, kind, index)
+        self.do(f"store {self.access}{kind} {value}, ptr {address}, align {_alignment(kind)}")
 
     def word(self, pointer: str, index: Any = 0) -> "Integer":
-        """An unsigned 32-bit number from memory."""
-        return self.integer(self.let(f"zext i32 {self.load('i32', pointer, index)} to i64"))
+        """Load an unsigned 32-bit number."""
+        narrow = self.load("i32", pointer, index)
+        return self.integer(self.let(f"zext i32 {narrow} to i64"))
 
 
 def _alignment(kind: str) -> int:
@@ -96,14 +110,22 @@ class Integer:
     """A 64-bit value of the running kernel. Python's operators write the instructions that compute with it."""
 
     def __init__(self, writer: Writer, name: str) -> None:
-        self.writer, self.name = writer, name
+        self.writer = writer
+        self.name = name
 
     def __str__(self) -> str:
         return self.name
 
-    __add__, __sub__, __mul__ = _arithmetic("add"), _arithmetic("sub"), _arithmetic("mul")
-    __floordiv__, __mod__, __rshift__ = _arithmetic("udiv"), _arithmetic("urem"), _arithmetic("lshr")
-    __lt__, __gt__, equals, differs = _comparison("slt"), _comparison("sgt"), _comparison("eq"), _comparison("ne")
+    __add__ = _arithmetic("add")
+    __sub__ = _arithmetic("sub")
+    __mul__ = _arithmetic("mul")
+    __floordiv__ = _arithmetic("udiv")
+    __mod__ = _arithmetic("urem")
+    __rshift__ = _arithmetic("lshr")
+    __lt__ = _comparison("slt")
+    __gt__ = _comparison("sgt")
+    equals = _comparison("eq")
+    differs = _comparison("ne")
 
     def at_most(self, limit: Any) -> "Integer":
         return self.writer.choose(self < limit, self, limit)

@@ -14,18 +14,27 @@ from jax.experimental import pallas as pl
 from ..compiler import elementary
 from ..compiler.loop import Loop
 from ..compiler.program import evaluate
+from ..integers import ceil_div
 from . import noise, scan
 from .interface import Launch, Outcome
 
 # The lanes that one instance of the kernel holds.
-GPU_BLOCK, TPU_BLOCK = (32,), (8, 128)
+GPU_BLOCK = (32,)
+TPU_BLOCK = (8, 128)
 # So few chunks that their totals need no compensation.
 STEPS_A_CALL = 64 * scan.CHUNK
+# Functions that are built from exp and log here, so that Pallas need not have them on every device.
 PORTABLE = {name: elementary.COMPOSED[name] for name in ("expm1", "log1p", "pow", "logistic")}
 
 
 class Access(NamedTuple):
-    """How a back end reads and writes this instance's part of every row, and what it must compute otherwise."""
+    """What differs between a TPU and Triton inside the kernel.
+
+    Attributes:
+        load, store: read and write this instance's lanes of every row of an array.
+        overrides: the operations that are not computed by JAX's own function.
+        fill: puts a scalar in every lane.
+    """
 
     load: Callable[[Any], list[Array]]
     store: Callable[[Any, list[Array]], None]
@@ -34,63 +43,86 @@ class Access(NamedTuple):
 
 
 def run(loop: Loop, launch: Launch, *, platform: str, interpret: bool = False) -> Outcome:
-    """For any loop but an adjoint."""
-    if launch.tape is not None and len(launch.clock) > 1:  # The kernel plays one stretch of tape to all lanes.
+    """The back end, for any loop but an adjoint."""
+    if launch.recording is not None and len(launch.clock) > 1:
+        # The kernel plays the same stretch of a recording to all lanes, so they must have one clock.
         return scan.run(loop, launch, on_cpu=False)
-    block, lanes = TPU_BLOCK if platform == "tpu" else GPU_BLOCK, len(launch.state)
-    grid = (-(-lanes // math.prod(block)),)
+    num_lanes = len(launch.state)
+    block = TPU_BLOCK if platform == "tpu" else GPU_BLOCK
+    num_blocks = ceil_div(num_lanes, math.prod(block))
+    spare_lanes = num_blocks * math.prod(block) - num_lanes
+    grid = (num_blocks,)
 
-    def blocked(rows: Array) -> Array:
-        room = [(0, 0), (0, grid[0] * math.prod(block) - lanes)]
-        return jnp.pad(jnp.broadcast_to(rows, (len(rows), lanes)), room, "edge").reshape(len(rows), -1, *block[1:])
+    def to_blocks(rows: Array) -> Array:
+        """From [row][lane] to whole blocks, in which the spare lanes repeat the last."""
+        rows = jnp.broadcast_to(rows, (len(rows), num_lanes))
+        padded = jnp.pad(rows, [(0, 0), (0, spare_lanes)], "edge")
+        return padded.reshape(len(rows), -1, *block[1:])
 
-    def take_chunk(constants: Array, state: Array, done: Array, count: Array) -> list[Array]:
+    def from_blocks(rows: Array) -> Array:
+        return rows.reshape(len(rows), -1)[:, :num_lanes]
+
+    def take_chunk(constants: Array, state: Array, done: Array, count: Array) -> tuple[Array, Array]:
         low, high = noise.later(launch.clock[:, 0], launch.clock[:, 1], done)
         steps = low[0] + 1 + np.arange(STEPS_A_CALL, dtype=np.uint32)
-        played = jnp.zeros(1, loop.dtype) if launch.tape is None else launch.tape.at(steps).ravel()
-        words = lax.bitcast_convert_type(jnp.stack(jnp.broadcast_arrays(*launch.key.T, low, high)), np.int32)
-        rows = list(map(blocked, (constants, state, words)))
-        results = [jax.ShapeDtypeStruct((n, *rows[0].shape[1:]), loop.dtype) for n in (len(state), loop.term_count)]
+        demand = jnp.zeros(1, loop.dtype) if launch.recording is None else launch.recording.at(steps).ravel()
+        words = jnp.stack(jnp.broadcast_arrays(*launch.key.T, low, high))
+        words = lax.bitcast_convert_type(words, np.int32)
+
+        operands = [to_blocks(constants), to_blocks(state), to_blocks(words)]
+        row_shape = operands[0].shape[1:]
+        result_types = [
+            jax.ShapeDtypeStruct((loop.state_size, *row_shape), loop.dtype),
+            jax.ShapeDtypeStruct((loop.term_count, *row_shape), loop.dtype),
+        ]
         if platform == "tpu":
-            call = _tpu(loop, grid, rows, results, interpret)
+            call = _tpu(loop, grid, operands, result_types, interpret)
         else:
-            call = _triton(loop, grid, results, interpret, inline_ptx=platform == "cuda" and not interpret)
-        return [array.reshape(len(array), -1)[:, :lanes] for array in call(count[None], played, *rows)]
+            call = _triton(loop, grid, result_types, interpret, inline_ptx=platform == "cuda" and not interpret)
+        new_state, sums = call(count[None], demand, *operands)
+        return from_blocks(new_state), from_blocks(sums)
 
     return scan.through_windows(loop, launch, STEPS_A_CALL, take_chunk)
 
 
 def _body(loop: Loop, access: Access, *refs: Any) -> None:
-    count, played, constant_rows, state_rows, word_rows, new_rows, total_rows = refs
-    load, store, overrides, fill = access
-    program, size, feed, length = loop.require_program(), loop.state_size, loop.feed, count[0]
-    constants = load(constant_rows)
-    key0, key1, low, high = (lax.bitcast_convert_type(word, np.uint32) for word in load(word_rows))
-    zeros = [fill(loop.dtype.type(0))] * loop.term_count
+    """The kernel itself. `refs` are Pallas's references to its operands and then to its results."""
+    count_ref, demand_ref, constants_ref, state_ref, words_ref, new_state_ref, sums_ref = refs
+    program = loop.require_program()
+    feed = loop.feed
+    num_steps = count_ref[0]
+    constants = access.load(constants_ref)
+    key_and_clock = [lax.bitcast_convert_type(word, np.uint32) for word in access.load(words_ref)]
+    zero_sums = [access.fill(loop.dtype.type(0))] * loop.term_count
 
-    def inputs(index: Array) -> list[Array]:
-        words = key0, key1, low, high, lax.bitcast_convert_type(fill(index), np.uint32)
-        drawn = evaluate(noise.normals_program(feed.streams), (), words, overrides)
-        samples = [fill(played[index * feed.played + column]) for column in range(feed.played)]
-        return samples + [normal.astype(loop.dtype) for normal in drawn]
+    def inputs_at(step: Array) -> list[Array]:
+        steps_since = lax.bitcast_convert_type(access.fill(step), np.uint32)
+        normals = evaluate(noise.normals_program(feed.streams), (), [*key_and_clock, steps_since], access.overrides)
+        demand = [access.fill(demand_ref[step * feed.played + column]) for column in range(feed.played)]
+        return demand + [normal.astype(loop.dtype) for normal in normals]
 
-    def step(index: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
-        values = evaluate(program, constants, carry[0] + inputs(index), overrides)
-        values = [value if np.ndim(value) else fill(value) for value in values]
-        return values[:size], [total + term for total, term in zip(carry[1], values[size:], strict=True)]
+    def one_step(step: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
+        state, sums = carry
+        outputs = evaluate(program, constants, state + inputs_at(step), access.overrides)
+        outputs = [output if np.ndim(output) else access.fill(output) for output in outputs]
+        terms = outputs[loop.state_size :]
+        return outputs[: loop.state_size], [total + term for total, term in zip(sums, terms, strict=True)]
 
-    def chunk(number: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
-        first = number * scan.CHUNK
-        state, sums = lax.fori_loop(first, jnp.minimum(first + scan.CHUNK, length), step, (carry[0], zeros))
-        return state, [total + part for total, part in zip(carry[1], sums, strict=True)]
+    def one_chunk(chunk: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
+        state, totals = carry
+        first = chunk * scan.CHUNK
+        end = jnp.minimum(first + scan.CHUNK, num_steps)
+        state, sums = lax.fori_loop(first, end, one_step, (state, zero_sums))
+        return state, [total + chunk_sum for total, chunk_sum in zip(totals, sums, strict=True)]
 
-    chunks = lax.div(length + (scan.CHUNK - 1), np.int32(scan.CHUNK))
-    state, totals = lax.fori_loop(np.int32(0), chunks, chunk, (load(state_rows), zeros))
-    store(new_rows, state)
-    store(total_rows, totals)
+    # Rounded up with a single division, where `ceil_div` would add tests of signs to the kernel.
+    num_chunks = lax.div(num_steps + (scan.CHUNK - 1), np.int32(scan.CHUNK))
+    state, totals = lax.fori_loop(np.int32(0), num_chunks, one_chunk, (access.load(state_ref), zero_sums))
+    access.store(new_state_ref, state)
+    access.store(sums_ref, totals)
 
 
-def _triton(loop: Loop, grid: tuple[int], results: list, interpret: bool, *, inline_ptx: bool) -> Any:
+def _triton(loop: Loop, grid: tuple[int], result_types: list, interpret: bool, *, inline_ptx: bool) -> Any:
     from jax.experimental.pallas import triton
 
     def divide(*operands: Array) -> Array:
@@ -107,7 +139,8 @@ def _triton(loop: Loop, grid: tuple[int], results: list, interpret: bool, *, inl
         )[0]
 
     def kernel(*refs: Any) -> None:
-        lanes, zero = pl.ds(pl.program_id(0) * GPU_BLOCK[0], GPU_BLOCK[0]), np.int32(0)
+        (block_lanes,) = GPU_BLOCK
+        lanes = pl.ds(pl.program_id(0) * block_lanes, block_lanes)
 
         # Rows shift through the registers in a loop, since Triton's compile time is cubic in its loads and stores.
         def store(ref: Any, values: list[Array]) -> None:
@@ -115,23 +148,28 @@ def _triton(loop: Loop, grid: tuple[int], results: list, interpret: bool, *, inl
                 ref[row, lanes] = rest[0]
                 return [*rest[1:], rest[0]]
 
-            lax.fori_loop(zero, np.int32(len(values)), shift_out, values)
+            lax.fori_loop(np.int32(0), np.int32(len(values)), shift_out, values)
 
         def load(ref: Any) -> list[Array]:
-            empty = [jnp.zeros(GPU_BLOCK, ref.dtype)] * ref.shape[0]
-            return lax.fori_loop(zero, np.int32(len(empty)), lambda row, rest: [*rest[1:], ref[row, lanes]], empty)
+            def shift_in(row: Array, rest: list[Array]) -> list[Array]:
+                return [*rest[1:], ref[row, lanes]]
 
-        overrides = PORTABLE | ({"div": divide} if inline_ptx else {})
+            empty = [jnp.zeros(GPU_BLOCK, ref.dtype)] * ref.shape[0]
+            return lax.fori_loop(np.int32(0), np.int32(len(empty)), shift_in, empty)
+
+        overrides = dict(PORTABLE)
+        if inline_ptx:
+            overrides["div"] = divide
         _body(loop, Access(load, store, overrides, functools.partial(jnp.full, GPU_BLOCK)), *refs)
 
     options = triton.CompilerParams(num_warps=1, num_stages=1)
-    return pl.pallas_call(kernel, out_shape=results, grid=grid, compiler_params=options, interpret=interpret)
+    return pl.pallas_call(kernel, out_shape=result_types, grid=grid, compiler_params=options, interpret=interpret)
 
 
-def _tpu(loop: Loop, grid: tuple[int], rows: list, results: list, interpret: bool) -> Any:
+def _tpu(loop: Loop, grid: tuple[int], operands: list, result_types: list, interpret: bool) -> Any:
     from jax.experimental.pallas import tpu
 
-    def blocked(array: Any) -> pl.BlockSpec:
+    def block_spec(array: Any) -> pl.BlockSpec:
         return pl.BlockSpec((array.shape[0], *TPU_BLOCK), lambda instance: (0, instance, 0))
 
     def store(ref: Any, values: list[Array]) -> None:
@@ -141,11 +179,13 @@ def _tpu(loop: Loop, grid: tuple[int], rows: list, results: list, interpret: boo
     def load(ref: Any) -> list[Array]:
         return [ref[row, :] for row in range(ref.shape[0])]
 
+    access = Access(load, store, PORTABLE, functools.partial(jnp.full, TPU_BLOCK))
+    in_scalar_memory = pl.BlockSpec(memory_space=tpu.SMEM)  # For the count of steps and the recorded demand.
     return pl.pallas_call(
-        functools.partial(_body, loop, Access(load, store, PORTABLE, functools.partial(jnp.full, TPU_BLOCK))),
-        out_shape=results,
+        functools.partial(_body, loop, access),
+        out_shape=result_types,
         grid=grid,
-        in_specs=[pl.BlockSpec(memory_space=tpu.SMEM)] * 2 + list(map(blocked, rows)),
-        out_specs=list(map(blocked, results)),
+        in_specs=[in_scalar_memory, in_scalar_memory, *map(block_spec, operands)],
+        out_specs=[block_spec(result) for result in result_types],
         interpret=interpret,
     )

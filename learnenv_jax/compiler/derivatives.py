@@ -25,7 +25,8 @@ def of_chosen(function: Callable[..., Any], values: Sequence[Any], chosen: Seque
 
     def partial(moving: Sequence[Any], *others: Any) -> Any:
         supply = iter(moving)
-        return function([next(supply) if on else value for value, on in zip(values, chosen, strict=True)], *others)
+        merged = [next(supply) if is_chosen else value for value, is_chosen in zip(values, chosen, strict=True)]
+        return function(merged, *others)
 
     return partial, list(itertools.compress(values, chosen))
 
@@ -33,7 +34,8 @@ def of_chosen(function: Callable[..., Any], values: Sequence[Any], chosen: Seque
 @functools.lru_cache(maxsize=64)
 def tangent_loop(loop: Loop, wrt: tuple[bool, ...]) -> Loop:
     """Carries one tangent forward. It follows the primals among the parameters, the values and the terms."""
-    num_parameters, num_values = len(wrt), len(loop.layout.shapes)
+    num_parameters = len(wrt)
+    num_values = len(loop.layout.shapes)
 
     def step(parameters: list[Array], state: LoopState, inputs: Array) -> tuple[LoopState, Array]:
         values, tangents = state.values[:num_values], state.values[num_values:]
@@ -60,7 +62,9 @@ def tangent_loop(loop: Loop, wrt: tuple[bool, ...]) -> Loop:
         loop.warn(wrt, order + 1)
 
     # Scaling a parameter keeps its symmetries, and so its derivative's meaning.
-    example = loop.example + [leaf + (leaf == 0) for leaf in itertools.compress(loop.example, wrt)]
+    example = loop.example + [
+        np.where(leaf == 0, np.ones_like(leaf), leaf) for leaf in itertools.compress(loop.example, wrt)
+    ]
     return Loop(step, start, example, loop.layout.with_tangent(), loop.feed, warn)
 
 
@@ -87,7 +91,8 @@ def adjoint_loop(loop: Loop, wrt: tuple[bool, ...]) -> Adjoint:
 
     def step(parameters: list[Array], cotangent: LoopState, saved: Array) -> tuple[LoopState, Array]:
         *parameters, terms_cotangent = parameters
-        state, inputs = loop.layout.unpack(saved[: loop.state_size]), saved[loop.state_size :]
+        state = loop.layout.unpack(saved[: loop.state_size])
+        inputs = saved[loop.state_size :]
 
         def forward_step(invariants: list[Array], values: list[Array]) -> tuple[list[Array], Array]:
             flat_results = every_step(*invariants, *jax.tree.leaves(state._replace(values=values)), inputs)

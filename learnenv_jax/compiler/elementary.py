@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-F32, U32 = np.float32, np.uint32
+F32 = np.float32
+U32 = np.uint32
 LOG2 = Fraction(decimal.Context(prec=40).ln(2))
 HALF_PI = Fraction("3.14159265358979323846264338327950288419716939937510582") / 2
 LARGEST_ANGLE = 2.0**30
@@ -43,18 +44,24 @@ def _reduce(x: Array, period: Fraction, pieces: int, bits: int, bias: int = 0) -
     # The period is taken off in pieces of so few bits that their products with k are exact.
     for piece in range(1, pieces + 1):
         head = Fraction(math.floor(period * 2 ** (bits * piece)), 2 ** (bits * piece))
-        x, period = x - count * real(head), period - head
+        x = x - count * real(head)
+        period -= head
     return x - count * real(period), lax.bitcast_convert_type(rounded, _word(x))
 
 
 def log_of_positive(x: Array) -> Array:
     """The logarithm of a positive, normal number."""
-    real, word, info = x.dtype.type, _word(x), np.finfo(x.dtype)
+    real = x.dtype.type
+    word = _word(x)
+    info = np.finfo(x.dtype)
     # Split x into 2ᵏ·m with m within a factor √2 of 1. Then log m = 2 atanh((m - 1)/(m + 1)).
-    root_half, one = (real(value).view(word) for value in (math.sqrt(0.5), 1))
-    shifted = lax.bitcast_convert_type(x, word) + (one - root_half)
-    exponent = lax.shift_right_logical(shifted, word(info.nmant)).astype(np.int32).astype(real) - real(info.maxexp - 1)
-    mantissa = lax.bitcast_convert_type((shifted & word(2**info.nmant - 1)) + root_half, real)
+    root_half_bits = real(math.sqrt(0.5)).view(word)
+    one_bits = real(1).view(word)
+    shifted = lax.bitcast_convert_type(x, word) + (one_bits - root_half_bits)
+    biased_exponent = lax.shift_right_logical(shifted, word(info.nmant))
+    exponent = biased_exponent.astype(np.int32).astype(real) - real(info.maxexp - 1)
+    fraction_bits = shifted & word(2**info.nmant - 1)
+    mantissa = lax.bitcast_convert_type(fraction_bits + root_half_bits, real)
     ratio = (mantissa - real(1)) / (mantissa + real(1))
     terms = [2.0, 0.666668164, 0.399747552, 0.299265785] if real is F32 else [2 / k for k in range(1, 21, 2)]
     series = polynomial(ratio * ratio, terms)
@@ -68,33 +75,51 @@ def log(x: Array) -> Array:
 
 def exp(x: Array) -> Array:
     """Results below √2 times the smallest normal number are zero."""
-    info, single = np.finfo(x.dtype), x.dtype == F32
-    x = jnp.minimum(jnp.maximum(x, info.minexp * math.log(2)), (info.maxexp + 0.25) * math.log(2))
+    info = np.finfo(x.dtype)
+    single = x.dtype == F32
+    lowest = info.minexp * math.log(2)
+    highest = (info.maxexp + 0.25) * math.log(2)
+    x = jnp.minimum(jnp.maximum(x, lowest), highest)
     rest, exponent = _reduce(x, LOG2, pieces=1, bits=12 if single else 32, bias=info.maxexp - 2)
     # This is half of 2ᵏ, which may itself overflow. For the lowest k its bits are those of zero.
     scale = lax.bitcast_convert_type(exponent << _word(x)(info.nmant), x.dtype)
-    return polynomial(rest, [2 / math.factorial(k) for k in range(8 if single else 14)]) * scale
+    num_terms = 8 if single else 14
+    doubled_series = [2 / math.factorial(k) for k in range(num_terms)]
+    return polynomial(rest, doubled_series) * scale
 
 
 def sin(x: Array, quarter_turns: int = 0) -> Array:
     """The sine of x + quarter_turns·π/2, or NaN if |x| exceeds `LARGEST_ANGLE`."""
     with jax.enable_x64(True):  # A float32 phase may have grown over a whole run, so it too is reduced in float64.
         rest, turns = _reduce(x.astype(np.float64), HALF_PI, pieces=4, bits=23, bias=quarter_turns)
-        rest, turns = rest.astype(x.dtype), turns.astype(np.int32)
-    series = [(-1) ** (k // 2) / math.factorial(k) for k in range(11 if x.dtype == F32 else 18)]
+        rest = rest.astype(x.dtype)
+        turns = turns.astype(np.int32)
+    # The even terms are the Taylor series of the cosine, and the odd ones that of the sine.
+    num_terms = 11 if x.dtype == F32 else 18
+    series = [(-1) ** (k // 2) / math.factorial(k) for k in range(num_terms)]
     square = rest * rest
+    # A quarter turn makes the sine a cosine, and a half turn changes its sign.
     value = jnp.where(turns & 1, polynomial(square, series[::2]), rest * polynomial(square, series[1::2]))
-    return jnp.where(jnp.abs(x) <= LARGEST_ANGLE, jnp.where(turns & 2, -value, value), np.nan)
+    is_in_range = jnp.abs(x) <= LARGEST_ANGLE
+    signed = jnp.where(turns & 2, -value, value)
+    return jnp.where(is_in_range, signed, np.nan)
+
+
+def cos(x: Array) -> Array:
+    return sin(x, quarter_turns=1)
 
 
 def erf(x: Array) -> Array:
     from scipy.special import erfcx  # Slow to import, and few models need it.
 
     single = x.dtype == F32
-    series = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(11 if single else 18)]
+    # Below 1, the Taylor series converges quickly.
+    num_terms = 11 if single else 18
+    series = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(num_terms)]
     # From 1 to 6, where erf rounds to 1, exp(x²)·erfc(x) is nearly linear in t = (3x - 8)/(x + 4), which spans ±1.
     nodes = np.polynomial.chebyshev.chebpts2(8 if single else 16)
-    fit = np.linalg.solve(np.vander(nodes, increasing=True), erfcx((8 + 4 * nodes) / (3 - nodes))).tolist()
+    x_at_nodes = (8 + 4 * nodes) / (3 - nodes)
+    fit = np.linalg.solve(np.vander(nodes, increasing=True), erfcx(x_at_nodes)).tolist()
     size = jnp.minimum(jnp.abs(x), 6)
     tail = jnp.exp(-size * size) * polynomial((3 * size - 8) / (size + 4), fit)
     return jnp.where(size < 1, x * polynomial(x * x, series), jnp.where(x < 0, tail - 1, 1 - tail))
@@ -114,6 +139,7 @@ def log1p(x: Array) -> Array:
 
 def power(base: Array, exponent: Array, floor: Callable[[Array], Array] = jnp.floor) -> Array:
     size = jnp.where(exponent == 0, 1, jnp.exp(exponent * jnp.log(jnp.abs(base))))
+    # A negative base gives a positive power if the exponent is even, a negative one if odd, and otherwise NaN.
     half = exponent * 0.5
     sign = jnp.where(floor(half) == half, 1, jnp.where(floor(exponent) == exponent, -1, jnp.nan))
     return jnp.where(base < 0, sign.astype(size.dtype) * size, size)
@@ -139,4 +165,4 @@ COMPOSED: dict[str, Callable[..., Array]] = {
     "sign": lambda x: jnp.where(x > 0, 1, jnp.where(x < 0, -1, x)),
 }
 # With these, a compiler needs only arithmetic, square roots, rounding and operations on bits.
-WITHOUT_LIBRARY = COMPOSED | {"exp": exp, "log": log, "sin": sin, "cos": lambda x: sin(x, 1), "erf": erf}
+WITHOUT_LIBRARY = COMPOSED | {"exp": exp, "log": log, "sin": sin, "cos": cos, "erf": erf}

@@ -39,14 +39,17 @@ class StateLayout:
     """
 
     def __init__(self, shapes: Sequence[tuple[int, ...]], compensated: Sequence[bool], dtype: np.dtype) -> None:
-        self.shapes, self.compensated, self.dtype = list(shapes), list(compensated), dtype
+        self.shapes = list(shapes)
+        self.compensated = list(compensated)
+        self.dtype = dtype
         values = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
         remainders = [value if kept else None for value, kept in zip(values, compensated, strict=True)]
         self.example = LoopState(jax.ShapeDtypeStruct((), dtype), values, remainders)
         self._packing = Packing(self.example, dtype)
 
         sizes = [math.prod(shape) for shape in shapes]
-        self.size, self.num_values = self._packing.size, sum(sizes)
+        self.size = self._packing.size
+        self.num_values = sum(sizes)
         self.values = slice(1, 1 + self.num_values)
         self.remainders = slice(self.values.stop, self.size)
         self.compensated_rows = np.flatnonzero(np.repeat(self.compensated, sizes))

@@ -18,6 +18,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from ..tracing import tracing_apart
+from .jaxprs import variables
 from .layout import LoopState, StateLayout
 from .packing import Packing
 from .program import Program, UnsupportedError
@@ -41,13 +42,35 @@ class Feed(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.played + sum(self.streams) + (self.retraced.trail_size if self.retraced else 0)
+        """How many inputs a step takes."""
+        saved = self.retraced.saved_size if self.retraced else 0
+        return self.played + sum(self.streams) + saved
+
+
+class _Compiled(NamedTuple):
+    """The function from the parameters to the constants, and either the program or why there is none."""
+
+    constants: Callable[[list[Array]], Array]
+    program: Program | None
+    obstacle: str = ""
+
+
+def _never_warn(wrt: Sequence[bool], order: int) -> None:
+    pass
 
 
 class Loop:
-    """It holds no parameter values but `example`, on which kernels are tried.
+    """A step, traced once, with all that a back end must know to repeat it.
 
-    `start(parameters)` gives the state vector at step 0. `warn` is called when the loop is differentiated.
+    Args:
+        step: as at the top of this module.
+        start: `start(parameters)` gives the state vector at step 0.
+        example: values for the parameters, on which kernels are tried. The loop holds no others.
+        warn: `warn(wrt, order)` is called when the loop is differentiated, with a flag for each parameter.
+
+    Attributes:
+        traced: the step's jaxpr.
+        saved_size: how many numbers reverse mode saves of each step: the state and the inputs.
     """
 
     def __init__(
@@ -57,24 +80,36 @@ class Loop:
         example: list[np.ndarray],
         layout: StateLayout,
         feed: Feed,
-        warn: Callable[[Sequence[bool], int], None] = lambda wrt, order: None,
+        warn: Callable[[Sequence[bool], int], None] = _never_warn,
     ) -> None:
-        self.start, self.example, self.layout, self.feed, self.warn = start, example, layout, feed, warn
-        self.dtype, self.state_size = layout.dtype, layout.size
-        self.trail_size = layout.size + feed.size
-        self._fixed = [jax.ShapeDtypeStruct(leaf.shape, self.dtype) for leaf in example]
-        self._varying = [jax.ShapeDtypeStruct((size,), self.dtype) for size in (layout.size, feed.size)]
+        self.start = start
+        self.example = example
+        self.layout = layout
+        self.feed = feed
+        self.warn = warn
+        self.dtype = layout.dtype
+        self.state_size = layout.size
+        self.saved_size = layout.size + feed.size
+
+        self._parameter_types = [jax.ShapeDtypeStruct(leaf.shape, self.dtype) for leaf in example]
+        self._state_type = jax.ShapeDtypeStruct((layout.size,), self.dtype)
+        self._inputs_type = jax.ShapeDtypeStruct((feed.size,), self.dtype)
         with tracing_apart(self.dtype):
-            self.traced, results = jax.make_jaxpr(step, return_shape=True)(
-                self._fixed, layout.example, self._varying[1]
-            )
-        self.result_structure: Any = jax.tree.structure(results)
-        self.term_count = results[1].size
-        read = {id(atom) for eqn in self.traced.eqns for atom in eqn.invars} | set(map(id, self.traced.jaxpr.outvars))
-        self._read = [id(var) in read for var in self.traced.jaxpr.invars[: len(example)]]
-        self._packing = Packing(list(itertools.compress(example, self._read)), self.dtype)
+            trace = jax.make_jaxpr(step, return_shape=True)
+            self.traced, result_types = trace(self._parameter_types, layout.example, self._inputs_type)
+        self.result_structure: Any = jax.tree.structure(result_types)
+        _, terms_type = result_types
+        self.term_count = terms_type.size
+
+        jaxpr = self.traced.jaxpr
+        vars_read = set(variables(jaxpr.outvars))
+        for eqn in jaxpr.eqns:
+            vars_read.update(variables(eqn.invars))
+        self._is_read = [var in vars_read for var in jaxpr.invars[: len(example)]]
+        self._packing = Packing(list(itertools.compress(example, self._is_read)), self.dtype)
 
     def named_step(self, parameters: Sequence[Any], state: LoopState, inputs: Array) -> tuple[LoopState, Array]:
+        """The step as it was given, on a `LoopState`."""
         flat_results = jaxpr_as_fun(self.traced)(*parameters, *jax.tree.leaves(state), inputs)
         return self.result_structure.unflatten(flat_results)
 
@@ -91,38 +126,43 @@ class Loop:
 
     def step_as_written(self, constants: Array, state: Array, inputs: Array) -> list[Array]:
         """For a loop without a program, whose constants are the parameters that the step reads."""
-        given = iter(self._packing.unpack(constants))
-        return self.step(
-            [next(given) if on else x for x, on in zip(self.example, self._read, strict=True)], state, inputs
-        )
+        unpacked = iter(self._packing.unpack(constants))
+        parameters = [
+            next(unpacked) if is_read else placeholder
+            for placeholder, is_read in zip(self.example, self._is_read, strict=True)
+        ]
+        return self.step(parameters, state, inputs)
 
-    def _pack(self, parameters: list[Array]) -> Array:
-        return self._packing.pack(list(itertools.compress(parameters, self._read)))
+    def _pack_those_read(self, parameters: list[Array]) -> Array:
+        return self._packing.pack(list(itertools.compress(parameters, self._is_read)))
 
     @functools.cached_property
-    def _compiled(self) -> tuple[Any, Program | None, str]:
+    def _compiled(self) -> _Compiled:
+        varying = [self._state_type, self._inputs_type]
         try:
             with tracing_apart(self.dtype):
-                return *scalarize(self.step, self._fixed, self._varying, self.dtype), ""
-        except UnsupportedError as reason:
-            return self._pack, None, str(reason)
+                constants, program = scalarize(self.step, self._parameter_types, varying, self.dtype)
+        except UnsupportedError as obstacle:
+            return _Compiled(self._pack_those_read, None, str(obstacle))
+        return _Compiled(constants, program)
 
     @property
     def program(self) -> Program | None:
         """The step in scalars, unless something stands in the way."""
-        return self._compiled[1]
+        return self._compiled.program
 
     def require_program(self) -> Program:
+        """The program, or an `UnsupportedError` that says why there is none."""
         if self.program is None:
-            raise UnsupportedError(self._compiled[2])
+            raise UnsupportedError(self._compiled.obstacle)
         return self.program
 
     def constants(self, parameters: Sequence[Array]) -> Array:
-        """Everything that a step needs and that stays fixed."""
-        return self._compiled[0](list(parameters))
+        """Everything that a step needs and that stays fixed, as one vector."""
+        return self._compiled.constants(list(parameters))
 
     def as_written(self) -> "Loop":
         """The same loop with no program, so that the scan runs the models' own array code."""
         plain = copy.copy(self)
-        plain._compiled = self._pack, None, "it was set aside"
+        plain._compiled = _Compiled(self._pack_those_read, None, "it was set aside")
         return plain

@@ -10,14 +10,18 @@ def fuse_multiply_add(program: Program) -> Program:
     """
 
     def fused(op: Op) -> Op:
-        if op.name in ("add", "sub") and op.dtype.kind == "f":
-            for side in (1, 0):
-                if (product := program.ops[op.args[side]]).name == "mul":
-                    negated = () if op.name == "add" else (0 if side else 2,)
-                    return Op("fma", (*product.args, op.args[1 - side]), op.dtype, negated)
+        if op.name not in ("add", "sub") or op.dtype.kind != "f":
+            return op
+        left, right = op.args
+        subtracts = op.name == "sub"
+        if program.ops[right].name == "mul":  # c - a·b is (-a)·b + c.
+            return Op("fma", (*program.ops[right].args, left), op.dtype, (0,) if subtracts else ())
+        if program.ops[left].name == "mul":  # a·b - c is a·b + (-c).
+            return Op("fma", (*program.ops[left].args, right), op.dtype, (2,) if subtracts else ())
         return op
 
-    return Program(tuple(map(fused, program.ops)), ()).keeping(program.outputs)
+    ops = tuple(fused(op) for op in program.ops)
+    return Program(ops, ()).keeping(program.outputs)
 
 
 def schedule(program: Program) -> list[int]:
@@ -31,24 +35,40 @@ def schedule(program: Program) -> list[int]:
     for position in computed:
         for arg in dict.fromkeys(ops[position].args):
             users[arg].append(position)
-    needs = {position: {arg for arg in ops[position].args if ops[arg].name not in LEAVES} for position in computed}
+
+    def computed_args(position: int) -> set[int]:
+        return {arg for arg in ops[position].args if ops[arg].name not in LEAVES}
+
+    waiting_for = {position: computed_args(position) for position in computed}
 
     def is_early(position: int) -> bool:
-        """It would take a register, free none, and leave its only user still waiting."""
-        frees = any(len(users[arg]) == 1 and ops[arg].name not in LEAVES for arg in ops[position].args)
-        shared = any(len(users[arg]) > 2 and ops[arg].name not in LEAVES for arg in ops[position].args)
-        return shared and not frees and len(users[position]) == 1 and len(needs[users[position][0]]) > 1
+        """Whether it would take a register, free none, and leave its only user still waiting."""
+        user_counts = [len(users[arg]) for arg in computed_args(position)]
+        frees_a_register = 1 in user_counts
+        reads_a_shared_value = any(count > 2 for count in user_counts)
+        if frees_a_register or not reads_a_shared_value or len(users[position]) != 1:
+            return False
+        (user,) = users[position]
+        return len(waiting_for[user]) > 1
+
+    def pick(ready: list[int], just_loaded: set[int]) -> int:
+        """An operation that reads an input just loaded, or else the one that became ready last."""
+        candidates = [position for position in ready if not is_early(position)] or ready
+        for position in candidates:
+            if just_loaded.intersection(ops[position].args):
+                return position
+        return candidates[-1]
 
     order: list[int] = []
-    ready = [position for position in reversed(computed) if not needs[position]]
+    ready = [position for position in reversed(computed) if not waiting_for[position]]
+    just_loaded: set[int] = set()
     while ready:
-        loaded = {arg for arg in (ops[order[-1]].args if order else ()) if ops[arg].name == "input"}
-        timely = [position for position in ready if not is_early(position)] or ready
-        done = next((position for position in timely if loaded.intersection(ops[position].args)), timely[-1])
-        ready.remove(done)
-        order.append(done)
-        for user in reversed(users[done]):
-            needs[user].remove(done)
-            if not needs[user]:
+        chosen = pick(ready, just_loaded)
+        ready.remove(chosen)
+        order.append(chosen)
+        just_loaded = {arg for arg in ops[chosen].args if ops[arg].name == "input"}
+        for user in reversed(users[chosen]):
+            waiting_for[user].remove(chosen)
+            if not waiting_for[user]:
                 ready.append(user)
     return order

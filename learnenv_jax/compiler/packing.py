@@ -15,8 +15,10 @@ class Packing:
     def __init__(self, example: Any, dtype: np.dtype) -> None:
         leaves = jax.tree.leaves(example)
         self.structure: Any = jax.tree.structure(example)
-        self.shapes, self.dtype = [np.shape(leaf) for leaf in leaves], dtype
-        self.edges = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        self.dtype = dtype
+        self.shapes = [np.shape(leaf) for leaf in leaves]
+        sizes = [math.prod(shape) for shape in self.shapes]
+        self.edges = np.cumsum([0, *sizes]).tolist()
         self.size: int = self.edges[-1]
 
     def pack(self, tree: Any) -> Array:
@@ -25,21 +27,25 @@ class Packing:
 
     def unpack(self, vectors: Any) -> Any:
         """From the last axis of a NumPy or JAX array. Its other axes lead in every leaf."""
-        places = zip(self.edges, self.edges[1:], self.shapes, strict=False)
-        return self.structure.unflatten(vectors[..., a:b].reshape(vectors.shape[:-1] + shape) for a, b, shape in places)
+        leading_shape = vectors.shape[:-1]
+        leaves = []
+        for start, stop, shape in zip(self.edges[:-1], self.edges[1:], self.shapes, strict=True):
+            leaves.append(vectors[..., start:stop].reshape(leading_shape + shape))
+        return self.structure.unflatten(leaves)
 
     def fits(self, tree: Any) -> bool:
+        """Whether a pytree has the example's structure and shapes."""
         leaves, structure = jax.tree.flatten(tree)
         return self.structure == structure and list(map(np.shape, leaves)) == self.shapes
 
     def element_paths(self) -> list[str]:
         """How each number of the vector is reached in the pytree, such as "['gain'][0]"."""
-        leaves = jax.tree.leaves_with_path(self.unpack(np.zeros(self.size)))
-        return [
-            jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-            for path, leaf in leaves
-            for index in np.ndindex(leaf.shape)
-        ]
+        paths = []
+        for path, leaf in jax.tree.leaves_with_path(self.unpack(np.zeros(self.size))):
+            for index in np.ndindex(leaf.shape):
+                subscript = str(list(index)) if index else ""
+                paths.append(jax.tree_util.keystr(path) + subscript)
+        return paths
 
     def __repr__(self) -> str:
         return str(self.structure.unflatten(f"array{shape}" for shape in self.shapes))

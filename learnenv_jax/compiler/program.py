@@ -12,6 +12,8 @@ LEAVES = ("literal", "constant", "input")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # The `value` of a comparison that only guards against NaN, and leaves the result smooth.
 SMOOTH = "smooth"
+# Operations at which a value or its slope can jump.
+KINKED = ("max", "min", "abs", "sign", "floor", "ceil", "rem", *COMPARISONS)
 
 
 class UnsupportedError(Exception):
@@ -28,7 +30,10 @@ class Op(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Constants stay fixed over a run and inputs change on every step."""
+    """Operations in order, and the positions of the outputs among them.
+
+    Its constants stay fixed over a run, and its inputs change on every step.
+    """
 
     ops: tuple[Op, ...]
     outputs: tuple[int, ...]
@@ -42,38 +47,45 @@ class Program(NamedTuple):
         for position in reversed(range(len(self.ops))):
             if position in needed:
                 needed.update(self.ops[position].args)
-        moved = {old: new for new, old in enumerate(sorted(needed))}
-        ops = tuple(self.ops[old]._replace(args=tuple(moved[a] for a in self.ops[old].args)) for old in moved)
-        return Program(ops, tuple(moved[output] for output in outputs))
+        new_position = {old: new for new, old in enumerate(sorted(needed))}
+        ops = []
+        for position in sorted(needed):
+            op = self.ops[position]
+            ops.append(op._replace(args=tuple(new_position[arg] for arg in op.args)))
+        return Program(tuple(ops), tuple(new_position[output] for output in outputs))
 
 
 def has_kinks(program: Program, moving_inputs: Iterable[int]) -> bool:
     """Whether a value or its slope can jump as these inputs move. A test against infinity does not count."""
-    ops, inputs = program.ops, set(moving_inputs)
+    ops = program.ops
+    inputs = set(moving_inputs)
     moving: set[int] = set()
     for position, op in enumerate(ops):
-        if not (op.value in inputs if op.name == "input" else moving.intersection(op.args)):
+        moves = op.value in inputs if op.name == "input" else not moving.isdisjoint(op.args)
+        if not moves:
             continue
         truncates = op.name == "convert" and op.dtype.kind != "f"
-        if truncates or op.name in ("max", "min", "abs", "sign", "floor", "ceil", "rem", *COMPARISONS):
-            unreachable = any(ops[arg].name == "literal" and np.isinf(ops[arg].value) for arg in op.args)
-            if op.value != SMOOTH and not unreachable:
+        if truncates or op.name in KINKED:
+            is_at_infinity = any(ops[arg].name == "literal" and np.isinf(ops[arg].value) for arg in op.args)
+            if op.value != SMOOTH and not is_at_infinity:
                 return True
         if op.dtype.kind == "f":
             moving.add(position)
     return False
 
 
+_NAMED_AS_IN_LAX = (
+    *("add", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "floor", "ceil", "sqrt"),
+    *("rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"),
+    *("rem", "shift_left", "shift_right_logical", *COMPARISONS),
+)
+# What each operation means, apart from the leaves, "convert" and "bitcast".
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(lax, name)
-        for name in (
-            *("add", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "floor", "ceil", "sqrt"),
-            *("rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"),
-            *("rem", "shift_left", "shift_right_logical", *COMPARISONS),
-        )
-    },
-    **{name: getattr(lax, f"bitwise_{name}") for name in ("and", "or", "xor", "not")},
+    **{name: getattr(lax, name) for name in _NAMED_AS_IN_LAX},
+    "and": lax.bitwise_and,
+    "or": lax.bitwise_or,
+    "xor": lax.bitwise_xor,
+    "not": lax.bitwise_not,
     "select": jnp.where,
 }
 
@@ -81,21 +93,31 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 def evaluate(
     program: Program, constants: Sequence[Any], inputs: Sequence[Any], overrides: Mapping[str, Callable[..., Any]]
 ) -> list[Any]:
-    """Run a program with JAX, on scalars or on arrays of one shape."""
+    """Run a program with JAX, on scalars or on arrays of one shape.
+
+    Args:
+        overrides: functions to use in place of those in `FUNCTIONS`. "max_fixed" and "min_fixed" are used
+            where an operand is fixed, and get that one last.
+    """
+    functions = {**FUNCTIONS, **overrides}
     values: list[Any] = []
     for op in program.ops:
-        # A fixed operand goes last, where an override of max or min expects it.
-        order = sorted(op.args, key=program.is_fixed) if op.name in ("max", "min") else op.args
-        args = [values[position] for position in order]
-        if op.name in LEAVES:
-            source = constants if op.name == "constant" else inputs
-            values.append(op.dtype.type(op.value) if op.name == "literal" else source[op.value])
+        args = [values[position] for position in op.args]
+        if op.name == "literal":
+            value = op.dtype.type(op.value)
+        elif op.name == "constant":
+            value = constants[op.value]
+        elif op.name == "input":
+            value = inputs[op.value]
         elif op.name == "convert":
-            values.append(lax.convert_element_type(args[0], op.dtype))
+            value = lax.convert_element_type(args[0], op.dtype)
         elif op.name == "bitcast":
-            values.append(lax.bitcast_convert_type(args[0], op.dtype))
+            value = lax.bitcast_convert_type(args[0], op.dtype)
+        elif op.name in ("max", "min") and any(map(program.is_fixed, op.args)):
+            other, fixed = sorted(op.args, key=program.is_fixed)
+            function = functions.get(f"{op.name}_fixed", functions[op.name])
+            value = function(values[other], values[fixed])
         else:
-            one_fixed = op.name in ("max", "min") and program.is_fixed(order[1])
-            function = overrides.get(f"{op.name}_fixed") if one_fixed else None
-            values.append((function or overrides.get(op.name, FUNCTIONS[op.name]))(*args))
+            value = functions[op.name](*args)
+        values.append(value)
     return [values[position] for position in program.outputs]

@@ -13,20 +13,26 @@ def _broadcast(array: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, 
 
 
 def _slice(array: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
-    return array[tuple(map(slice, start_indices, limit_indices, strides or [1] * array.ndim))]
+    strides = strides or [1] * array.ndim
+    return array[tuple(map(slice, start_indices, limit_indices, strides))]
 
 
 def _reshape(array: np.ndarray, *, new_sizes: tuple, dimensions: Any, **_: Any) -> np.ndarray:
-    return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
+    if dimensions is not None:
+        array = array.transpose(dimensions)
+    return array.reshape(new_sizes)
 
 
 def _pad(array: np.ndarray, filling: np.ndarray, *, padding_config: tuple, **_: Any) -> np.ndarray:
     for axis, (before, after, between) in enumerate(padding_config):
         count = array.shape[axis]
-        spread = np.arange(-before, count + max(count - 1, 0) * between + after)
-        sources, gap = np.divmod(spread, between + 1)
-        extended = np.insert(array, count, filling, axis)
-        array = extended.take(np.where((gap == 0) & (sources >= 0) & (sources < count), sources, count), axis)
+        # Places count from the first element, so those of the padding before it are negative.
+        inner_length = count + max(count - 1, 0) * between
+        places = np.arange(-before, inner_length + after)
+        sources, offsets = np.divmod(places, between + 1)
+        is_element = (offsets == 0) & (sources >= 0) & (sources < count)
+        filling_last = np.insert(array, count, filling, axis)
+        array = filling_last.take(np.where(is_element, sources, count), axis)
     return array
 
 
@@ -53,13 +59,21 @@ def dot_operands(
     left: np.ndarray, right: np.ndarray, *, dimension_numbers: tuple, **_: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factors of a `dot_general`, shaped so that it is their product summed over the last axis."""
-    arranged = []
-    for array, summed, batch in zip((left, right), *dimension_numbers, strict=True):
-        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
-        moved = array.transpose(*batch, *free, *summed)
-        terms = math.prod(array.shape[axis] for axis in summed)
-        arranged.append(moved.reshape(*moved.shape[: len(batch) + len(free)], terms))
-    left, right = arranged
-    shared = len(dimension_numbers[1][0])
-    for_right = tuple(range(left.ndim - 1, left.ndim + right.ndim - shared - 2))
-    return np.expand_dims(left, for_right), np.expand_dims(right, tuple(range(shared, left.ndim - 1)))
+    (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
+    left = _summed_axis_last(left, left_summed, left_batch)
+    right = _summed_axis_last(right, right_summed, right_batch)
+    # The product is [batch]...[left's free axes]...[right's free axes]...[term], so each makes room for the other.
+    left_free_start = len(left_batch)
+    right_free_start = left.ndim - 1
+    num_right_free = right.ndim - len(right_batch) - 1
+    left_free = tuple(range(left_free_start, right_free_start))
+    right_free = tuple(range(right_free_start, right_free_start + num_right_free))
+    return np.expand_dims(left, right_free), np.expand_dims(right, left_free)
+
+
+def _summed_axis_last(array: np.ndarray, summed: tuple, batch: tuple) -> np.ndarray:
+    """The array with its batch axes, then its free ones, then a single axis for all that are summed."""
+    free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+    kept_shape = [array.shape[axis] for axis in (*batch, *free)]
+    num_terms = math.prod(array.shape[axis] for axis in summed)
+    return array.transpose(*batch, *free, *summed).reshape(*kept_shape, num_terms)

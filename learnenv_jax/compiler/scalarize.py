@@ -7,7 +7,7 @@ of JAX. What depends on nothing is worked out at once. Repeated operations are m
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +29,24 @@ LARGEST_FOLDED = 10_000
 
 
 class Fixed:
-    """An array that no step changes. It becomes constants of the program only if a step reads it."""
+    """An array that no step changes. It becomes constants of the program only if a step reads it.
+
+    Attributes:
+        value: a NumPy array if it is known now, or a tracer of the set-up function if it depends on parameters.
+        positions: gives the positions of its elements in the program, or is None if they have not been asked for.
+    """
 
     def __init__(self, value: Any, positions: Callable[[], np.ndarray] | None = None) -> None:
-        self.value, self.positions = value, positions
+        self.value = value
+        self.positions = positions
+
+
+class _Choice(NamedTuple):
+    """A result of a cond, the index that chose it, and its value in each branch."""
+
+    result: Any  # Holding it keeps its id from being given to another array.
+    index: Any
+    cases: tuple
 
 
 def _is_known(array: Fixed | np.ndarray) -> bool:
@@ -47,16 +61,19 @@ class Builder(Arithmetic):
         self.ops: list[Op] = []
         self.seen: dict[Op, int] = {}
         self.constants: list[Array] = []
-        # By id, the results of each cond: the array, which keeps its id taken, the index and the branches' values.
-        self.choices: dict[int, tuple[Any, Any, tuple]] = {}
+        self.choices: dict[int, _Choice] = {}  # By the id of the result.
 
     def op(self, name: str, *args: Any, dtype: Any = None, value: Any = None) -> int:
-        args = tuple(map(int, args))
-        op = Op(name, args, np.dtype(self.ops[args[-1]].dtype if dtype is None else dtype), value)
+        """The position of an operation, which is added unless the program has its value already."""
+        args = tuple(int(arg) for arg in args)
+        if dtype is None:
+            dtype = self.ops[args[-1]].dtype
+        op = Op(name, args, np.dtype(dtype), value)
         if args and (simpler := self.simplify(op)) is not None:
             return simpler
+        key_args = tuple(sorted(args)) if name in COMMUTATIVE else args
         # As text, 0.0 differs from -0.0 and NaN equals itself.
-        key = Op(name, tuple(sorted(args)) if name in COMMUTATIVE else args, op.dtype, repr(value))
+        key = Op(name, key_args, op.dtype, repr(value))
         if key not in self.seen:
             self.seen[key] = len(self.ops)
             self.ops.append(op)
@@ -64,17 +81,23 @@ class Builder(Arithmetic):
 
     def simplify(self, op: Op) -> int | None:
         """A shorter way to the same value, but for the sign of a zero. 0·x stays, since x may be NaN."""
-        name, args, sources = op.name, op.args, [self.ops[arg] for arg in op.args]
+        name = op.name
+        args = op.args
+        sources = [self.ops[arg] for arg in args]
         first = sources[0]
         if name in EXACT and all(source.name == "literal" for source in sources):
             numbers = [np.asarray(source.value, source.dtype) for source in sources]
-            return self.op("literal", dtype=op.dtype, value=Numbers().each(name, *numbers, dtype=op.dtype).item())
+            result = Numbers().each(name, *numbers, dtype=op.dtype)
+            return self.op("literal", dtype=op.dtype, value=result.item())
         if name in NEUTRAL:
-            for side in (0, 1) if name in COMMUTATIVE else (1,):
-                if sources[side].name == "literal" and sources[side].value == NEUTRAL[name]:
-                    return args[1 - side]
-                if sources[side].name == "neg" and name in ("add", "sub"):
-                    return self.op("sub" if name == "add" else "add", args[1 - side], *sources[side].args)
+            sides = (0, 1) if name in COMMUTATIVE else (1,)
+            for side in sides:
+                operand = sources[side]
+                other = args[1 - side]
+                if operand.name == "literal" and operand.value == NEUTRAL[name]:
+                    return other
+                if operand.name == "neg" and name in ("add", "sub"):  # x + (-y) is x - y, and x - (-y) is x + y.
+                    return self.op("sub" if name == "add" else "add", other, *operand.args)
         if name == "select" and (first.name == "literal" or args[1] == args[2]):
             return args[1] if first.value else args[2]
         if name == first.name == "neg":
@@ -82,7 +105,7 @@ class Builder(Arithmetic):
         if name == "convert" and op.dtype == first.dtype:
             return args[0]
         if name == first.name == "convert" and self.ops[first.args[0]].dtype == op.dtype == bool:
-            return first.args[0]
+            return first.args[0]  # A truth value went to a number and back.
         return None
 
     def each(self, name: str, *arrays: np.ndarray, dtype: Any = None, value: Any = None) -> np.ndarray:
@@ -90,6 +113,7 @@ class Builder(Arithmetic):
         return np.array(positions, int).reshape(np.broadcast(*arrays).shape)
 
     def leaves(self, name: str, values: np.ndarray, dtype: Any) -> np.ndarray:
+        """The positions of literals, constants or inputs with these values."""
         positions = [self.op(name, dtype=dtype, value=value) for value in values.ravel().tolist()]
         return np.array(positions, int).reshape(values.shape)
 
@@ -106,35 +130,42 @@ class Builder(Arithmetic):
         return np.array([op.value for op in ops], int).reshape(array.shape)
 
     def positions(self, array: Fixed | np.ndarray) -> np.ndarray:
+        """Where an array's elements are in the program. A fixed one is put there when it is first asked for."""
         if not isinstance(array, Fixed):
             return array
         if array.positions is None:
-            found = self.store(array.value)
-            array.positions = lambda: found
+            stored = self.store(array.value)
+            array.positions = lambda: stored
         return array.positions()
 
     def store(self, value: Any) -> np.ndarray:
+        """Put a fixed array in the program: as literals if it is known, and otherwise as constants."""
         if not isinstance(value, jax.core.Tracer):
             return self.literal(value, value.dtype)
-        slots = sum(constant.size for constant in self.constants) + np.arange(value.size)
+        first_slot = sum(constant.size for constant in self.constants)
+        slots = first_slot + np.arange(value.size)
         self.constants.append(jnp.ravel(value).astype(self.dtype))  # type: ignore[arg-type]
         stored = self.leaves("constant", slots.reshape(value.shape), self.dtype)
         return self.each("convert", stored, dtype=value.dtype)
 
     def call(self, closed: Any, args: Sequence[Any]) -> list[Any]:
+        """Walk through a jaxpr. Its arguments and results are each `Fixed`, or an array of positions."""
         jaxpr, const_values = opened(closed)
         consts = [Fixed(np.asarray(const)) for const in const_values]
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+        value_of = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
         def read(atom: Any) -> Any:
-            return Fixed(np.asarray(atom.val, atom.aval.dtype)) if hasattr(atom, "val") else known[atom]
+            if hasattr(atom, "val"):  # It is a literal.
+                return Fixed(np.asarray(atom.val, atom.aval.dtype))
+            return value_of[atom]
 
         for eqn in jaxpr.eqns:
-            known.update(zip(eqn.outvars, self.equation(eqn, list(map(read, eqn.invars))), strict=True))
-        return list(map(read, jaxpr.outvars))
+            results = self.equation(eqn, [read(atom) for atom in eqn.invars])
+            value_of.update(zip(eqn.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
 
     def equation(self, eqn: Any, args: list[Any]) -> list[Any]:
-        name, params = eqn.primitive.name, eqn.params
+        name = eqn.primitive.name
         if name in (*PLAIN_CALLS, *CUSTOM_CALLS):
             return self.call(called_by(eqn), args)
         if name == "cond":
@@ -142,9 +173,11 @@ class Builder(Arithmetic):
         if all(isinstance(arg, Fixed) for arg in args) and not may_give_positions(eqn):
             return self.hoist(eqn, args)
         if name in ("scan", "call_hi_primitive"):
-            plain = functools.partial(unrolled if name == "scan" else eqn.primitive.to_lojax, **params)
-            return self.call(jax.make_jaxpr(plain)(*(atom.aval for atom in eqn.invars)), args)
-        return self.apply(eqn, list(map(self.positions, args)))
+            expand = unrolled if name == "scan" else eqn.primitive.to_lojax
+            arg_types = [atom.aval for atom in eqn.invars]
+            expanded = jax.make_jaxpr(functools.partial(expand, **eqn.params))(*arg_types)
+            return self.call(expanded, args)
+        return self.apply(eqn, [self.positions(arg) for arg in args])
 
     def cond(self, eqn: Any, which: Any, *operands: Any) -> list[Any]:
         """Run every branch, and select."""
@@ -152,32 +185,44 @@ class Builder(Arithmetic):
         if _is_known(which):
             return self.call(branches[int(which.value)], operands)
 
-        def within(branch: int, operand: Any) -> Any:
+        def as_seen_by(branch_number: int, operand: Any) -> Any:
             # Reverse mode hands a branch's fixed positions to a second cond with the same index.
-            _, index, cases = self.choices.get(id(operand), (None, None, ()))
-            return cases[branch] if index is which and len(cases) == len(branches) else operand
+            choice = self.choices.get(id(operand))
+            if choice is not None and choice.index is which and len(choice.cases) == len(branches):
+                return choice.cases[branch_number]
+            return operand
+
+        results_by_branch = []
+        for number, branch in enumerate(branches):
+            results_by_branch.append(self.call(branch, [as_seen_by(number, operand) for operand in operands]))
 
         results = []
-        taken = [self.call(branch, [within(k, operand) for operand in operands]) for k, branch in enumerate(branches)]
-        for variable, *cases in zip(eqn.outvars, *taken, strict=True):
-            select = jax.make_jaxpr(lax.select_n)(eqn.invars[0].aval, *[variable.aval] * len(cases))
-            results += self.call(select, [which, *cases])
-            self.choices[id(results[-1])] = results[-1], which, tuple(cases)
+        index_type = eqn.invars[0].aval
+        for variable, *cases in zip(eqn.outvars, *results_by_branch, strict=True):
+            select = jax.make_jaxpr(lax.select_n)(index_type, *(variable.aval for _ in cases))
+            (result,) = self.call(select, [which, *cases])
+            self.choices[id(result)] = _Choice(result, which, tuple(cases))
+            results.append(result)
         return results
 
     def hoist(self, eqn: Any, args: list[Fixed]) -> list[Fixed]:
-        name, values, at_once = eqn.primitive.name, [arg.value for arg in args], False
-        if all(map(_is_known, args)) and all(v.aval.size <= LARGEST_FOLDED for v in (*eqn.invars, *eqn.outvars)):
+        """Take an equation of fixed arrays out of the step: work it out now, or leave it to the set-up function."""
+        name = eqn.primitive.name
+        values = [arg.value for arg in args]
+        evaluate_now = False
+        if all(map(_is_known, args)) and all(var.aval.size <= LARGEST_FOLDED for var in (*eqn.invars, *eqn.outvars)):
             with contextlib.suppress(UnsupportedError):
-                return list(map(Fixed, Numbers().apply(eqn, values)))
-            # This costs a compilation, which is worth it only for what may be positions, as from argsort.
-            at_once = not eqn.effects and any(jnp.issubdtype(v.aval.dtype, np.integer) for v in eqn.outvars)
-        with jax.ensure_compile_time_eval() if at_once else contextlib.nullcontext():
+                return [Fixed(array) for array in Numbers().apply(eqn, values)]
+            # Asking JAX costs a compilation, which is worth it only for what may be positions, as from argsort.
+            gives_integers = any(jnp.issubdtype(var.aval.dtype, np.integer) for var in eqn.outvars)
+            evaluate_now = gives_integers and not eqn.effects
+
+        with jax.ensure_compile_time_eval() if evaluate_now else contextlib.nullcontext():
             result = eqn.primitive.bind(*values, **eqn.params)
         if name == "broadcast_in_dim":  # Copies of one number should take one register.
             return [Fixed(result, lambda: REARRANGEMENTS[name](self.positions(args[0]), **eqn.params))]
-        parts = result if eqn.primitive.multiple_results else [result]
-        return [Fixed(np.asarray(part) if at_once else part) for part in parts]
+        results = result if eqn.primitive.multiple_results else [result]
+        return [Fixed(np.asarray(array) if evaluate_now else array) for array in results]
 
 
 def scalarize(
@@ -189,26 +234,38 @@ def scalarize(
     the elements of `varying` to the elements of the results.
     """
     closed = jax.make_jaxpr(function)(fixed, *varying)
-    builder, outputs = Builder(dtype), []
+    builder = Builder(dtype)
+    outputs: list[int] = []
 
-    def split(leaves: list[Array]) -> Array:
-        args: list[Any] = list(map(Fixed, leaves))
-        count = 0
+    def build(fixed_leaves: list[Array]) -> Array:
+        """Tracing this builds the program, and what JAX records meanwhile is the set-up function."""
+        args: list[Any] = [Fixed(leaf) for leaf in fixed_leaves]
+        num_inputs = 0
         for spec in varying:
-            args.append(builder.leaves("input", count + np.arange(spec.size).reshape(spec.shape), spec.dtype))
-            count += spec.size
+            slots = num_inputs + np.arange(spec.size).reshape(spec.shape)
+            args.append(builder.leaves("input", slots, spec.dtype))
+            num_inputs += spec.size
         for result in builder.call(closed, args):
             outputs.extend(builder.positions(result).ravel().tolist())
         return jnp.concatenate(builder.constants or [jnp.zeros(1, dtype)])
 
-    setup = jaxpr_as_fun(jax.make_jaxpr(split)(jax.tree.leaves(fixed)))
-    program = Program(tuple(builder.ops), ()).keeping(outputs)
-    return lambda values: setup(*jax.tree.leaves(values))[0], program
+    setup_jaxpr = jax.make_jaxpr(build)(jax.tree.leaves(fixed))
+
+    def setup(values: Any) -> Array:
+        (constants,) = jaxpr_as_fun(setup_jaxpr)(*jax.tree.leaves(values))
+        return constants
+
+    return setup, Program(tuple(builder.ops), ()).keeping(outputs)
 
 
 @functools.cache
 def program_of(function: Callable[..., Any], *dtypes: str, **options: Any) -> Program:
     """The program of a function of scalars that has no parameters."""
     specs = [jax.ShapeDtypeStruct((), np.dtype(dtype)) for dtype in dtypes]
+
+    def without_parameters(_: Any, *args: Array) -> Any:
+        return function(*args, **options)
+
     with jax.enable_x64("float64" in dtypes or "int64" in dtypes):
-        return scalarize(lambda _, *args: function(*args, **options), (), specs, np.dtype("float32"))[1]
+        _, program = scalarize(without_parameters, (), specs, np.dtype("float32"))
+    return program

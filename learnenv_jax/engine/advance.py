@@ -1,7 +1,14 @@
-"""`advance`: lanes through time as one JAX operation, with its derivatives.
+"""`advance`: takes lanes through time as one JAX operation, which has derivatives.
 
-In a few directions, tangents ride along with the values and give the whole Jacobian, which JAX can transpose.
-In more, the derivative is the linear operation `push`, whose transpose is `pull`.
+In a few directions, tangents are carried along with the values and give the whole Jacobian, which JAX can transpose.
+In more, the derivative is a second operation, the Jacobian-vector product (jvp). It is linear, and its transpose,
+which reverse mode uses, is a third: the vector-Jacobian product (vjp).
+
+The batched operands of the three are:
+
+    advance   (lanes,)
+    jvp       (lanes, the states that `advance` gave, tangents)
+    vjp       (lanes, the states that `advance` gave, cotangents)
 """
 
 import functools
@@ -20,137 +27,199 @@ from ..compiler.packing import Packing
 from ..errors import InputError
 from ..ops import scale
 from ..tracing import working_in
-from .lanes import Lanes, Shared, lane_count, launch_of, widened
-from .operation import Operation, StaticArgs
-from .reverse import pull_back
+from .lanes import Lanes, Shared, broadcast_lanes, lane_count, launch_of
+from .operation import BackendFor, Operation, RowType, StaticArgs
+from .reverse import vjp_by_adjoint
 
-# A direction costs about two values, and the adjoint about seven.
+# A direction costs about as much as two plain runs, and the adjoint about as much as seven.
 FEW_DIRECTIONS = 4
 
-
-def _outcome_rows(task: StaticArgs, lanewise: tuple, course: Shared) -> list[tuple]:
-    loop, windows = task.loop, course.windows.shape[0]
-    rows = [((windows, size), loop.dtype) for size in (loop.state_size, loop.term_count)]
-    return [*rows, ((windows,), np.dtype("int32"))]
+Advance = Callable[[StaticArgs, Lanes, Shared], list[Array]]
 
 
-def _run(task: StaticArgs, backend_for: Any, lanewise: tuple[Lanes], course: Shared) -> tuple:
-    return backend_for(task.loop).run(task.loop, launch_of(task.loop, *lanewise, course, task.threads))[:3]
+def advance(static: StaticArgs, lanes: Lanes, shared: Shared) -> list[Array]:
+    """Take every lane through the windows.
+
+    Returns:
+        The `states`, `sums` and `finite_steps` of an `Outcome`, each as [lane][window]...
+    """
+    return _advance(static, (lanes,), shared)
 
 
-_advance = Operation("advance", _outcome_rows, _run)
+def _advance_row_types(static: StaticArgs, batched: tuple, shared: Shared) -> list[RowType]:
+    loop = static.loop
+    num_windows = shared.windows.shape[0]
+    return [
+        ((num_windows, loop.state_size), loop.dtype),
+        ((num_windows, loop.term_count), loop.dtype),
+        ((num_windows,), np.dtype("int32")),
+    ]
 
 
-def advance(task: StaticArgs, lanes: Lanes, course: Shared) -> list[Array]:
-    """The `states`, `sums` and `lived` of an `Outcome`."""
-    return _advance(task, (lanes,), course)
+def _compute_advance(static: StaticArgs, backend_for: BackendFor, batched: tuple, shared: Shared) -> list[Array]:
+    (lanes,) = batched
+    backend = backend_for(static.loop)
+    outcome = backend.run(static.loop, launch_of(static.loop, lanes, shared, static.threads))
+    return [outcome.states, outcome.sums, outcome.finite_steps]
 
 
-def _moving(task: StaticArgs, lanes: Lanes) -> list[Any]:
-    return list(itertools.compress([*lanes.parameters, lanes.state], task.wrt))
+_advance = Operation("advance", _advance_row_types, _compute_advance)
 
 
-def _along(
-    task: StaticArgs, lanes: Lanes, tangents: list[Array], course: Shared, run: Any = advance
-) -> tuple[list, list]:
-    """The results, and their slopes along one tangent for each wrt operand."""
-    loop, state, shifted = task.loop, lanes.state, task.wrt[-1]
-    if state is not None:
-        shift = tangents[-1] if shifted else jnp.zeros_like(state)
-        state = loop.layout.join_tangent(*jnp.broadcast_arrays(state, shift))
-    both = lanes._replace(parameters=[*lanes.parameters, *(tangents[:-1] if shifted else tangents)], state=state)
-    dual = StaticArgs(tangent_loop(loop, task.wrt[:-1]), task.engine, task.threads)
-    dual_states, dual_sums, lived = run(dual, both, course)
+def _differentiated(static: StaticArgs, lanes: Lanes) -> list[Any]:
+    """The operands with respect to which the derivative is taken."""
+    return list(itertools.compress([*lanes.parameters, lanes.state], static.wrt))
+
+
+def _directions(static: StaticArgs, lanes: Lanes) -> Packing:
+    """One lane's differentiated operands as a vector, each element of which is a direction."""
+    rows = [jax.ShapeDtypeStruct(operand.shape[1:], operand.dtype) for operand in _differentiated(static, lanes)]
+    return Packing(rows, static.loop.dtype)
+
+
+def _with_tangents(
+    static: StaticArgs, lanes: Lanes, tangents: list[Array], shared: Shared, run: Advance = advance
+) -> tuple[list[Array], list[Array]]:
+    """The results of `advance` and the tangents of its states and sums, given one for each differentiated operand."""
+    loop = static.loop
+    parameter_tangents = tangents[:-1] if static.wrt_state else tangents
+    dual_state = None
+    if lanes.state is not None:
+        state_tangent = tangents[-1] if static.wrt_state else jnp.zeros_like(lanes.state)
+        dual_state = loop.layout.join_tangent(*jnp.broadcast_arrays(lanes.state, state_tangent))
+
+    dual_lanes = lanes._replace(parameters=[*lanes.parameters, *parameter_tangents], state=dual_state)
+    dual_static = StaticArgs(tangent_loop(loop, static.wrt_parameters), static.engine, static.threads)
+    dual_states, dual_sums, finite_steps = run(dual_static, dual_lanes, shared)
+
     states, state_tangents = loop.layout.split_tangent(dual_states)
     sums, sum_tangents = loop.split_tangent_sums(dual_sums)
-    return [states, sums, lived], [state_tangents, sum_tangents]
+    return [states, sums, finite_steps], [state_tangents, sum_tangents]
 
 
-def _directions(task: StaticArgs, lanes: Lanes) -> Packing:
-    return Packing([jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in _moving(task, lanes)], task.loop.dtype)
-
-
-def _with_jacobian(task: StaticArgs, lanes: Lanes, course: Shared) -> tuple[list, list]:
-    """The results, and their slopes as [direction][lane][window][row]."""
-    directions = _directions(task, lanes)
-    basis = directions.unpack(np.eye(directions.size, dtype=task.loop.dtype)[:, None])
-    results, slopes = jax.vmap(lambda tangents: _along(task, lanes, tangents, course))(basis)
-    return [result[0] for result in results], slopes
+def _with_jacobians(static: StaticArgs, lanes: Lanes, shared: Shared) -> tuple[list[Array], list[Array]]:
+    """The results of `advance`, and the Jacobians of its states and sums as [direction][lane][window][row]."""
+    directions = _directions(static, lanes)
+    unit_vectors = np.eye(directions.size, dtype=static.loop.dtype)
+    basis = directions.unpack(unit_vectors[:, None])  # A single row serves all lanes.
+    results, jacobians = jax.vmap(lambda tangents: _with_tangents(static, lanes, tangents, shared))(basis)
+    # Every direction has computed the same results.
+    return [result[0] for result in results], jacobians
 
 
 @_advance.define_jvp
-def _advance_jvp(task: StaticArgs, operands: Any, moved: Any) -> tuple[list, list]:
-    ((lanes,), course), ((shifts,), course_shift) = operands, moved
-    if jax.tree.leaves(course_shift):
+def _differentiate_advance(static: StaticArgs, operands: Any, operand_tangents: Any) -> tuple[list, list]:
+    (lanes,), shared = operands
+    (lane_tangents,), shared_tangents = operand_tangents
+    if jax.tree.leaves(shared_tangents):
         raise InputError("a recorded series has no derivative here: differentiate the circuit's parameters only.")
-    given = [*shifts.parameters, shifts.state]
-    task, tangents = task._replace(wrt=tuple(t is not None for t in given)), jax.tree.leaves(given)
-    task.loop.warn(task.wrt[:-1], 1)
-    if not 0 < _directions(task, lanes).size <= FEW_DIRECTIONS:
-        results = advance(task._replace(wrt=()), lanes, course)
-        return results, _push(task, (lanes, results[0], tangents), course) if tangents else []
-    results, jacobian = _with_jacobian(task, lanes, course)
-    weights = jnp.concatenate([widened(t, len(results[0])).reshape(len(results[0]), -1) for t in tangents], axis=1)
+
+    tangents_or_none = [*lane_tangents.parameters, lane_tangents.state]
+    tangents = [tangent for tangent in tangents_or_none if tangent is not None]
+    static = static._replace(wrt=tuple(tangent is not None for tangent in tangents_or_none))
+    static.loop.warn(static.wrt_parameters, 1)
+
+    if not 0 < _directions(static, lanes).size <= FEW_DIRECTIONS:
+        results = advance(static._replace(wrt=()), lanes, shared)
+        if not tangents:
+            return results, []
+        states = results[0]
+        return results, _jvp(static, (lanes, states, tangents), shared)
+
+    results, jacobians = _with_jacobians(static, lanes, shared)
+    num_lanes = len(results[0])
+    flat_tangents = [broadcast_lanes(tangent, num_lanes).reshape(num_lanes, -1) for tangent in tangents]
+    weights = jnp.concatenate(flat_tangents, axis=1).T[..., None, None]  # [direction][lane][1][1]
     # `scale` keeps a diverged lane's NaN out of any derivative that gives the lane no weight.
-    return results, [scale(weights.T[..., None, None], slopes).sum(axis=0) for slopes in jacobian]
+    return results, [scale(weights, jacobian).sum(axis=0) for jacobian in jacobians]
 
 
-def _push_forward(task: StaticArgs, lanewise: tuple, course: Shared, run: Any = advance) -> list[Array]:
-    lanes, _, tangents = lanewise  # The states in between serve the transpose only.
-    return [widened(slopes, lane_count(lanewise)) for slopes in _along(task, lanes, tangents, course, run)[1]]
+def _jvp_by_tangent_loop(static: StaticArgs, batched: tuple, shared: Shared, run: Advance = advance) -> list[Array]:
+    lanes, _, tangents = batched  # Only the transpose needs the states.
+    _, result_tangents = _with_tangents(static, lanes, tangents, shared, run)
+    return [broadcast_lanes(tangent, lane_count(batched)) for tangent in result_tangents]
 
 
-def _run_push(task: StaticArgs, backend_for: Any, lanewise: tuple, course: Shared) -> list[Array]:
-    return _push_forward(task, lanewise, course, lambda dual, lanes, course: _run(dual, backend_for, (lanes,), course))
+def _jvp_row_types(static: StaticArgs, batched: tuple, shared: Shared) -> list[RowType]:
+    states, sums, _ = _advance_row_types(static, batched, shared)
+    return [states, sums]
 
 
-def _run_pull(task: StaticArgs, backend_for: Any, lanewise: tuple, course: Shared) -> list[Array]:
-    wrt = task.wrt[:-1]
-    run = backend_for(adjoint_loop(task.loop, wrt).loop).run
-    lanes, states, cotangents = lanewise
-    for_parameters, for_state = pull_back(task.loop, run, lanes, states, cotangents, course, wrt, task.threads)
-    return for_parameters + [for_state] * task.wrt[-1]
+def _compute_jvp(static: StaticArgs, backend_for: BackendFor, batched: tuple, shared: Shared) -> list[Array]:
+    def run_on_backend(dual_static: StaticArgs, dual_lanes: Lanes, shared: Shared) -> list[Array]:
+        return _compute_advance(dual_static, backend_for, (dual_lanes,), shared)
+
+    return _jvp_by_tangent_loop(static, batched, shared, run_on_backend)
 
 
-def _pull_forward(task: StaticArgs, lanewise: tuple, course: Shared) -> list[Array]:
-    """`pull` from the whole Jacobian: dear, but it can be differentiated again."""
-    lanes, _, cotangents = lanewise
-    pairs = zip(cotangents, _with_jacobian(task, lanes, course)[1], strict=True)
-    flat = sum(scale(cotangent, slopes).sum(axis=(2, 3)) for cotangent, slopes in pairs)
-    return _directions(task, lanes).unpack(widened(jnp.transpose(flat), lane_count(lanewise)))
+def _vjp_by_jacobians(static: StaticArgs, batched: tuple, shared: Shared) -> list[Array]:
+    """This costs far more than the adjoint, but it can be differentiated again."""
+    lanes, _, cotangents = batched
+    _, jacobians = _with_jacobians(static, lanes, shared)
+    pairs = zip(cotangents, jacobians, strict=True)
+    by_direction = sum(scale(cotangent, jacobian).sum(axis=(2, 3)) for cotangent, jacobian in pairs)
+    by_lane = broadcast_lanes(jnp.transpose(by_direction), lane_count(batched))
+    return _directions(static, lanes).unpack(by_lane)
 
 
-def _moving_rows(task: StaticArgs, lanewise: tuple, course: Shared) -> list[tuple]:
-    return [(x.shape[1:], x.dtype) for x in _moving(task, lanewise[0])]
+def _vjp_row_types(static: StaticArgs, batched: tuple, shared: Shared) -> list[RowType]:
+    lanes, _, _ = batched
+    return [(operand.shape[1:], operand.dtype) for operand in _differentiated(static, lanes)]
 
 
-_push = Operation("push", lambda *args: _outcome_rows(*args)[:2], _run_push)
-_pull = Operation("pull", _moving_rows, _run_pull)
+def _compute_vjp(static: StaticArgs, backend_for: BackendFor, batched: tuple, shared: Shared) -> list[Array]:
+    lanes, states, cotangents = batched
+    # The adjoint's back end runs the forward loop too, since each saves states in a layout of its own.
+    backend = backend_for(adjoint_loop(static.loop, static.wrt_parameters).loop)
+    parameter_cotangents, state_cotangent = vjp_by_adjoint(
+        static.loop, backend.run, lanes, states, cotangents, shared, static.wrt_parameters, static.threads
+    )
+    if static.wrt_state:
+        return [*parameter_cotangents, state_cotangent]
+    return parameter_cotangents
 
 
-def _transpose_push(cotangents: list, *operands: Any, task: StaticArgs, structure: Any) -> list[Any]:
-    (lanes, states, tangents), course = structure.unflatten(operands)
-    with working_in(task.loop.dtype):
-        pulled = _pull(task, (lanes, states, tuple(map(ad.instantiate_zeros, cotangents))), course)
-        found = [
-            (part.sum(axis=0, keepdims=True) if t.aval.shape[0] == 1 else part) if ad.is_undefined_primal(t) else None
-            for t, part in zip(tangents, pulled, strict=True)
-        ]
-    return [None] * len(jax.tree.leaves((lanes, states))) + found + [None] * len(jax.tree.leaves(course))
+_jvp = Operation("advance_jvp", _jvp_row_types, _compute_jvp)
+_vjp = Operation("advance_vjp", _vjp_row_types, _compute_vjp)
 
 
-def _jvp_by_forward_mode(
-    operation: Operation, forward: Callable[..., list], task: StaticArgs, operands: Any, moved: Any
-) -> Any:
-    lanewise, course = operands
-    leaves = jax.tree.leaves(lanewise)
-    structure: Any = jax.tree.structure(lanewise)
-    tangents = structure.flatten_up_to(moved[0])
-    chosen = [tangent is not None for tangent in tangents]
-    function, point = of_chosen(lambda flat: forward(task, structure.unflatten(flat), course), leaves, chosen)
-    return operation(task, *operands), jax.jvp(function, (point,), (jax.tree.leaves(tangents),))[1]
+def _transpose_jvp(cotangents: list, *operands: Any, static: StaticArgs, structure: Any) -> list[Any]:
+    """A cotangent for each operand of the jvp, or None for those in which it is not being transposed."""
+    (lanes, states, tangents), shared = structure.unflatten(operands)
+    transposed: list[Array | None] = []
+    with working_in(static.loop.dtype):
+        result_cotangents = tuple(ad.instantiate_zeros(cotangent) for cotangent in cotangents)
+        operand_cotangents = _vjp(static, (lanes, states, result_cotangents), shared)
+        for tangent, cotangent in zip(tangents, operand_cotangents, strict=True):
+            if not ad.is_undefined_primal(tangent):
+                transposed.append(None)
+            elif tangent.aval.shape[0] == 1:  # A row that served all lanes collects from them all.
+                transposed.append(cotangent.sum(axis=0, keepdims=True))
+            else:
+                transposed.append(cotangent)
+    before_tangents = [None for _ in jax.tree.leaves((lanes, states))]
+    after_tangents = [None for _ in jax.tree.leaves(shared)]
+    return [*before_tangents, *transposed, *after_tangents]
 
 
-ad.primitive_transposes[_push.primitive] = _transpose_push
-_push.define_jvp(functools.partial(_jvp_by_forward_mode, _push, _push_forward))
-_pull.define_jvp(functools.partial(_jvp_by_forward_mode, _pull, _pull_forward))
+def _differentiate_through(
+    operation: Operation, equivalent: Callable[..., list], static: StaticArgs, operands: Any, operand_tangents: Any
+) -> tuple[list, list]:
+    """The derivative of an operation, taken of an `equivalent` function that is written in terms of `advance`."""
+    batched, shared = operands
+    batched_tangents, _ = operand_tangents
+    structure: Any = jax.tree.structure(batched)
+    has_tangent = [tangent is not None for tangent in structure.flatten_up_to(batched_tangents)]
+
+    def of_leaves(leaves: list[Array]) -> list[Array]:
+        return equivalent(static, structure.unflatten(leaves), shared)
+
+    function, primals = of_chosen(of_leaves, jax.tree.leaves(batched), has_tangent)
+    results = operation(static, batched, shared)
+    _, result_tangents = jax.jvp(function, (primals,), (jax.tree.leaves(batched_tangents),))
+    return results, result_tangents
+
+
+ad.primitive_transposes[_jvp.primitive] = _transpose_jvp
+_jvp.define_jvp(functools.partial(_differentiate_through, _jvp, _jvp_by_tangent_loop))
+_vjp.define_jvp(functools.partial(_differentiate_through, _vjp, _vjp_by_jacobians))

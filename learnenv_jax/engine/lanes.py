@@ -1,5 +1,6 @@
 """The operands of `advance`, and how they become a back end's launch."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +13,11 @@ from ..compiler.loop import Loop
 
 
 class Lanes(NamedTuple):
-    """Every array has one row a lane, or a single row that serves them all.
+    """What may differ from lane to lane. Every array has one row a lane, or a single row that serves them all.
 
     Attributes:
         parameters: each is [lane][epoch]..., and likewise may have a single epoch.
-        state: None for the loop's own start.
+        state: [lane][row], or None to begin at the loop's own start.
         key, clock: as in `Launch`.
     """
 
@@ -27,42 +28,66 @@ class Lanes(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """What all lanes follow. The fields are as in `Launch`, and `used` is None for everything."""
+    """What all lanes have in common. The fields are as in `Launch`. If `used` is None, everything is run."""
 
     windows: Any
-    tape: Recording | None = None
+    recording: Recording | None = None
     used: Any = None
 
 
 def lane_count(tree: Any) -> int:
-    return jnp.broadcast_shapes(*(leaf.shape[:1] for leaf in jax.tree.leaves(tree)))[0]
+    """The number of rows that the arrays of a pytree broadcast to."""
+    row_counts = [leaf.shape[:1] for leaf in jax.tree.leaves(tree)]
+    return jnp.broadcast_shapes(*row_counts)[0]
 
 
-def widened(array: Array, lanes: int) -> Array:
-    return jnp.broadcast_to(array, (lanes, *array.shape[1:]))
+def broadcast_lanes(array: Array, num_lanes: int) -> Array:
+    """The array with one row a lane, even if it came with a single row for all."""
+    return jnp.broadcast_to(array, (num_lanes, *array.shape[1:]))
 
 
-def map_rows(function: Any, *args: Any) -> Any:
-    """`jax.vmap` over the first axis of every array, where an axis of one row serves all and is worked on once."""
+def map_rows(function: Callable[..., Any], *args: Any) -> Any:
+    """`jax.vmap` over the first axis of every array. An array of one row serves all, and is worked on only once."""
     leaves, structure = jax.tree.flatten(args)
     axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
-    rows = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]
-    return jax.vmap(lambda *flat: function(*jax.tree.unflatten(structure, flat)), axes, axis_size=lane_count(leaves))(
-        *rows
-    )
+    operands = [leaf[0] if len(leaf) == 1 else leaf for leaf in leaves]
+
+    def on_one_row(*row_leaves: Array) -> Any:
+        return function(*jax.tree.unflatten(structure, row_leaves))
+
+    return jax.vmap(on_one_row, axes, axis_size=lane_count(leaves))(*operands)
 
 
 def constants_of(loop: Loop, parameters: list[Array]) -> Array:
-    """[lane][epoch][row]"""
-    return map_rows(lambda own: map_rows(loop.constants, own), parameters)
+    """The loop's constants, as [lane][epoch][row]."""
+
+    def for_every_epoch(lane_parameters: list[Array]) -> Array:
+        return map_rows(loop.constants, lane_parameters)
+
+    return map_rows(for_every_epoch, parameters)
 
 
-def launch_of(loop: Loop, lanes: Lanes, course: Shared, threads: int, count: int | None = None) -> Launch:
-    count, state = lane_count(lanes) if count is None else count, lanes.state
+def launch_of(loop: Loop, lanes: Lanes, shared: Shared, threads: int, num_lanes: int | None = None) -> Launch:
+    """The operands as a back end takes them. `num_lanes` is needed only if it cannot be told from `lanes`."""
+    if num_lanes is None:
+        num_lanes = lane_count(lanes)
+
+    state = lanes.state
     if state is None:
-        state = map_rows(loop.start, [leaf[:, 0] for leaf in lanes.parameters])
-    used = jnp.asarray(np.array([count, len(course.windows)], np.int32)) if course.used is None else course.used
-    constants = widened(constants_of(loop, lanes.parameters), count)
+        first_epoch = [leaf[:, 0] for leaf in lanes.parameters]
+        state = map_rows(loop.start, first_epoch)
+
+    used = shared.used
+    if used is None:
+        used = jnp.asarray(np.array([num_lanes, len(shared.windows)], np.int32))
+
     return Launch(
-        constants, widened(state, count), lanes.key, lanes.clock, course.windows, used, course.tape, threads=threads
+        constants=broadcast_lanes(constants_of(loop, lanes.parameters), num_lanes),
+        state=broadcast_lanes(state, num_lanes),
+        key=lanes.key,
+        clock=lanes.clock,
+        windows=shared.windows,
+        used=used,
+        recording=shared.recording,
+        threads=threads,
     )

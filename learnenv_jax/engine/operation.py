@@ -17,110 +17,160 @@ from .lanes import Shared, lane_count
 
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu", None)
 
+# The shape and type of one lane's row of a result.
+RowType = tuple[tuple[int, ...], Any]
+BackendFor = Callable[[Loop], Backend]
+
 
 class StaticArgs(NamedTuple):
-    """The static side of a call. `wrt` has a flag for each parameter, then one for the state."""
+    """The arguments of a call that are not arrays. Each combination is compiled separately.
+
+    Attributes:
+        engine: one of `ENGINES`.
+        threads: the most threads that a CPU may use.
+        wrt: in a derivative, whether it is taken with respect to each parameter, and lastly to the state.
+    """
 
     loop: Loop
     engine: str
     threads: int
     wrt: tuple[bool, ...] = ()
 
+    @property
+    def wrt_parameters(self) -> tuple[bool, ...]:
+        return self.wrt[:-1]
+
+    @property
+    def wrt_state(self) -> bool:
+        return self.wrt[-1]
+
 
 class Operation:
-    """A JAX primitive, called as `operation(task, lanewise, course)`, that returns a list of arrays.
+    """A JAX primitive, called as `operation(static, batched, shared)`, that returns a list of arrays.
 
-    `lanewise` is a tuple of `Lanes` and any further arrays with a row a lane. The results have one too.
+    `batched` is a tuple of `Lanes` and any further arrays with one row a lane. The results have one row a lane too.
 
     Args:
-        rows: `(task, lanewise, course)` gives the shape and type of one lane's row of each result.
-        compute: `(task, backend_for, lanewise, course)` is the work, in JAX. `backend_for(loop)` picks a back end.
+        row_types: `row_types(static, batched, shared)` gives the `RowType` of each result.
+        compute: `compute(static, backend_for, batched, shared)` does the work, in JAX.
     """
 
-    def __init__(self, name: str, rows: Callable[..., list], compute: Callable[..., Any]) -> None:
-        self.rows, self.compute, self.primitive = rows, compute, Primitive(name)
+    def __init__(self, name: str, row_types: Callable[..., list[RowType]], compute: Callable[..., list[Array]]) -> None:
+        self.row_types = row_types
+        self.compute = compute
+        self.primitive = Primitive(name)
         self.primitive.multiple_results = True
         self.primitive.def_impl(self._evaluate)
-        self.primitive.def_abstract_eval(self._types)
+        self.primitive.def_abstract_eval(self._result_types)
         batching.primitive_batchers[self.primitive] = self._batch
         for platform in PLATFORMS:
             mlir.register_lowering(self.primitive, functools.partial(self._lower, platform), platform)
 
-    def __call__(self, task: StaticArgs, lanewise: tuple, course: Shared) -> list[Array]:
-        operands, structure = jax.tree.flatten((lanewise, course))
-        with working_in(task.loop.dtype):
-            return self.primitive.bind(*varying_alike(*operands), task=task, structure=structure)
+    def __call__(self, static: StaticArgs, batched: tuple, shared: Shared) -> list[Array]:
+        operands, structure = jax.tree.flatten((batched, shared))
+        with working_in(static.loop.dtype):
+            return self.primitive.bind(*varying_alike(*operands), static=static, structure=structure)
 
     def define_jvp(self, rule: Callable[..., tuple[list, list]]) -> None:
-        """`rule(task, operands, tangents)` gets both as `(lanewise, course)`, with None for a zero tangent."""
+        """Set the derivative: `rule(static, operands, tangents) -> (results, their tangents)`.
 
-        def flat_rule(primals: list, tangents: list, *, task: StaticArgs, structure: Any) -> tuple[list, list]:
-            moved = [None if isinstance(t, ad.Zero) or t.dtype == jax.dtypes.float0 else t for t in tangents]
-            with working_in(task.loop.dtype):
-                results, slopes = rule(task, structure.unflatten(primals), structure.unflatten(moved))
-            zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-            return results, [*slopes, *zeros[len(slopes) :]]
+        Operands and tangents both come as `(batched, shared)`, with None for a tangent that is zero.
+        The rule may leave out the tangents of its last results, which are then zero.
+        """
+
+        def flat_rule(primals: list, tangents: list, *, static: StaticArgs, structure: Any) -> tuple[list, list]:
+            tangents = [None if _is_zero(tangent) else tangent for tangent in tangents]
+            with working_in(static.loop.dtype):
+                results, result_tangents = rule(static, structure.unflatten(primals), structure.unflatten(tangents))
+            left_out = results[len(result_tangents) :]
+            zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in left_out]
+            return results, [*result_tangents, *zeros]
 
         ad.primitive_jvps[self.primitive] = flat_rule
 
-    def _evaluate(self, *operands: Array, task: StaticArgs, structure: Any) -> list[Array]:
-        with jax.disable_jit(False), working_in(task.loop.dtype):
-            return _jitted(self.primitive, task, structure, *operands)
+    def _evaluate(self, *operands: Array, static: StaticArgs, structure: Any) -> list[Array]:
+        with jax.disable_jit(False), working_in(static.loop.dtype):
+            return _jitted(self.primitive, static, structure, *operands)
 
-    def _types(self, *operands: Any, task: StaticArgs, structure: Any) -> list[Any]:
-        lanewise, course = structure.unflatten(operands)
-        like, lanes = course.windows, lane_count(lanewise)
-        sharding = like.sharding.update(spec=jax.sharding.PartitionSpec())
-        rows = self.rows(task, lanewise, course)
-        return [like.update((lanes, *shape), dtype, False, sharding=sharding) for shape, dtype in rows]
+    def _result_types(self, *operands: Any, static: StaticArgs, structure: Any) -> list[Any]:
+        batched, shared = structure.unflatten(operands)
+        num_lanes = lane_count(batched)
+        # Starting from an operand's type keeps its mesh, and the axes over which it varies under `shard_map`.
+        template = shared.windows
+        sharding = template.sharding.update(spec=jax.sharding.PartitionSpec())
+        return [
+            template.update((num_lanes, *shape), dtype, weak_type=False, sharding=sharding)
+            for shape, dtype in self.row_types(static, batched, shared)
+        ]
 
-    def _batch(self, operands: list, axes: list, *, task: StaticArgs, structure: Any) -> tuple[list, list]:
-        fronted = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
-        size = next(len(x) for x, axis in zip(fronted, axes, strict=True) if axis is not None)
-        (lanewise, course), count = structure.unflatten(fronted), structure.children()[0].num_leaves
-        if any(axis is not None for axis in axes[count:]):  # Each member has its own tape, so they take turns.
+    def _batch(self, operands: list, axes: list, *, static: StaticArgs, structure: Any) -> tuple[list, list]:
+        """The rule for `jax.vmap`: the lanes of all its members become the lanes of one call."""
+        is_mapped = [axis is not None for axis in axes]
+        operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
+        num_members = len(operands[is_mapped.index(True)])
+        batched, shared = structure.unflatten(operands)
+        batched_structure, _ = structure.children()
+        num_batched = batched_structure.num_leaves
 
-            def member(index: Array) -> list[Array]:
-                own = [x if axis is None else x[index] for x, axis in zip(fronted, axes, strict=True)]
-                return self(task, *structure.unflatten(own))
+        if any(is_mapped[num_batched:]):  # Each member has its own recording or windows, so they take turns.
 
-            results = lax.map(member, jnp.arange(size))
-            return results, [0] * len(results)
-        stacks = [x[None] if axis is None else x for x, axis in zip(fronted[:count], axes, strict=False)]
-        lanes = jnp.broadcast_shapes(*(x.shape[1:2] for x in stacks))[0]
-        # Lanes with one key must lie side by side, to share their noise.
-        outermost = lanewise[0].key.ndim > 2
+            def run_member(member: Array) -> list[Array]:
+                leaves = [x[member] if mapped else x for x, mapped in zip(operands, is_mapped, strict=True)]
+                return self(static, *structure.unflatten(leaves))
 
-        def merged(x: Array) -> Array:
-            if x.shape[:2] == (1, 1):
-                return x[0]
-            full = jnp.broadcast_to(x, (size, lanes, *x.shape[2:]))
-            return (full if outermost else full.swapaxes(0, 1)).reshape(size * lanes, *x.shape[2:])
+            results = lax.map(run_member, jnp.arange(num_members))
+            return results, [0 for _ in results]
 
-        results = self(task, structure.children()[0].unflatten(map(merged, stacks)), course)
-        split = (size, lanes) if outermost else (lanes, size)
-        return [x.reshape(*split, *x.shape[1:]) for x in results], [int(not outermost)] * len(results)
+        # Each is [member][lane]..., where either axis may have a single row.
+        stacks = [x if mapped else x[None] for x, mapped in zip(operands[:num_batched], is_mapped, strict=False)]
+        (num_lanes,) = jnp.broadcast_shapes(*(stack.shape[1:2] for stack in stacks))
+        # Lanes with the same key must lie side by side, to share their noise.
+        members_have_own_keys = batched[0].key.ndim > 2
 
-    def _lower(self, platform: str | None, context: Any, *operands: Any, task: StaticArgs, structure: Any) -> Any:
+        def merge_axes(stack: Array) -> Array:
+            if stack.shape[:2] == (1, 1):
+                return stack[0]
+            row_shape = stack.shape[2:]
+            stack = jnp.broadcast_to(stack, (num_members, num_lanes, *row_shape))
+            if not members_have_own_keys:
+                stack = stack.swapaxes(0, 1)
+            return stack.reshape(num_members * num_lanes, *row_shape)
+
+        results = self(static, batched_structure.unflatten(map(merge_axes, stacks)), shared)
+        member_axis = 0 if members_have_own_keys else 1
+        leading_shape = (num_members, num_lanes) if members_have_own_keys else (num_lanes, num_members)
+        results = [result.reshape(*leading_shape, *result.shape[1:]) for result in results]
+        return results, [member_axis for _ in results]
+
+    def _lower(self, platform: str | None, context: Any, *operands: Any, static: StaticArgs, structure: Any) -> Any:
+        engine = static.engine
         # A kernel lives in this process, so an exported function could not call it.
         exported = context.module_context.lowering_parameters.for_export
-        engine = "scan" if platform is None or (exported and task.engine == "auto") else task.engine
+        if platform is None or (exported and engine == "auto"):
+            engine = "scan"
 
         def backend_for(loop: Loop) -> Backend:
             return choose(loop, platform or "", engine)
 
-        def compute(*flat: Array) -> list[Array]:
-            return list(self.compute(task, backend_for, *structure.unflatten(flat)))
+        def compute(*leaves: Array) -> list[Array]:
+            return self.compute(static, backend_for, *structure.unflatten(leaves))
 
-        plain = [
-            [jax.core.ShapedArray(x.shape, x.dtype) for x in part] for part in (context.avals_in, context.avals_out)
-        ]
+        context = context.replace(avals_in=_without_mesh(context.avals_in), avals_out=_without_mesh(context.avals_out))
         # Pallas asks which kind of device it lowers for, and one that is not here is known only from the mesh.
         device = None if platform == "cpu" else jax.sharding.get_abstract_mesh().abstract_device
-        with tracing_apart(task.loop.dtype, device):
-            return mlir.lower_fun(compute)(context.replace(avals_in=plain[0], avals_out=plain[1]), *operands)
+        with tracing_apart(static.loop.dtype, device):
+            return mlir.lower_fun(compute)(context, *operands)
+
+
+def _is_zero(tangent: Any) -> bool:
+    """Whether JAX knows a tangent to be zero. That of an integer always is, and has the type float0."""
+    return isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0
+
+
+def _without_mesh(array_types: Any) -> list[Any]:
+    return [jax.core.ShapedArray(array_type.shape, array_type.dtype) for array_type in array_types]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _jitted(primitive: Primitive, task: StaticArgs, structure: Any, *operands: Array) -> list[Array]:
-    return primitive.bind(*operands, task=task, structure=structure)
+def _jitted(primitive: Primitive, static: StaticArgs, structure: Any, *operands: Array) -> list[Array]:
+    return primitive.bind(*operands, static=static, structure=structure)

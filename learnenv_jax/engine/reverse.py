@@ -1,7 +1,9 @@
-"""Reverse mode: the adjoint loop runs back along a trail of states, which is laid again piece by piece.
+"""Reverse mode: the adjoint loop runs backwards over the saved states of the forward loop.
 
-A window is cut into pieces whose first states are kept, and those into smaller ones, until one fits a trail.
-Each level costs one more pass forward. Their number is fixed, so memory does not depend on the steps.
+Saving every step of a long run would take too much memory, so the states are computed again piece by piece.
+A window is cut into pieces whose first states are kept, and those into smaller ones, until a piece is so short that
+all of its steps can be saved. Each level costs one more pass forward. The number of levels is fixed, so the memory
+does not depend on the number of steps.
 """
 
 from collections.abc import Callable
@@ -13,112 +15,195 @@ import numpy as np
 from jax import Array, lax
 
 from ..backends import noise
-from ..backends.interface import Launch, Outcome
-from ..compiler.derivatives import adjoint_loop, of_chosen
+from ..backends.interface import Launch, Run
+from ..compiler.derivatives import Adjoint, adjoint_loop, of_chosen
 from ..compiler.loop import TERM_COUNTS, Loop
+from ..integers import ceil_div
 from ..ops import scale
-from .lanes import Lanes, Shared, constants_of, lane_count, launch_of, map_rows, widened
+from .lanes import Lanes, Shared, broadcast_lanes, constants_of, lane_count, launch_of, map_rows
 
-# Waking the other cores for each trail must cost little beside its steps.
-TRAIL_BYTES, TRAIL_STEPS = 2**23, (128, 4096)
-KEPT_BYTES, KEPT_STATES = 2**26, (16, 2**14)
+# The memory for the saved states of a shortest piece, and the range of its length. The lower limit makes waking the
+# other cores cost little beside the steps.
+SAVED_BYTES = 2**23
+SAVED_STEPS = (128, 4096)
+# The memory for the first states of the pieces at one level, and the range of their number.
+PIECES_BYTES = 2**26
+PIECES = (16, 2**14)
+# No launch has as many steps as this.
+MAX_STEPS = 2**31
+# A CPU kernel saves whole vectors, however few lanes there are.
+WIDEST_VECTOR = 16
+
+# (first state, steps before it, length, cotangent at the end) -> (cotangent at the start, the adjoint's sums)
+Retrace = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 
-def pull_back(
+def vjp_by_adjoint(
     loop: Loop,
-    run: Callable[[Loop, Launch], Outcome],
+    run: Run,
     lanes: Lanes,
     states: Array,
     cotangents: tuple[Array, Array],
-    course: Shared,
+    shared: Shared,
     wrt: tuple[bool, ...],
     threads: int,
 ) -> tuple[list[Array], Array]:
-    """From the cotangents of `states` and of the sums, each lane's for the wrt parameters and the first state."""
-    count, adjoint = lane_count((lanes, states, cotangents)), adjoint_loop(loop, wrt)
-    whole = launch_of(loop, lanes, course, threads, count)
-    first_states = jnp.concatenate([whole.state[:, None], widened(states, count)[:, :-1]], axis=1)
-    elapsed, epochs = jnp.cumsum(course.windows[:, 0]) - course.windows[:, 0], whole.constants.shape[1]
-    for_states = loop.layout.only_values(cotangents[0])
-    for_sums = cotangents[1].at[..., :TERM_COUNTS].set(0) * course.windows[:, 2:]
+    """The vector-Jacobian product of `advance`.
 
-    def window(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index = len(course.windows) - 1 - index
-        length, epoch, _ = course.windows[index]
-        cotangent, weights = carry[0] + for_states[:, index], for_sums[:, index]
-        own = [leaf[:, epoch if leaf.shape[1] > 1 else 0, None] for leaf in lanes.parameters]
-        constants = widened(constants_of(adjoint.loop, [*own, weights[:, None]]), count)
-        forward = whole._replace(constants=whole.constants[:, epoch, None])
-        retrace = _retracer(loop, adjoint.loop, run, forward, constants)
+    Args:
+        run: the back end.
+        states: [lane][window][row], as `advance` gave them.
+        cotangents: those of the states and of the sums.
+        wrt: for each parameter, whether its cotangent is wanted.
+
+    Returns:
+        The cotangents of those parameters, and that of the first state, each with one row a lane.
+    """
+    adjoint = adjoint_loop(loop, wrt)
+    num_lanes = lane_count((lanes, states, cotangents))
+    num_windows = len(shared.windows)
+    launch = launch_of(loop, lanes, shared, threads, num_lanes)
+    num_epochs = launch.constants.shape[1]
+
+    first_states = jnp.concatenate([launch.state[:, None], broadcast_lanes(states, num_lanes)[:, :-1]], axis=1)
+    lengths = shared.windows[:, 0]
+    steps_before = jnp.cumsum(lengths) - lengths
+
+    state_cotangents, sum_cotangents = cotangents
+    state_cotangents = loop.layout.only_values(state_cotangents)
+    # Counts have no derivative, and nor have the sums of a window that is not measured.
+    is_measured = shared.windows[:, 2:]
+    sum_cotangents = sum_cotangents.at[..., :TERM_COUNTS].set(0) * is_measured
+
+    def back_through_window(windows_done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        cotangent, invariant_cotangents = carry
+        window = num_windows - 1 - windows_done
+        length, epoch, _ = shared.windows[window]
+        cotangent = cotangent + state_cotangents[:, window]
+        sum_cotangent = sum_cotangents[:, window]
+
+        parameters = [_in_epoch(leaf, epoch) for leaf in lanes.parameters]
+        adjoint_constants = constants_of(adjoint.loop, [*parameters, sum_cotangent[:, None]])
+        adjoint_constants = broadcast_lanes(adjoint_constants, num_lanes)
+        forward = launch._replace(constants=launch.constants[:, epoch, None])
+        retrace = _retracer(loop, adjoint.loop, run, forward, adjoint_constants)
+
         # Where nothing is asked of a lane, its answer is zero even if it has diverged.
-        asked = jnp.any(cotangent != 0, axis=1, keepdims=True) | jnp.any(weights != 0, axis=1, keepdims=True)
-        found = retrace(first_states[:, index], elapsed[index], jnp.where(asked.any(), length, 0), cotangent)
-        cotangent, sums = (jnp.where(asked, part, 0) for part in found)
-        return cotangent, carry[1].at[:, epoch].add(sums[:, TERM_COUNTS:])
+        is_asked = jnp.any(cotangent != 0, axis=1, keepdims=True) | jnp.any(sum_cotangent != 0, axis=1, keepdims=True)
+        steps = jnp.where(is_asked.any(), length, 0)
+        cotangent, sums = retrace(first_states[:, window], steps_before[window], steps, cotangent)
+        cotangent = jnp.where(is_asked, cotangent, 0)
+        sums = jnp.where(is_asked, sums, 0)
+        return cotangent, invariant_cotangents.at[:, epoch].add(sums[:, TERM_COUNTS:])
 
-    zeros = jnp.zeros_like(whole.state), jnp.zeros((count, epochs, adjoint.loop.term_count - TERM_COUNTS), loop.dtype)
-    for_start, for_invariants = lax.fori_loop(0, len(course.windows), window, zeros)
-    for_start = loop.layout.only_values(for_start)
+    num_invariants = adjoint.loop.term_count - TERM_COUNTS
+    zeros = jnp.zeros_like(launch.state), jnp.zeros((num_lanes, num_epochs, num_invariants), loop.dtype)
+    start_cotangent, invariant_cotangents = lax.fori_loop(0, num_windows, back_through_window, zeros)
+    start_cotangent = loop.layout.only_values(start_cotangent)
+    return _parameter_cotangents(loop, adjoint, lanes, wrt, invariant_cotangents, start_cotangent), start_cotangent
+
+
+def _in_epoch(parameter: Array, epoch: Array) -> Array:
+    """A parameter with only this epoch left on its second axis."""
+    has_epochs = parameter.shape[1] > 1
+    return parameter[:, epoch if has_epochs else 0, None]
+
+
+def _parameter_cotangents(
+    loop: Loop,
+    adjoint: Adjoint,
+    lanes: Lanes,
+    wrt: tuple[bool, ...],
+    invariant_cotangents: Array,
+    start_cotangent: Array,
+) -> list[Array]:
+    """The chain rule through what is computed before the first step: the invariants, and perhaps the start."""
+    num_lanes, num_epochs, num_invariants = invariant_cotangents.shape
+    start_is_computed = lanes.state is None
 
     def before_the_loop(parameters: list[Array]) -> Array:
-        invariants = jnp.broadcast_to(map_rows(adjoint.invariants, parameters), for_invariants.shape[1:]).ravel()
-        return (
-            jnp.append(invariants, loop.start([leaf[0] for leaf in parameters])) if lanes.state is None else invariants
+        invariants = map_rows(adjoint.invariants, parameters)
+        invariants = jnp.broadcast_to(invariants, (num_epochs, num_invariants)).ravel()
+        if not start_is_computed:
+            return invariants
+        first_epoch = [leaf[0] for leaf in parameters]
+        return jnp.append(invariants, loop.start(first_epoch))
+
+    def for_one_lane(parameters: list[Array], cotangent: Array) -> list[Array]:
+        function, primals = of_chosen(before_the_loop, parameters, wrt)
+        return _vjp_of(function, primals, cotangent)
+
+    cotangents = invariant_cotangents.reshape(num_lanes, -1)
+    if start_is_computed:
+        cotangents = jnp.append(cotangents, start_cotangent, axis=1)
+    return map_rows(for_one_lane, lanes.parameters, cotangents)
+
+
+def _vjp_of(function: Callable[[list[Array]], Array], primals: list[Array], cotangent: Array) -> list[Array]:
+    """As `jax.vjp`, but a cotangent of zeros gives zeros even where the derivative is NaN."""
+    try:
+        _, vjp = jax.vjp(function, primals)
+        (products,) = vjp(cotangent)
+    except ValueError:  # A while loop has no reverse mode.
+        jacobians = [jnp.moveaxis(jacobian, 0, -1) for jacobian in jax.jacfwd(function)(primals)]
+        products = [scale(cotangent, jacobian).sum(axis=-1) for jacobian in jacobians]
+    return [jnp.where(jnp.any(cotangent != 0), product, 0) for product in products]
+
+
+def _retracer(loop: Loop, adjoint: Loop, run: Run, forward: Launch, adjoint_constants: Array) -> Retrace:
+    """The function that takes a cotangent back through any number of steps of one epoch."""
+    num_lanes = len(forward.state)
+    row_bytes = max(num_lanes, WIDEST_VECTOR) * loop.dtype.itemsize
+    saved_steps = int(np.clip(SAVED_BYTES // (row_bytes * loop.saved_size), *SAVED_STEPS))
+    pieces_a_level = int(np.clip(PIECES_BYTES // (row_bytes * loop.state_size), *PIECES))
+
+    def launch_from(state: Array, start: Array, windows: Any, windows_used: Any = 1, **changes: Any) -> Launch:
+        low, high = noise.later(forward.clock[:, 0], forward.clock[:, 1], start)
+        return forward._replace(
+            state=state,
+            clock=jnp.stack([low, high], axis=1),
+            used=jnp.array([num_lanes, windows_used], jnp.int32),
+            windows=jnp.array(windows, jnp.int32),
+            **changes,
         )
 
-    flat = for_invariants.reshape(count, -1)
-    flat = jnp.append(flat, for_start, axis=1) if lanes.state is None else flat
-    chain = lambda own, pulled: _chain(*of_chosen(before_the_loop, own, wrt), pulled)  # noqa: E731
-    return map_rows(chain, lanes.parameters, flat), for_start
+    def retrace_saved(state: Array, start: Array, length: Array, cotangent: Array) -> tuple[Array, Array]:
+        """For a piece whose steps can all be saved."""
+        saving = launch_from(state, start, [[length, 0, 0]], saved_steps=saved_steps)
+        saved_states = run(loop, saving).saved_states
+        backward = launch_from(
+            cotangent, start, [[length, 0, 1]], constants=adjoint_constants, saved_states=saved_states, recording=None
+        )
+        outcome = run(adjoint, backward)
+        return outcome.states[:, 0], outcome.sums[:, 0]
 
-
-def _chain(function: Callable[[list[Array]], Array], point: list[Array], cotangent: Array) -> list[Array]:
-    try:
-        slopes = jax.vjp(function, point)[1](cotangent)[0]
-    except ValueError:  # A while loop has no reverse mode.
-        columns = [jnp.moveaxis(part, 0, -1) for part in jax.jacfwd(function)(point)]
-        slopes = [scale(cotangent, part).sum(axis=-1) for part in columns]
-    return [jnp.where(jnp.any(cotangent != 0), slope, 0) for slope in slopes]
-
-
-def _retracer(loop: Loop, adjoint: Loop, run: Any, forward: Launch, constants: Array) -> Callable[..., Any]:
-    """`retrace(state, steps before it, length, cotangent at the end) -> (cotangent at the start, adjoint's sums)`"""
-    count = len(forward.state)
-    row_bytes = max(count, 16) * loop.dtype.itemsize
-    trail_steps = int(np.clip(TRAIL_BYTES // (row_bytes * loop.trail_size), *TRAIL_STEPS))
-    kept = int(np.clip(KEPT_BYTES // (row_bytes * loop.state_size), *KEPT_STATES))
-
-    def launch(state: Array, start: Array, windows: Any, used: Any = 1, **more: Any) -> Launch:
-        clock = jnp.stack(noise.later(forward.clock[:, 0], forward.clock[:, 1], start), axis=1)
-        used = jnp.array([count, used], jnp.int32)
-        return forward._replace(state=state, clock=clock, windows=jnp.array(windows, jnp.int32), used=used, **more)
-
-    def along_a_trail(state: Array, start: Array, length: Array, cotangent: Array) -> tuple[Array, Array]:
-        trail = run(loop, launch(state, start, [[length, 0, 0]], trail_steps=trail_steps)).trail
-        back = run(adjoint, launch(cotangent, start, [[length, 0, 1]], constants=constants, trail=trail, tape=None))
-        return back.states[:, 0], back.sums[:, 0]
-
-    def in_pieces(inner: Callable[..., Any], piece: int) -> Callable[..., Any]:
+    def in_pieces(retrace_piece: Retrace, piece_length: int) -> Retrace:
+        """One more level, which reaches `pieces_a_level` times as far."""
+        max_pieces = min(pieces_a_level, ceil_div(MAX_STEPS, piece_length))
         # The first window is empty, so that piece k starts where window k ends.
-        most = min(kept, -(-(2**31) // piece))
-        lengths = jnp.where(jnp.arange(most) > 0, piece, 0)
+        lengths = jnp.where(jnp.arange(max_pieces) > 0, piece_length, 0)
 
         def retrace(state: Array, start: Array, length: Array, cotangent: Array) -> tuple[Array, Array]:
-            pieces = -(-length // piece)
-            states = run(loop, launch(state, start, lengths[:, None] * jnp.array([1, 0, 0]), pieces)).states
+            num_pieces = ceil_div(length, piece_length)
+            windows = lengths[:, None] * jnp.array([1, 0, 0])  # Each is [length, epoch 0, not measured].
+            first_states = run(loop, launch_from(state, start, windows, num_pieces)).states
 
-            def one(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                index = pieces - 1 - turn
-                done = index * piece
-                earlier, sums = inner(states[:, index], start + done, jnp.minimum(piece, length - done), carry[0])
-                return earlier, carry[1] + sums
+            def back_through_piece(pieces_done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                cotangent, totals = carry
+                piece = num_pieces - 1 - pieces_done
+                offset = piece * piece_length
+                steps = jnp.minimum(piece_length, length - offset)
+                cotangent, sums = retrace_piece(first_states[:, piece], start + offset, steps, cotangent)
+                return cotangent, totals + sums
 
-            zeros = jnp.zeros((count, adjoint.term_count), loop.dtype)
-            return lax.fori_loop(jnp.int32(0), pieces, one, (cotangent, zeros))
+            zeros = jnp.zeros((num_lanes, adjoint.term_count), loop.dtype)
+            return lax.fori_loop(jnp.int32(0), num_pieces, back_through_piece, (cotangent, zeros))
 
         return retrace
 
-    retrace, reach = along_a_trail, trail_steps
-    while reach < 2**31:
-        retrace, reach = in_pieces(retrace, reach), reach * kept
+    retrace: Retrace = retrace_saved
+    reach = saved_steps
+    while reach < MAX_STEPS:
+        retrace = in_pieces(retrace, reach)
+        reach *= pieces_a_level
     return retrace

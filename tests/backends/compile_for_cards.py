@@ -16,6 +16,7 @@ from benchmarks.gpu_code import TARGETS, assemble_for, instructions_a_step, loop
 from learnenv_jax.backends import choice, cuda, llvm_ops
 from learnenv_jax.backends.llvm_text import Writer
 from learnenv_jax.compiler.program import COMPARISONS, FUNCTIONS, Op, Program, UnsupportedError
+from learnenv_jax.integers import ceil_div
 from learnenv_jax.tracing import QUICK_OPTIONS
 
 from ..cases import CASES, ensemble, lowering_for
@@ -49,16 +50,22 @@ def test_ptxas_keeps_five_regulators_small():
 
 def test_ptxas_takes_every_operation_in_every_type():
     """LLVM ends the process on an instruction that it cannot select, so none may be left to a user's model to find."""
-    types, out, written = list(map(np.dtype, llvm_ops.SCALAR_TYPES)), Writer(), set()
-    two = {"add", "sub", "mul", "div", "rem", "max", "min", "pow", "and", "or", "xor", *COMPARISONS}
+    types = [np.dtype(name) for name in llvm_ops.SCALAR_TYPES]
+    binary = {"add", "sub", "mul", "div", "rem", "max", "min", "pow", "and", "or", "xor", *COMPARISONS}
+    binary |= {"shift_left", "shift_right_logical"}
     cases = [("convert", (source,), target) for source, target in itertools.permutations(types, 2)]
     for name, dtype in itertools.product(FUNCTIONS, types):
         bitwise = name in llvm_ops.BITWISE or name == "not"
-        given = (
-            (np.dtype(bool), dtype, dtype) if name == "select" else (dtype,) * (1 + (name in two or "shift" in name))
-        )
+        if name == "select":
+            given = (np.dtype(bool), dtype, dtype)
+        elif name in binary:
+            given = (dtype, dtype)
+        else:
+            given = (dtype,)
         if not ((bitwise and dtype.kind == "f") or (name == "sign" and dtype.kind == "b")):
             cases.append((name, given, np.dtype(bool) if name in COMPARISONS else dtype))
+    out = Writer()
+    written = set()
     vectors = llvm_ops.Vectors(out, 1, approximate=True)
     with out.function(f"ptx_kernel void @all(ptr %memory) {cuda.thread.FLUSHING}"):
         for name, given, result in cases:
@@ -74,7 +81,7 @@ def test_ptxas_takes_every_operation_in_every_type():
     assemble_for(TARGETS[0], cuda.ptx.from_llvm(out.text()))
 
 
-def test_ptxas_refuses_a_spoiled_kernel():
+def test_ptxas_refuses_a_broken_kernel():
     with pytest.raises(RuntimeError, match="ptxas refuses"):
         assemble_for(TARGETS[0], ptx_of(loop_of(FIVE, ENV)).replace("fma.rn", "fma.up"))
 
@@ -109,15 +116,15 @@ def compiled_for(devices, function, **options):
 
 def kernels_in(text):
     """XLA takes any text for PTX, so what it will hand to the driver is read back."""
-    found = {*re.findall(r'kernel_data = "(.*?)", kernel_type', text)}
-    return [re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), ptx) for ptx in found]
+    escaped = {*re.findall(r'kernel_data = "(.*?)", kernel_type', text)}
+    return [re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), ptx) for ptx in escaped]
 
 
 CALLS = [
     ("T4", "learning", "", "float32", 1),
     ("A100", "learning", "kappa", "float32", 1),
     ("H100", "molecules, recorded", "", "float64", 1),
-    ("T4", "learning", "sigma", "float32", 3),  # One to keep states, one to lay a trail, and the adjoint.
+    ("T4", "learning", "sigma", "float32", 3),  # The plain kernel, the one that saves states, and the adjoint.
 ]
 
 
@@ -132,7 +139,7 @@ def test_xla_compiles_the_whole_call(card, name, derivative, dtype, count):
 
 def test_xla_gives_each_of_two_cards_half_of_the_lanes():
     text = compiled_for(two_of("T4"), ensemble("allosteric"), compiler_options=QUICK_OPTIONS)
-    assert f"grid_x = {-(-LANES // 2 // cuda.BLOCK)} : i32" in text and "all-gather" not in text
+    assert f"grid_x = {ceil_div(LANES // 2, cuda.BLOCK)} : i32" in text and "all-gather" not in text
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -155,9 +162,9 @@ def test_xla_compiles_the_scan():
 def test_xla_refuses_a_launch_without_a_grid(monkeypatch):
     real = jax.ffi.ffi_call
 
-    def spoiled(*spec):
+    def without_grid(*spec):
         return lambda *operands, grid_x, **others: real(*spec)(*operands, **others)
 
-    monkeypatch.setattr(jax.ffi, "ffi_call", spoiled)
+    monkeypatch.setattr(jax.ffi, "ffi_call", without_grid)
     with pytest.raises(jax.errors.JaxRuntimeError, match="grid_x"):
         compiled_for(two_of("T4")[:1], ensemble("allosteric"))

@@ -15,6 +15,7 @@ import numpy as np
 
 from learnenv_jax.backends import cuda
 from learnenv_jax.backends.cpu import host
+from learnenv_jax.integers import ceil_div
 
 # The card's instructions, each off by as much as NVIDIA's PTX manual allows.
 NATIVE = {"lg2": ("log2", 2**-22), "sin": ("sin", 2**-21), "cos": ("cos", -(2**-21))}
@@ -31,10 +32,10 @@ def install(monkeypatch):
 @functools.cache
 def _entry(text, name, buffers):
     """The kernel as a function of the block's and the thread's index, and then its buffers."""
-    own = f"card_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+    unique_name = f"card_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
     signature = re.search(rf"ptx_kernel void @{name}\((.*?)\)", text)
     assert signature[1].count("ptr") == buffers
-    text = text.replace(signature[0], f"void @{own}(i32 %ctaid, i32 %tid, {signature[1]})")
+    text = text.replace(signature[0], f"void @{unique_name}(i32 %ctaid, i32 %tid, {signature[1]})")
     text = re.sub(r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)", r"add i32 %\1, 0", text)
     text = re.sub(r"declare .*@llvm\.nvvm\..*", "", text)
     for instruction, (exact, error) in NATIVE.items():
@@ -47,12 +48,12 @@ def _entry(text, name, buffers):
                 ret float %rough
             }}"""
     kinds = [ctypes.c_uint32] * 2 + [ctypes.c_void_p] * buffers
-    return ctypes.CFUNCTYPE(None, *kinds)(host.address_of(text, own))
+    return ctypes.CFUNCTYPE(None, *kinds)(host.address_of(text, unique_name))
 
 
 def _fenced(size, at_end):
     """Memory that touches a forbidden page, so that a step over that edge ends the process as it would on a card."""
-    pages = -(-size // mmap.PAGESIZE)
+    pages = ceil_div(size, mmap.PAGESIZE)
     memory = np.frombuffer(mmap.mmap(-1, (pages + 2) * mmap.PAGESIZE), np.uint8)
     for page in (0, pages + 1):
         address = ctypes.c_void_p(memory.ctypes.data + page * mmap.PAGESIZE)
@@ -63,10 +64,12 @@ def _fenced(size, at_end):
 
 def _launch(sizes, options, *operands):
     """Runs twice, against each edge of the buffers and with the threads in each order."""
-    assert options["kernel_type"] == "ptx" and [options[f"{a}_{b}"] for a in ("grid", "block") for b in "yz"] == [1] * 4
+    assert options["kernel_type"] == "ptx"
+    assert options["grid_y"] == options["grid_z"] == options["block_y"] == options["block_z"] == 1
     operands = [np.asarray(operand).ravel().view(np.uint8) for operand in operands]
     contents = [*operands, *(np.full(size, UNWRITTEN, np.uint8) for size in sizes)]
-    entry, runs = _entry(options["kernel_data"], options["name"], len(contents)), []
+    entry = _entry(options["kernel_data"], options["name"], len(contents))
+    runs = []
     threads = list(itertools.product(range(options["grid_x"]), range(options["block_x"])))
     for at_end in (True, False):
         buffers = [_fenced(len(content), at_end) for content in contents]
@@ -90,7 +93,7 @@ def _call(target, results):
         words = [jax.numpy.ravel(operand).view(np.uint32) for operand in operands]
         sizes = [result.size * result.dtype.itemsize for result in results]
         flat = [jax.ShapeDtypeStruct((size // 4,), np.uint32) for size in sizes]
-        found = jax.pure_callback(functools.partial(_launch, sizes, options), flat, *words)
-        return [part.view(result.dtype).reshape(result.shape) for part, result in zip(found, results, strict=True)]
+        outputs = jax.pure_callback(functools.partial(_launch, sizes, options), flat, *words)
+        return [part.view(result.dtype).reshape(result.shape) for part, result in zip(outputs, results, strict=True)]
 
     return call

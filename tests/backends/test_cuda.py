@@ -1,5 +1,7 @@
 """The CUDA kernel's own code, run on the host. `.ci/cuda` compiles it for real cards."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,22 +40,32 @@ def random_launch(loop, seed, windows, clock=(0, 0)):
     state = scattered(state, RAGGED)
     state[:, 0] = 1
     clocks = np.array(clock, np.uint32) + random.integers(9, size=(RAGGED, 2), dtype=np.uint32)
-    keys, windows = random.integers(2**32, size=(RAGGED, 2), dtype=np.uint32), np.array(windows, np.int32)
-    tape = Recording(scattered(np.ones(loop.feed.played), 120), np.uint32(3)) if loop.feed.played else None
-    return Launch(scattered(constants, RAGGED, 2), state, keys, clocks, windows, np.int32([RAGGED, len(windows)]), tape)
+    keys = random.integers(2**32, size=(RAGGED, 2), dtype=np.uint32)
+    recording = None
+    if loop.feed.played:
+        recording = Recording(scattered(np.ones(loop.feed.played), 120), np.uint32(3))
+    used = np.int32([RAGGED, len(windows)])
+    return Launch(scattered(constants, RAGGED, 2), state, keys, clocks, np.int32(windows), used, recording)
 
 
 def on_both(function, launch):
+    """The outcome of `function(run, launch)` with the CUDA kernel as `run`, and with the scan."""
+
     def outcome(run):
-        return jax.device_get(quick_jit(lambda *arrays: function(run, Launch(*arrays))[:3])(*launch[:7]))
+        arrays = launch[: Launch._fields.index("saved_states")]  # The other fields must not be traced.
+        return jax.device_get(quick_jit(lambda *arrays: function(run, Launch(*arrays)))(*arrays))
 
-    return outcome(cuda.run), outcome(lambda loop, launch: scan.run(loop, launch, on_cpu=True))
+    return outcome(cuda.run), outcome(functools.partial(scan.run, on_cpu=True))
 
 
-def assert_close(found, wanted, tolerance):
-    # Some states hold only what rounding has left over.
-    for these, those, least in zip(found, wanted, (1e-2, 1e-30, 1e-30), strict=True):
-        size = np.abs(those).max(axis=(0, 1)) + least
+def assert_close(loop, actual, expected, tolerance):
+    def comparable(outcome):
+        # Remainders alone differ with any change of rounding, so they are added to their values.
+        values = loop.layout.exact_values(outcome.states)
+        return loop.layout.unpack(outcome.states).alive, values, outcome.sums, outcome.finite_steps
+
+    for these, those in zip(comparable(actual), comparable(expected), strict=True):
+        size = np.abs(those).max(axis=(0, 1)) + 1e-30
         np.testing.assert_allclose(these / size, those / size, atol=tolerance)
 
 
@@ -70,32 +82,32 @@ def test_a_ragged_launch_matches_the_scan(name, dtype, card):
     clock = (0, 0) if loop.feed.played else (2**32 - 100, 3)
     with working_in(dtype):
         launch = random_launch(loop, 0, [[1, 0, 1], [0, 1, 1], [41, 1, 0], [259, 0, 1], [30, 1, 1]], clock)
-        found, wanted = on_both(lambda run, launch: run(loop, launch), launch)
-    assert np.isfinite(wanted[1]).all() and (found[2] == launch.windows[:, 0]).all()
-    assert_close(found, wanted, 5e-4 if dtype == "float32" else 1e-5)
+        actual, expected = on_both(lambda run, launch: run(loop, launch), launch)
+    assert np.isfinite(expected.sums).all() and (actual.finite_steps == launch.windows[:, 0]).all()
+    assert_close(loop, actual, expected, 5e-4 if dtype == "float32" else 1e-5)
 
 
-def test_spare_lanes_and_windows_are_left_alone_and_the_tape_runs_out(card):
+def test_spare_lanes_and_windows_are_left_alone_and_the_recording_runs_out(card):
     loop = loop_of(*CASES["SEPI, recorded"])
     launch = random_launch(loop, 1, [[300, 0, 1], [100, 1, 1], [5, 0, 1]])._replace(used=np.int32([RAGGED - 3, 2]))
-    (states, _, lived), wanted = on_both(lambda run, launch: run(loop, launch), launch)
-    assert (lived[-3:] == -1).all() and (lived[:, 2] == -1).all() and np.isnan(states[-3:]).all()
-    assert (lived[:-3, :2] == wanted[2][:-3, :2]).all()
-    assert (lived[:-3, 1] == 358 - 300 - launch.clock[:-3, 0]).all()
+    (states, _, finite_steps, _), expected = on_both(lambda run, launch: run(loop, launch), launch)
+    assert (finite_steps[-3:] == -1).all() and (finite_steps[:, 2] == -1).all() and np.isnan(states[-3:]).all()
+    assert (finite_steps[:-3, :2] == expected.finite_steps[:-3, :2]).all()
+    assert (finite_steps[:-3, 1] == 358 - 300 - launch.clock[:-3, 0]).all()
 
 
 @pytest.mark.parametrize("name", ["learning", pytest.param("molecules, recorded", marks=pytest.mark.full)])
-def test_the_adjoint_retraces_a_trail_as_in_the_scan(name, card):
+def test_the_adjoint_retraces_saved_states_as_in_the_scan(name, card):
     loop = loop_of(*CASES[name], "float64")  # In float32 a lane or two pass a kink on the other side.
     adjoint = loop_of(*CASES[name], "float64", adjoint="sigma")
 
     def there_and_back(run, launch):
-        trail = run(loop, launch._replace(trail_steps=150)).trail
-        return run(adjoint, Launch(*map(jnp.asarray, back[:6]), trail=trail))
+        saved_states = run(loop, launch._replace(saved_steps=150)).saved_states
+        return run(adjoint, Launch(*map(jnp.asarray, back[:6]), saved_states=saved_states))
 
     with working_in("float64"):
         back = random_launch(adjoint, 2, [[149, 0, 1]])
-        assert_close(*on_both(there_and_back, random_launch(loop, 3, [[149, 0, 0]])), 1e-5)
+        assert_close(adjoint, *on_both(there_and_back, random_launch(loop, 3, [[149, 0, 0]])), 1e-5)
 
 
 @pytest.mark.full
@@ -110,12 +122,12 @@ def test_the_cards_rounding_does_not_fail_the_trial(name, card):
 @pytest.mark.full
 def test_sweep_runs_on_it_with_epochs_a_series_and_a_derivative(card):
     options = {"steps": 600, "burn_in": 300, "epochs": {"gamma": [0.05, 0.2]}, "record_every": 500}
-    found, wanted = (
+    actual, expected = (
         le.sweep(FIVE, ENV, {"tau": [1, 3]}, derivatives="kappa", engine=engine, **options)
         for engine in ("kernel", "scan")
     )
     for variable in ("performance", "cip", "activity", "dcip_dkappa", "series_demand"):
-        np.testing.assert_allclose(found[variable], wanted[variable], rtol=2e-3)
+        np.testing.assert_allclose(actual[variable], expected[variable], rtol=2e-3)
 
 
 @pytest.mark.full
@@ -124,8 +136,10 @@ def test_the_gradient_of_an_ensemble_runs_on_it(card):
         run = jax.vmap(lambda key: le.simulate(FIVE.replace(sigma=sigma), ENV, key, 3000, engine=engine).cip)
         return run(jax.random.split(KEY, RAGGED)).mean()
 
-    found, wanted = (jax.jit(jax.grad(mean), static_argnums=1)(jnp.asarray(le.ring(5)), e) for e in ("kernel", "scan"))
-    np.testing.assert_allclose(found, wanted, atol=2e-3 * np.abs(wanted).max())
+    actual, expected = (
+        jax.jit(jax.grad(mean), static_argnums=1)(jnp.asarray(le.ring(5)), e) for e in ("kernel", "scan")
+    )
+    np.testing.assert_allclose(actual, expected, atol=2e-3 * np.abs(expected).max())
 
 
 @pytest.mark.full

@@ -36,15 +36,15 @@ def test_interpreted_kernel_agrees_with_the_cpus(name, platform, monkeypatch):
     options = {"steps": 90, "burn_in": 45, "realizations": 35}
     if name == "learning":
         options |= {"derivatives": "kappa", "epochs": {"gamma": [0.05, 0.2]}}
-    wanted = le.sweep(*CASES[name], **options)
+    expected = le.sweep(*CASES[name], **options)
     monkeypatch.setattr(scan, "CHUNK", 16)  # So the burn-in takes several launches, each of several chunks.
     monkeypatch.setattr(pallas, "STEPS_A_CALL", 32)
     run_with(monkeypatch, functools.partial(pallas.run, platform=platform, interpret=True))
-    found = le.sweep(*CASES[name], **options)
+    actual = le.sweep(*CASES[name], **options)
     for variable in ("performance", "cip", "activity"):
-        np.testing.assert_allclose(found[variable], wanted[variable], rtol=2e-3)
+        np.testing.assert_allclose(actual[variable], expected[variable], rtol=2e-3)
     if name == "learning":
-        np.testing.assert_allclose(found.dcip_dkappa, wanted.dcip_dkappa, rtol=2e-2)
+        np.testing.assert_allclose(actual.dcip_dkappa, expected.dcip_dkappa, rtol=2e-2)
 
 
 def lowered(platform, function, kernel=None, monkeypatch=None):
@@ -78,9 +78,9 @@ def test_reverse_mode_falls_back_from_pallas():
 
 
 def test_scan_as_set_up_for_accelerators_agrees(monkeypatch):
-    wanted = le.sweep(le.SEPI(), ENV, steps=1003, realizations=3)
+    expected = le.sweep(le.SEPI(), ENV, steps=1003, realizations=3)
     run_with(monkeypatch, functools.partial(scan.run, on_cpu=False))
-    np.testing.assert_allclose(le.sweep(le.SEPI(), ENV, steps=1003, realizations=3).cip, wanted.cip, rtol=1e-4)
+    np.testing.assert_allclose(le.sweep(le.SEPI(), ENV, steps=1003, realizations=3).cip, expected.cip, rtol=1e-4)
 
 
 class Card(NamedTuple):
@@ -106,7 +106,8 @@ K80, T4, A100, H100 = Card("K80", "3.7"), Card("T4", "7.5"), Card("A100", "8.0")
     ],
 )
 def test_kernels_are_tried_in_order_on_each_kind(platform, devices, failing, chosen, tried, reason, monkeypatch):
-    loop, trials = loop_of(*CASES["SEPI, recorded"]), []
+    loop = loop_of(*CASES["SEPI, recorded"])
+    trials = []
 
     def outcome(loop, run, device):
         trials.append(device)
@@ -134,10 +135,10 @@ def test_auto_falls_back_when_the_kernels_fail_to_compile(monkeypatch):
 
 
 def test_auto_falls_back_when_the_kernel_disagrees(monkeypatch):
-    wanted = le.sweep(le.SEPI(), ENV, steps=100)
+    expected = le.sweep(le.SEPI(), ENV, steps=100)
     dynamics._cache.clear()
-    monkeypatch.setitem(llvm_ops.BITWISE, "xor", "or")  # Spoils the kernel's noise.
+    monkeypatch.setitem(llvm_ops.BITWISE, "xor", "or")  # Breaks the kernel's noise.
     with pytest.warns(le.EngineWarning, match="disagrees with the scan"):
-        found = le.sweep(le.SEPI(), ENV, steps=100)
-    assert found.engine == "scan"
-    np.testing.assert_allclose(found.cip, wanted.cip, rtol=1e-4)
+        actual = le.sweep(le.SEPI(), ENV, steps=100)
+    assert actual.engine == "scan"
+    np.testing.assert_allclose(actual.cip, expected.cip, rtol=1e-4)

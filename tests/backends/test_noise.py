@@ -17,16 +17,17 @@ def test_bits_are_jaxs_threefry():
 
 
 def test_keys_are_jaxs_fold_in():
-    wanted = [jax.random.key_data(jax.random.fold_in(jax.random.key(7), n)) for n in range(3)]
-    np.testing.assert_array_equal(noise.fold_in(np.array([0, 7], np.uint32), np.arange(3)), wanted)
+    expected = [jax.random.key_data(jax.random.fold_in(jax.random.key(7), n)) for n in range(3)]
+    np.testing.assert_array_equal(noise.fold_in(np.array([0, 7], np.uint32), np.arange(3)), expected)
 
 
 def test_box_muller_matches_the_formula_out_to_the_last_word():
-    radial, angular = (np.append(WORDS[0], np.uint32([0, 2, 100])), np.append(WORDS[1], np.uint32([0, 1, 2**31])))
+    radial = np.append(WORDS[0], np.uint32([0, 2, 100]))
+    angular = np.append(WORDS[1], np.uint32([0, 1, 2**31]))
     radius = np.sqrt(-2 * np.log(((radial >> 1) + 0.5) / 2**31))
     angle = angular.view(np.int32) * np.pi / 2**32
-    wanted = radius * np.cos(angle) * (1 - 2.0 * (angular & 1)), radius * np.sin(angle)
-    np.testing.assert_allclose(noise.box_muller(jnp.array(radial), jnp.array(angular)), wanted, atol=1e-5)
+    expected = radius * np.cos(angle) * (1 - 2.0 * (angular & 1)), radius * np.sin(angle)
+    np.testing.assert_allclose(noise.box_muller(jnp.array(radial), jnp.array(angular)), expected, atol=1e-5)
     assert np.isfinite(noise.box_muller(jnp.uint32(2**32 - 1), jnp.uint32(5))).all()
 
 
@@ -42,6 +43,6 @@ def test_normals_are_normal_and_independent_tails_included():
 def test_step_numbers_carry_past_32_bits():
     low, high = noise.later(jnp.uint32(2**32 - 1), jnp.uint32(0), 3)
     assert (low, high) == (2, 1)
-    assert noise.normals(*WORDS[:, 0], low, high, streams=[1]) != noise.normals(
-        *WORDS[:, 0], low, 0 * high, streams=[1]
-    )
+    with_carry = noise.normals(*WORDS[:, 0], low, high, streams=[1])
+    without_carry = noise.normals(*WORDS[:, 0], low, jnp.zeros_like(high), streams=[1])
+    assert with_carry != without_carry

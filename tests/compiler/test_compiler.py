@@ -20,6 +20,7 @@ from learnenv_jax.backends.llvm_text import Writer
 from learnenv_jax.compiler.elementary import LARGEST_ANGLE
 from learnenv_jax.compiler.program import LEAVES, UnsupportedError, evaluate, has_kinks
 from learnenv_jax.compiler.scalarize import program_of, scalarize
+from learnenv_jax.integers import ceil_div
 
 from ..helpers import DT, normals, stiffness
 
@@ -40,11 +41,11 @@ def assert_same(function, seed=0):
     p, x = (random.normal(size=(*spec.shape, LANES)).astype(F32) for spec in (PARAMETER, STATE))
     x[1, ::4] = x[0, ::4]  # Ties have derivative rules of their own.
     setup, program = compiled(function)
-    wanted, constants = jax.jit(lambda p, x: lax.map(lambda row: (function(*row), setup(row[0])), (p.T, x.T)))(p, x)
-    found = [np.broadcast_to(row, LANES) for row in evaluate(program, np.asarray(constants).T, x, {})]
-    wanted = np.hstack([np.reshape(leaf, (LANES, -1)) for leaf in jax.tree.leaves(wanted)])
-    assert np.isfinite(wanted).all()
-    np.testing.assert_allclose(np.transpose(found), wanted, rtol=2e-4, atol=2e-5)
+    expected, constants = jax.jit(lambda p, x: lax.map(lambda row: (function(*row), setup(row[0])), (p.T, x.T)))(p, x)
+    actual = [np.broadcast_to(row, LANES) for row in evaluate(program, np.asarray(constants).T, x, {})]
+    expected = np.hstack([np.reshape(leaf, (LANES, -1)) for leaf in jax.tree.leaves(expected)])
+    assert np.isfinite(expected).all()
+    np.testing.assert_allclose(np.transpose(actual), expected, rtol=2e-4, atol=2e-5)
 
 
 def with_derivatives(function):
@@ -52,9 +53,9 @@ def with_derivatives(function):
         return jnp.concatenate([jnp.ravel(leaf).astype(F32) for leaf in jax.tree.leaves(function(p, x))])
 
     def all_three(p, x):
-        value, pull_back = jax.vjp(flat, p, x)
+        value, vjp = jax.vjp(flat, p, x)
         weights = jnp.resize(x, value.shape) + np.arange(value.size) / value.size
-        return jax.jvp(flat, (p, x), (p[::-1], x[::-1])), pull_back(weights)
+        return jax.jvp(flat, (p, x), (p[::-1], x[::-1])), vjp(weights)
 
     return all_three
 
@@ -186,8 +187,8 @@ def test_scale_keeps_a_zero_tangent_and_has_no_kink():
     scale = jax.extend.core.Primitive("scale")
     scale.def_abstract_eval(lambda tangent, factor: tangent)
     program = program_of(scale.bind, "float32", "float32")
-    found = evaluate(program, (), np.float32([[0, 0, 2, 2], [np.nan, np.inf, 3, np.nan]]), {})
-    np.testing.assert_array_equal(found[0], [0, 0, 6, np.nan])
+    actual = evaluate(program, (), np.float32([[0, 0, 2, 2], [np.nan, np.inf, 3, np.nan]]), {})
+    np.testing.assert_array_equal(actual[0], [0, 0, 6, np.nan])
     assert not has_kinks(program, [0, 1])
 
 
@@ -207,12 +208,16 @@ def test_only_kinks_in_the_moving_inputs_count(function, kinked):
 
 def machine_code(function, *arrays):
     """Run an elementwise function as the CPU kernel would, and check that it needs no library."""
-    program, out, width = program_of(function, *(array.dtype.name for array in arrays)), Writer(), 8
-    vectors, size = Vectors(out, width), len(arrays[0])
+    program = program_of(function, *(array.dtype.name for array in arrays))
+    width = 8
+    size = len(arrays[0])
+    out = Writer()
+    vectors = Vectors(out, width)
     inputs = [np.resize(array, size + width) for array in arrays]
     results = [np.zeros(size + width, program.ops[position].dtype) for position in program.outputs]
-    kinds, names = zip(*((vectors.kind(a.dtype), f"%array{k}") for k, a in enumerate(inputs + results)), strict=True)
-    with out.loop(-(-size // width)) as index:
+    kinds = [vectors.kind(array.dtype) for array in inputs + results]
+    names = [f"%array{k}" for k in range(len(kinds))]
+    with out.loop(ceil_div(size, width)) as index:
         values = vectors.run(program, [out.load(kinds[k], names[k], index) for k in range(len(inputs))])
         for k, value in enumerate(values, len(inputs)):
             out.store(kinds[k], value, names[k], index)
@@ -236,7 +241,9 @@ ELEMENTARY = {lax.exp: np.exp, lax.log: np.log, lax.sin: np.sin, lax.cos: np.cos
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("function", ELEMENTARY, ids=lambda function: function.__name__)
 def test_elementary_functions_are_within_four_ulp(function, dtype):
-    random, info, count = np.random.default_rng(0), np.finfo(dtype), 50_000
+    random = np.random.default_rng(0)
+    info = np.finfo(dtype)
+    count = 50_000
     sizes = [
         2 ** random.uniform(info.minexp, info.maxexp, count),
         random.uniform(0, 7, count),
@@ -246,15 +253,15 @@ def test_elementary_functions_are_within_four_ulp(function, dtype):
     ]
     x = np.outer([1, -1], np.concatenate(sizes)).ravel().astype(dtype)
     with np.errstate(all="ignore"):
-        wanted = ELEMENTARY[function](x.astype(float)).astype(dtype)
+        expected = ELEMENTARY[function](x.astype(float)).astype(dtype)
     if function in (lax.sin, lax.cos):
-        wanted[abs(x) > LARGEST_ANGLE] = np.nan
+        expected[abs(x) > LARGEST_ANGLE] = np.nan
     if function is lax.exp:
-        wanted[wanted < np.sqrt(2) * info.tiny] = 0
-    (found,) = machine_code(function, x)
-    special = ~np.isfinite(wanted) | (x == 0)
-    np.testing.assert_array_equal(found[special], wanted[special])
-    np.testing.assert_array_max_ulp(found[~special], wanted[~special], 4)
+        expected[expected < np.sqrt(2) * info.tiny] = 0
+    (actual,) = machine_code(function, x)
+    special = ~np.isfinite(expected) | (x == 0)
+    np.testing.assert_array_equal(actual[special], expected[special])
+    np.testing.assert_array_max_ulp(actual[~special], expected[~special], 4)
 
 
 def test_integer_machine_code_agrees_with_jax_at_the_extremes():
@@ -266,10 +273,10 @@ def test_integer_machine_code_agrees_with_jax_at_the_extremes():
     whole = np.int32([0, 1, -1, 7, -7, 3, -(2**31), 2**31 - 1])
     x = np.resize(np.float32([np.nan, np.inf, -np.inf, 3e9, -3e9, 2.7, -2.7, -0.5]), 64)
     a, b = (grid.ravel() for grid in np.meshgrid(whole, whole))
-    wanted = jax.jit(function)(a, b, x)
-    np.testing.assert_array_equal(machine_code(function, a, b, x), wanted)
+    expected = jax.jit(function)(a, b, x)
+    np.testing.assert_array_equal(machine_code(function, a, b, x), expected)
     folded = compiled(lambda *_: function(jnp.asarray(a), jnp.asarray(b), jnp.zeros(64))[:7])[1]
-    np.testing.assert_array_equal([folded.ops[position].value for position in folded.outputs], np.ravel(wanted[:7]))
+    np.testing.assert_array_equal([folded.ops[position].value for position in folded.outputs], np.ravel(expected[:7]))
 
 
 class Relay(le.Circuit):
@@ -291,7 +298,10 @@ class Relay(le.Circuit):
 
 
 def relay_by_hand(speed, kicks, gamma):
-    level, reserve, demand, errors = np.ones(2), 0, np.ones(2), []
+    level = np.ones(2)
+    reserve = 0
+    demand = np.ones(2)
+    errors = []
     for kick in kicks:
         lack = demand - level
         errors.append(lack @ lack)
@@ -302,7 +312,9 @@ def relay_by_hand(speed, kicks, gamma):
 
 
 def test_a_circuit_with_updates_and_branches_runs_on_the_kernel():
-    speeds, kicks, nudge = np.array([2.0, 20.0]), normals(500), 1e-6
+    speeds = np.array([2.0, 20.0])
+    kicks = normals(500)
+    nudge = 1e-6
     options = {"steps": 500, "burn_in": 0, "engine": "kernel", "dtype": "float64", "derivatives": "speed"}
     data = le.sweep(Relay(), le.OrnsteinUhlenbeck(gamma=0.05), {"speed": speeds}, **options)
     below, above = (np.array([relay_by_hand(s + d, kicks, 0.05) for s in speeds]) for d in (-nudge, nudge))

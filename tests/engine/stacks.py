@@ -18,8 +18,10 @@ import learnenv_jax as le
 
 from ..helpers import DT, KEY, LINE, normals
 
-STEPS, BURN_IN = 40, 7
-FACTORS, WEIGHTS = np.array([0.8, 1.3]), np.array([0.6, -0.25])
+STEPS = 40
+BURN_IN = 7
+FACTORS = np.array([0.8, 1.3])
+WEIGHTS = np.array([0.6, -0.25])
 
 
 class Polynomial(le.Circuit):
@@ -45,10 +47,10 @@ def by_engine(engine, gains, stream):
 
 @functools.cache
 def demands(stream):
-    found = [1.0]
+    path = [1.0]
     for kick in normals(STEPS, 1, jax.random.fold_in(KEY, stream))[:-1, 0]:
-        found.append(found[-1] - 7.5 * (found[-1] - 1) * DT + np.sqrt(2 * 0.05 * DT) * kick)
-    return np.array(found)
+        path.append(path[-1] - 7.5 * (path[-1] - 1) * DT + np.sqrt(2 * 0.05 * DT) * kick)
+    return np.array(path)
 
 
 def by_hand(gains, stream):
@@ -59,10 +61,16 @@ def by_hand(gains, stream):
 
 
 def looped(points, streams):
-    def members(x, stream):
-        return [(x * FACTORS[k] if points else x, stream + k * streams) for k in range(2)]
+    """What `mapped` means, as a Python loop."""
 
-    return lambda f: lambda x, stream: WEIGHTS @ [f(*member) for member in members(x, stream)]
+    def transform(f):
+        def whole(x, stream):
+            results = [f(x * FACTORS[k] if points else x, stream + k if streams else stream) for k in range(2)]
+            return WEIGHTS @ results
+
+        return whole
+
+    return transform
 
 
 def mapped(mapper, points=True, streams=False):
@@ -81,7 +89,8 @@ def mapped(mapper, points=True, streams=False):
 
 
 def sharded(f, **options):
-    mesh, spec = jax.sharding.Mesh(jax.devices(), ("members",)), PartitionSpec("members")
+    mesh = jax.sharding.Mesh(jax.devices(), ("members",))
+    spec = PartitionSpec("members")
     return jax.shard_map(lambda index: f(index[0])[None], mesh=mesh, in_specs=spec, out_specs=spec, **options)
 
 
@@ -94,7 +103,18 @@ def differenced(f):
 
 
 def derived(jacobian):
-    return lambda f: lambda x, stream: jacobian(f)(x, stream) @ direction(x), differenced
+    def transform(f):
+        return lambda x, stream: jacobian(f)(x, stream) @ direction(x)
+
+    return transform, differenced
+
+
+def by_jvp(f):
+    def derivative(x, stream):
+        _, tangent = jax.jvp(lambda x: f(x, stream), (x,), (direction(x),))
+        return tangent
+
+    return derivative
 
 
 def unchanged(f):
@@ -107,7 +127,7 @@ def branching(f):
 
 # Each is the transform, and what it means in plain Python.
 DERIVATIVES = {
-    "jvp": (lambda f: lambda x, stream: jax.jvp(lambda x: f(x, stream), (x,), (direction(x),))[1], differenced),
+    "jvp": (by_jvp, differenced),
     "grad": derived(jax.grad),
     "jacfwd": derived(jax.jacfwd),
     "jacrev": derived(jax.jacrev),
@@ -133,12 +153,15 @@ TRANSFORMS = {
 
 def check(names, engine, size):
     """`names` go from the innermost transform outwards."""
-    found, wanted = functools.partial(by_engine, engine), by_hand
+    actual = functools.partial(by_engine, engine)
+    expected = by_hand
     for name in names:
-        found, wanted = TRANSFORMS[name][0](found), TRANSFORMS[name][1](wanted)
+        transform, meaning = TRANSFORMS[name]
+        actual = transform(actual)
+        expected = meaning(expected)
     gains = np.linspace(0.7, 1.4, size)
     print(engine, size, names, flush=True)
-    np.testing.assert_allclose(found(jnp.asarray(gains), 0), wanted(gains, 0), rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(actual(jnp.asarray(gains), 0), expected(gains, 0), rtol=1e-5, atol=1e-7)
 
 
 def main(seed, count):

@@ -28,7 +28,8 @@ def test_adjoint_matches_forward_mode_and_differences_with_epochs_and_a_continue
         return over_epochs_then_continued(*point, dtype="float64", engine=engine)
 
     random = np.random.default_rng(0)
-    point, shift = (le.ring(5), np.array([0.05, 0.2])), (random.normal(size=(5, 2)), random.normal(size=2))
+    point = (le.ring(5), np.array([0.05, 0.2]))
+    shift = (random.normal(size=(5, 2)), random.normal(size=2))
     with jax.enable_x64():
         gradient = jax.jit(jax.grad(score, (0, 1)))(*point)
         along = sum(np.sum(part * step) for part, step in zip(gradient, shift, strict=True))
@@ -43,12 +44,12 @@ def test_recomputed_pieces_change_nothing(monkeypatch):
     def gradient():
         return jax.jit(jax.grad(lambda sigma: le.simulate(CIRCUIT.replace(sigma=sigma), ENV, KEY, 70_001).cip))
 
-    wanted = le.sweep(CIRCUIT, ENV, steps=70_001, derivatives="sigma").dcip_dsigma.squeeze()
-    np.testing.assert_allclose(gradient()(le.ring(5)), wanted, rtol=1e-2, atol=1e-3)
-    monkeypatch.setattr(reverse, "TRAIL_STEPS", (100, 100))
-    monkeypatch.setattr(reverse, "KEPT_STATES", (16, 16))  # Three levels of pieces are then in use.
+    expected = le.sweep(CIRCUIT, ENV, steps=70_001, derivatives="sigma").dcip_dsigma.squeeze()
+    np.testing.assert_allclose(gradient()(le.ring(5)), expected, rtol=1e-2, atol=1e-3)
+    monkeypatch.setattr(reverse, "SAVED_STEPS", (100, 100))
+    monkeypatch.setattr(reverse, "PIECES", (16, 16))  # Three levels of pieces are then in use.
     jax.clear_caches()
-    np.testing.assert_allclose(gradient()(le.ring(5)), wanted, rtol=1e-2, atol=1e-3)
+    np.testing.assert_allclose(gradient()(le.ring(5)), expected, rtol=1e-2, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -70,8 +71,8 @@ def test_adjoint_of_an_ensembles_observable_matches_forward_mode(circuit, enviro
         return jax.vmap(run)(keys).observed["square"].mean()
 
     options = {"steps": 900, "burn_in": 100, "realizations": 19, "observe": observe, "derivatives": "sigma"}
-    wanted = le.sweep(circuit, environment, **options).dsquare_dsigma.mean("realization")
-    np.testing.assert_allclose(jax.grad(mean)(le.ring(5)), wanted, rtol=1e-2, atol=1e-4)
+    expected = le.sweep(circuit, environment, **options).dsquare_dsigma.mean("realization")
+    np.testing.assert_allclose(jax.grad(mean)(le.ring(5)), expected, rtol=1e-2, atol=1e-4)
 
 
 def test_adjoint_memory_does_not_grow_with_the_steps():
@@ -88,8 +89,8 @@ def test_second_derivative_of_a_smooth_model_is_right_and_silent():
 
     with jax.enable_x64(), warnings.catch_warnings():
         warnings.simplefilter("error")
-        wanted = (jax.grad(cip)(0.3 + 1e-5) - jax.grad(cip)(0.3 - 1e-5)) / 2e-5
-        assert jax.hessian(cip)(0.3) == pytest.approx(float(wanted), rel=1e-6)
+        expected = (jax.grad(cip)(0.3 + 1e-5) - jax.grad(cip)(0.3 - 1e-5)) / 2e-5
+        assert jax.hessian(cip)(0.3) == pytest.approx(float(expected), rel=1e-6)
 
 
 def test_second_derivative_through_kinks_warns():

@@ -35,15 +35,17 @@ def test_nested_vmap_is_one_kernel_call_whatever_the_threads():
 
         return jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))
 
-    gammas, keys = np.linspace(0.01, 0.1, 45), jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(3))
+    gammas = np.linspace(0.01, 0.1, 45)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(3))
     assert grid(3).lower(gammas, keys).as_text().count("custom_call @learnenv_") == 1
-    np.testing.assert_array_equal(grid(1)(gammas, keys), found := grid(3)(gammas, keys))
-    np.testing.assert_allclose(found, le.sweep(FIVE, ENV, {"gamma": gammas}, steps=3000, realizations=3).cip, rtol=1e-4)
+    cips = grid(3)(gammas, keys)
+    np.testing.assert_array_equal(grid(1)(gammas, keys), cips)
+    np.testing.assert_allclose(cips, le.sweep(FIVE, ENV, {"gamma": gammas}, steps=3000, realizations=3).cip, rtol=1e-4)
 
 
 @pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.full)])
 @pytest.mark.parametrize("name", ["kappa", "sigma"], ids=["forward mode", "adjoint"])
-def test_a_diverged_member_spoils_no_other_gradient(name, engine):
+def test_a_diverged_member_affects_no_other_gradient(name, engine):
     circuit = le.LearningCircuit(le.ring(3), self_activation=False, d=-1e30, floor=0, scheme="euler")
 
     @jax.jit
@@ -57,13 +59,15 @@ def test_a_diverged_member_spoils_no_other_gradient(name, engine):
         cips = members(shared, taus)
         return jnp.where(jnp.isfinite(cips), cips, 0).sum()
 
-    value, sound, mixed = getattr(circuit, name), np.array([1.0, 3.0, 2.0]), np.array([1.0, 1e-30, 2.0])
+    value = getattr(circuit, name)
+    sound = np.array([1.0, 3.0, 2.0])
+    mixed = np.array([1.0, 1e-30, 2.0])
     assert np.isnan(members(value, mixed)).tolist() == [False, True, False]
     jacobian = jax.jit(jax.jacrev(members))
-    wanted, found = np.array(jacobian(value, sound)), np.array(jacobian(value, mixed))
-    assert np.isnan(found[1]).all()
-    np.testing.assert_allclose(found[::2], wanted[::2], rtol=1e-5)
-    np.testing.assert_allclose(jax.grad(masked_sum)(value, mixed), wanted[::2].sum(axis=0), rtol=1e-3)
+    expected, actual = np.array(jacobian(value, sound)), np.array(jacobian(value, mixed))
+    assert np.isnan(actual[1]).all()
+    np.testing.assert_allclose(actual[::2], expected[::2], rtol=1e-5)
+    np.testing.assert_allclose(jax.grad(masked_sum)(value, mixed), expected[::2].sum(axis=0), rtol=1e-3)
 
 
 def test_each_member_may_play_its_own_record():
@@ -89,8 +93,8 @@ def test_the_callers_settings_change_nothing(setting):
         return jax.grad(lambda tau: le.simulate(le.SEPI(tau), ENV, KEY, 500).cip)(np.float32(3))
 
     with setting():
-        found = slope()
-    assert found == pytest.approx(float(slope()), rel=1e-5)
+        actual = slope()
+    assert actual == pytest.approx(float(slope()), rel=1e-5)
 
 
 def test_an_exported_function_runs_the_scan():

@@ -5,22 +5,32 @@ It is written against jaxlib's `xla/ffi/api/c_api.h`, so no C compiler is needed
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
-from ..llvm_text import Writer
-from .tile import BUFFERS, MAX_VECTORS, OPERANDS, Sizes, Tile
+from ..convention import BUFFERS, LANES_USED, Operands, Results, Sizes
+from ..llvm_text import Integer, Writer
+from .tile import MAX_VECTORS, Tile
 
+# The places of fields in XLA's call frame, and of functions in its table.
 FRAME = {"extension_start": 1, "api": 2, "ctx": 3, "args": 9, "rets": 14, "future": 21}
 API = {"Error_Destroy": 8, "ThreadPool_Schedule": 17, "Future_Create": 19, "Future_SetAvailable": 20}
-BUFFER_DATA, METADATA, METADATA_EXTENSION = 3, 3, 1
+# The place of the data's address in a buffer, and of the metadata's in the extension that asks for it.
+BUFFER_DATA = 3
+METADATA = 3
+# The type of that extension.
+METADATA_EXTENSION = 1
 API_VERSION = 0, 1
 
 # The job lies at the start of the scratch buffer: the buffers' addresses, then these. Each thread's memory follows.
 NEXT_TILE, NEXT_WORKER, FINISHED, JOB_API, JOB_FUTURE = range(len(BUFFERS), len(BUFFERS) + 5)
 JOB_BYTES = 256
 
+# The bits of the floating-point control register that make subnormal numbers count as zero.
+X86_FLUSH_BITS = 0x8040
+ARM_FLUSH_BIT = 1 << 24
+
 
 def module(tile: Tile, architecture: str) -> str:
+    """The LLVM text of the whole kernel. XLA calls `@handle`, each thread `@work`, and that calls `@tile`."""
     out = tile.out
     with out.function("internal void @tile(ptr %job, ptr %memory, i64 %first, i64 %count) noinline"):
         tile.write("%job", "%memory", out.integer("%first"), out.integer("%count"))
@@ -32,93 +42,131 @@ def module(tile: Tile, architecture: str) -> str:
     return out.text()
 
 
-def _size(out: Writer, job: str, name: str) -> Any:
-    return out.word(out.load("ptr", job, BUFFERS.index("sizes")), Sizes._fields.index(name))
+def _size(out: Writer, job: str, name: str) -> Integer:
+    sizes = out.load("ptr", job, BUFFERS.index("sizes"))
+    return out.word(sizes, Sizes._fields.index(name))
 
 
-def _take_next(out: Writer, counter: int) -> Any:
-    return out.integer(out.let(f"atomicrmw add ptr {out.at('%job', 'i64', counter)}, i64 1 acq_rel"))
+def _take_next(out: Writer, counter: int) -> Integer:
+    """Add 1 to one of the job's counters, and give its value before. No two threads get the same."""
+    address = out.at("%job", "i64", counter)
+    return out.integer(out.let(f"atomicrmw add ptr {address}, i64 1 acq_rel"))
 
 
-def _call(out: Writer, api: str, name: str, space: str, *fields: str) -> str:
-    """Call XLA with a struct of pointers, laid out in `space`. Returns its error, which may be null."""
-    out.store("i64", 8 * (2 + len(fields)), space)
+def _is_not_null(out: Writer, pointer: str) -> str:
+    return out.let(f"icmp ne ptr {pointer}, null")
+
+
+def _call(out: Writer, api: str, name: str, struct: str, *fields: str) -> str:
+    """Call XLA with a struct of pointers, laid out at the address `struct`. Returns its error, which may be null."""
+    # Every struct begins with its size in bytes and a list of extensions, which is empty here.
+    out.store("i64", 8 * (2 + len(fields)), struct)
     for place, value in enumerate(("null", *fields), 1):
-        out.store("ptr", value, space, place)
-    return out.let(f"call ptr {out.load('ptr', api, API[name])}(ptr {space})")
+        out.store("ptr", value, struct, place)
+    function = out.load("ptr", api, API[name])
+    return out.let(f"call ptr {function}(ptr {struct})")
 
 
 def _answer_for_version(out: Writer) -> None:
+    """XLA first calls a handler only to ask which version of the interface it was written for."""
     extension = out.load("ptr", "%frame", FRAME["extension_start"])
-    with (
-        out.when(out.let(f"icmp ne ptr {extension}, null")),
-        out.when(out.word(extension, 2).equals(METADATA_EXTENSION)),
-    ):
-        metadata = out.load("ptr", extension, METADATA)
-        out.store("i64", 24, metadata, 1)
-        out.store("ptr", "null", metadata, 2)
-        for place, value in enumerate((*API_VERSION, 0), 6):  # The last is the handler's traits.
-            out.store("i32", value, metadata, place)
-        out.do(f"ret ptr null\n{out.fresh()}:")
+    with out.when(_is_not_null(out, extension)):
+        extension_type = out.word(extension, 2)
+        with out.when(extension_type.equals(METADATA_EXTENSION)):
+            metadata = out.load("ptr", extension, METADATA)
+            out.store("i64", 24, metadata, 1)  # The version is a struct too: its size, no extensions, two numbers.
+            out.store("ptr", "null", metadata, 2)
+            traits = 0
+            for place, value in enumerate((*API_VERSION, traits), 6):  # These places count 4-byte words.
+                out.store("i32", value, metadata, place)
+            out.do(f"ret ptr null\n{out.fresh()}:")
 
 
 def _start_workers(out: Writer) -> None:
-    space, api = out.let("alloca [5 x ptr]"), out.load("ptr", "%frame", FRAME["api"])
-    lists = {"args": range(OPERANDS), "rets": range(len(BUFFERS) - OPERANDS)}
-    buffers = [out.load("ptr", out.load("ptr", "%frame", FRAME[name]), k) for name in lists for k in lists[name]]
+    """Write the job down, hand it to other threads, and work on it in this one too."""
+    struct = out.let("alloca [5 x ptr]")
+    api = out.load("ptr", "%frame", FRAME["api"])
+    buffers = []
+    for field, count in (("args", len(Operands._fields)), ("rets", len(Results._fields))):
+        for place in range(count):
+            listed = out.load("ptr", "%frame", FRAME[field])
+            buffers.append(out.load("ptr", listed, place))
     addresses = [out.load("ptr", buffer, BUFFER_DATA) for buffer in buffers]
-    job = addresses[-1]
-    for place, value in enumerate([*addresses, "null", "null", "null", api, "null"]):
-        out.store("ptr", value, job, place)
-    others = _size(out, job, "workers") - 1
+
+    job = addresses[BUFFERS.index("scratch")]
+    for place, address in enumerate(addresses):
+        out.store("ptr", address, job, place)
+    for counter in (NEXT_TILE, NEXT_WORKER, FINISHED):
+        out.store("ptr", "null", job, counter)
+    out.store("ptr", api, job, JOB_API)
+    out.store("ptr", "null", job, JOB_FUTURE)
+
+    other_workers = _size(out, job, "workers") - 1
     # XLA waits for the future, which the last worker sets. No thread ever blocks, so a busy pool cannot deadlock.
-    with out.when(others > 0):
-        _call(out, api, "Future_Create", space, "null")
-        future = out.load("ptr", space, 2)
+    with out.when(other_workers > 0):
+        _call(out, api, "Future_Create", struct, "null")
+        future = out.load("ptr", struct, 2)
         out.store("ptr", future, job, JOB_FUTURE)
         out.store("ptr", future, "%frame", FRAME["future"])
-    with out.loop(others):
-        error = _call(out, api, "ThreadPool_Schedule", space, out.load("ptr", "%frame", FRAME["ctx"]), "@work", job)
-        with out.when(out.let(f"icmp ne ptr {error}, null")):  # There is no pool.
-            _call(out, api, "Error_Destroy", space, error)
+    with out.loop(other_workers):
+        context = out.load("ptr", "%frame", FRAME["ctx"])
+        error = _call(out, api, "ThreadPool_Schedule", struct, context, "@work", job)
+        with out.when(_is_not_null(out, error)):  # There is no pool, so this thread stands in for the worker.
+            _call(out, api, "Error_Destroy", struct, error)
             out.do(f"call void @work(ptr {job})")
     out.do(f"call void @work(ptr {job})")
 
 
 def _work(out: Writer, tile: Tile, architecture: str) -> None:
-    space, workers = out.let("alloca [3 x ptr]"), _size(out, "%job", "workers")
-    api, future = out.load("ptr", "%job", JOB_API), out.load("ptr", "%job", JOB_FUTURE)
-    memory = out.at("%job", "i8", _take_next(out, NEXT_WORKER) * tile.memory_bytes + JOB_BYTES)
-    vectors = (out.word(out.load("ptr", "%job", BUFFERS.index("used"))) + (tile.width - 1)) // tile.width
-    # The fewest tiles that give every worker as many.
-    tiles = (vectors + workers * MAX_VECTORS - 1) // (workers * MAX_VECTORS) * workers
-    with _flushing_denormals(out, architecture, space), out.loop(tiles):
-        number = _take_next(out, NEXT_TILE)
-        with out.when(number < tiles):
-            first = number * vectors // tiles
-            count = (number + 1) * vectors // tiles - first
+    """What each thread does: take tiles until none is left."""
+    struct = out.let("alloca [3 x ptr]")
+    workers = _size(out, "%job", "workers")
+    api = out.load("ptr", "%job", JOB_API)
+    future = out.load("ptr", "%job", JOB_FUTURE)
+    worker = _take_next(out, NEXT_WORKER)
+    memory = out.at("%job", "i8", worker * tile.memory_bytes + JOB_BYTES)
+
+    # Both quotients are rounded up. These are the fewest tiles of which every worker can have equally many.
+    num_lanes = out.word(out.load("ptr", "%job", BUFFERS.index("used")), LANES_USED)
+    num_vectors = (num_lanes + (tile.width - 1)) // tile.width
+    tiles_a_worker = (num_vectors + workers * MAX_VECTORS - 1) // (workers * MAX_VECTORS)
+    num_tiles = tiles_a_worker * workers
+
+    with _flushing_denormals(out, architecture, struct), out.loop(num_tiles):
+        tile_number = _take_next(out, NEXT_TILE)
+        with out.when(tile_number < num_tiles):
+            first_vector = tile_number * num_vectors // num_tiles
+            end_vector = (tile_number + 1) * num_vectors // num_tiles
+            count = end_vector - first_vector
             with out.when(count > 0):
-                out.do(f"call void @tile(ptr %job, ptr {memory}, i64 {first}, i64 {count})")
-    with out.when(workers > 1), out.when(_take_next(out, FINISHED).equals(workers - 1)):
-        _call(out, api, "Future_SetAvailable", space, future)
+                out.do(f"call void @tile(ptr %job, ptr {memory}, i64 {first_vector}, i64 {count})")
+
+    with out.when(workers > 1):
+        is_last_to_finish = _take_next(out, FINISHED).equals(workers - 1)
+        with out.when(is_last_to_finish):
+            _call(out, api, "Future_SetAvailable", struct, future)
 
 
 @contextlib.contextmanager
 def _flushing_denormals(out: Writer, architecture: str, space: str) -> Iterator[None]:
-    """As XLA does: decaying tangents would otherwise slow some CPUs a hundredfold."""
+    """Count subnormal numbers as zero, as XLA does. Decaying tangents would otherwise slow some CPUs a hundredfold."""
     if architecture == "x86_64":
-        out.declarations |= {f"declare void @llvm.x86.sse.{op}mxcsr(ptr)" for op in ("st", "ld")}
-        out.do(f"call void @llvm.x86.sse.stmxcsr(ptr {space})")
-        saved = out.load("i32", space)
-        for value in (out.let(f"or i32 {saved}, {0x8040}"), saved):
-            if value is saved:
-                yield
+
+        def set_control_register(value: str) -> None:
             out.store("i32", value, space)
             out.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {space})")
+
+        out.declarations |= {"declare void @llvm.x86.sse.stmxcsr(ptr)", "declare void @llvm.x86.sse.ldmxcsr(ptr)"}
+        out.do(f"call void @llvm.x86.sse.stmxcsr(ptr {space})")
+        saved = out.load("i32", space)
+        set_control_register(out.let(f"or i32 {saved}, {X86_FLUSH_BITS}"))
+        yield
+        set_control_register(saved)
     elif architecture == "aarch64":
         out.declarations |= {"declare i64 @llvm.aarch64.get.fpcr()", "declare void @llvm.aarch64.set.fpcr(i64)"}
         saved = out.let("call i64 @llvm.aarch64.get.fpcr()")
-        out.do(f"call void @llvm.aarch64.set.fpcr(i64 {out.let(f'or i64 {saved}, {1 << 24}')})")
+        flushing = out.let(f"or i64 {saved}, {ARM_FLUSH_BIT}")
+        out.do(f"call void @llvm.aarch64.set.fpcr(i64 {flushing})")
         yield
         out.do(f"call void @llvm.aarch64.set.fpcr(i64 {saved})")
     else:

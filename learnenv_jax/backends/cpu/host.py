@@ -20,7 +20,8 @@ CALLS_BY_TABLE = '\n!llvm.module.flags = !{!99}\n!99 = !{i32 7, !"RtLibUseGOT", 
 
 
 def architecture() -> str:
-    return ARCHITECTURES.get(platform.machine().lower(), platform.machine().lower())
+    machine = platform.machine().lower()
+    return ARCHITECTURES.get(machine, machine)
 
 
 @functools.cache
@@ -34,7 +35,7 @@ def _features() -> Any:
 
 
 def vector_width() -> int:
-    """Lanes a vector."""
+    """How many lanes a vector holds."""
     return 16 if _features().get("avx512f") else 8
 
 
@@ -47,7 +48,7 @@ def target_machine() -> Any:
 
 @functools.cache
 def _linker() -> tuple[Any, Any]:
-    """One for the process, since XLA never forgets a handler. It keeps machine code only."""
+    """A code generator and a linker. They last as long as the process, since XLA never forgets a handler."""
     if sys.platform == "win32":  # Windows wants this called before a large stack frame is used.
         llvm.add_symbol("__chkstk", ctypes.cast(ctypes.windll.ntdll["__chkstk"], ctypes.c_void_p).value)
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(), use_lmm=NEAR_LITERALS or None)
@@ -55,10 +56,12 @@ def _linker() -> tuple[Any, Any]:
 
 
 def address_of(text: str, name: str) -> int:
-    """Compile a module, unless one that defines `name` is there already."""
+    """The address of the function `name`. The module is compiled unless an earlier one has defined it."""
     machine, linker = _linker()
     if not linker.get_function_address(name):
-        module = llvm.parse_assembly(text + CALLS_BY_TABLE * NEAR_LITERALS)
+        if NEAR_LITERALS:
+            text += CALLS_BY_TABLE
+        module = llvm.parse_assembly(text)
         module.verify()
         linker.add_object_file(llvm.ObjectFileRef.from_data(machine.emit_object(module)))
         linker.finalize_object()
@@ -69,11 +72,15 @@ _registered: set[str] = set()
 
 
 def register(text: str) -> str:
-    """Make the module's `@handle` a target of `jax.ffi.ffi_call`. Its name is safe in JAX's compilation cache."""
+    """Make the module's `@handle` a target of `jax.ffi.ffi_call`, and return the target's name.
+
+    The name is a hash of the text, so JAX's compilation cache cannot mistake one kernel for another.
+    """
     name = f"learnenv_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
     with _lock:
         if name not in _registered:
-            function = ctypes.CFUNCTYPE(None)(address_of(text.replace("@handle(", f"@{name}("), name))
+            address = address_of(text.replace("@handle(", f"@{name}("), name)
+            function = ctypes.CFUNCTYPE(None)(address)
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
             _registered.add(name)
     return name

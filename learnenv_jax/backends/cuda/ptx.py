@@ -8,7 +8,8 @@ import llvmlite.binding as llvm
 from ...compiler.program import UnsupportedError
 
 # A driver compiles PTX for this generation, Pascal, to any later one.
-TRIPLE, OLDEST_CARD = "nvptx64-nvidia-cuda", "sm_60"
+OLDEST_CARD = "sm_60"
+TRIPLE = "nvptx64-nvidia-cuda"
 _lock = threading.Lock()
 
 
@@ -18,10 +19,13 @@ def from_llvm(text: str) -> str:
         llvm.initialize_all_asmprinters()
         machine = llvm.Target.from_triple(TRIPLE).create_target_machine(cpu=OLDEST_CARD, opt=3)
         module = llvm.parse_assembly(text, llvm.create_context())
-        module.triple, module.data_layout = TRIPLE, str(machine.target_data)
+        module.triple = TRIPLE
+        module.data_layout = str(machine.target_data)
         module.verify()
         options = llvm.create_pipeline_tuning_options(speed_level=2)
-        options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+        options.loop_unrolling = False
+        options.loop_vectorization = False
+        options.slp_vectorization = False
         builder = llvm.create_pass_builder(machine, options)
         builder.getModulePassManager().run(module, builder)
         ptx = machine.emit_assembly(module)

@@ -6,20 +6,17 @@ State, sums and constants are local variables, which LLVM turns into registers.
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...compiler.loop import Loop
 from ...compiler.program import Op
 from ...compiler.scalarize import program_of
+from ..convention import BUFFERS, LANES_USED, WINDOW_COLUMNS, WINDOWS_USED, WORDS_A_LANE, Sizes
 from ..llvm_ops import Vectors
 from ..llvm_text import Integer, Writer
 from . import draw
 
 NAME = "learnenv_advance"
-BUFFERS = (
-    *("sizes", "used", "constants", "state", "words", "windows", "feed", "stride"),
-    *("states", "sums", "lived", "trail", "totals"),
-)
 # Threads a block. Small blocks spread a narrow job over the card, but a T4 holds only 16 in each multiprocessor.
 BLOCK = 64
 # Steps whose terms are summed before they join the float64 totals, which stay in memory.
@@ -28,58 +25,71 @@ CHUNK = 128
 FLUSHING = '"denormal-fp-math-f32"="preserve-sign,preserve-sign"'
 # A step of fewer operations is written out twice, which spares copying the new state over the old.
 SHORT_STEP = 500
-TWICE = '!0 = distinct !{!0, !{!"llvm.loop.unroll.count", i32 2}}'
+UNROLL_TWICE = '!0 = distinct !{!0, !{!"llvm.loop.unroll.count", i32 2}}'
 
 
-class Sizes(NamedTuple):
-    """The shapes of a call, which are read at run time so that one kernel serves them all."""
-
-    windows: int
-    epochs: int
-    feed_length: int
-    trail_steps: int
-
-
-def _between(before: Any, after: Any, offset: Any, span: Any) -> list[Any]:
+def _interpolate(before: Any, after: Any, offset: Any, span: Any) -> list[Any]:
     return [before + (after - before) * (offset / span)]
 
 
 class Thread:
-    def __init__(self, loop: Loop, constant_count: int, leaves_trail: bool) -> None:
-        self.loop, self.program = loop, loop.require_program()
-        self.constant_count, self.leaves_trail = constant_count, leaves_trail
+    """Writes the kernel. Its methods write code, and their `Integer`s exist only when it runs.
+
+    Args:
+        saves_states: whether the kernel saves each step's state and inputs, for an adjoint.
+    """
+
+    def __init__(self, loop: Loop, constant_count: int, saves_states: bool) -> None:
+        self.loop = loop
+        self.program = loop.require_program()
+        self.constant_count = constant_count
+        self.saves_states = saves_states
         self.out = Writer(volatile=False)
         self.vectors = Vectors(self.out, 1, approximate=True)
         self.kind = self.vectors.kind(loop.dtype)
 
     def module(self) -> str:
-        out, loop = self.out, self.loop
-        variables = {"now": f"[{loop.state_size} x {self.kind}]", "partial": f"[{loop.term_count} x {self.kind}]"}
-        variables |= {"clock": "i64", "windows_left": "i32", "steps_left": "i32", "chunk_left": "i32"}
-        with out.function(f"ptx_kernel void @{NAME}({', '.join(f'ptr %{name}' for name in BUFFERS)}) {FLUSHING}"):
+        """The LLVM text of the whole kernel."""
+        out = self.out
+        variables = {
+            "now": f"[{self.loop.state_size} x {self.kind}]",  # The state.
+            "partial": f"[{self.loop.term_count} x {self.kind}]",  # The sums over a chunk.
+            "clock": "i64",
+            "windows_left": "i32",
+            "steps_left": "i32",
+            "chunk_left": "i32",
+        }
+        arguments = ", ".join(f"ptr %{name}" for name in BUFFERS)
+        with out.function(f"ptx_kernel void @{NAME}({arguments}) {FLUSHING}"):
             for name, kind in variables.items():
                 out.do(f"%{name} = alloca {kind}")
-            self.block, self.thread = self.index("ctaid"), self.index("tid")
+            self.block = self.special_register("ctaid")
+            self.thread = self.special_register("tid")
             self.lane = self.block * BLOCK + self.thread
-            with out.when(self.lane < out.word("%used")):
-                self.windows()
-        out.do(TWICE)
+            with out.when(self.lane < out.word("%used", LANES_USED)):
+                self.through_windows()
+        out.do(UNROLL_TWICE)
         return out.text()
 
-    def index(self, register: str) -> Integer:
-        function = f"i32 @llvm.nvvm.read.ptx.sreg.{register}.x()"
-        self.out.declarations.add(f"declare {function}")
-        return self.out.integer(self.out.let(f"zext i32 {self.out.let(f'call {function}')} to i64"))
+    def special_register(self, name: str) -> Integer:
+        """The index of the block ("ctaid"), or of the thread within it ("tid")."""
+        out = self.out
+        function = f"i32 @llvm.nvvm.read.ptx.sreg.{name}.x()"
+        out.declarations.add(f"declare {function}")
+        index = out.let(f"call {function}")
+        return out.integer(out.let(f"zext i32 {index} to i64"))
 
-    def word(self, number: Integer) -> str:
+    def as_word(self, number: Integer) -> str:
+        """Its low 32 bits, as a vector of one lane, which is what a program takes."""
         return self.vectors.splat(number.narrow(), "uint32")
 
     def read(self, pointer: str, count: int, record: Any = 0) -> list[str]:
-        """One of the records of `count` numbers that lie at `pointer`."""
+        """Load one of the records of `count` numbers that lie at `pointer`."""
         first = self.out.at(pointer, self.kind, self.out.integer(record) * count)
         return [self.out.load(self.kind, first, row) for row in range(count)]
 
     def write(self, values: list[str], pointer: str, record: Any = 0) -> None:
+        """Store a record where `read` would find it."""
         first = self.out.at(pointer, self.kind, self.out.integer(record) * len(values))
         for row, value in enumerate(values):
             self.out.store(self.kind, value, first, row)
@@ -89,11 +99,12 @@ class Thread:
         first = self.out.at(pointer, kind, record * (count * BLOCK) + self.thread)
         return [self.out.at(first, kind, row * BLOCK) for row in range(count)]
 
-    def totals(self) -> list[str]:
-        return self.column("double", "%totals", self.loop.term_count, self.block)
+    def total_addresses(self) -> list[str]:
+        """Where this thread keeps its sums over the window."""
+        return self.column("double", "%scratch", self.loop.term_count, self.block)
 
     @contextlib.contextmanager
-    def counting_down(self, variable: str, count: Integer, *, twice: bool = False) -> Iterator[Integer]:
+    def counting_down(self, variable: str, count: Integer, *, unroll: bool = False) -> Iterator[Integer]:
         """Repeat while a variable is above 0. The body lowers it. It has 32 bits, as a card's registers do."""
         out = self.out
         head, body, after = (out.fresh() for _ in range(3))
@@ -102,97 +113,133 @@ class Thread:
         left = out.word(variable)
         out.do(f"br i1 {left > 0}, label %{body}, label %{after}\n{body}:")
         yield left
-        out.do(f"br label %{head}{', !llvm.loop !0' * twice}\n{after}:")
+        hint = ", !llvm.loop !0" if unroll else ""
+        out.do(f"br label %{head}{hint}\n{after}:")
 
-    def windows(self) -> None:
-        out, loop = self.out, self.loop
+    def through_windows(self) -> None:
+        out = self.out
         self.sizes = {name: out.word("%sizes", place) for place, name in enumerate(Sizes._fields)}
-        self.write(self.read("%state", loop.state_size, self.lane), "%now")
-        key0, key1, low, high = (out.word("%words", self.lane * 4 + row) for row in range(4))
-        self.key, self.stride = [self.word(key0), self.word(key1)], out.word("%stride")
+        self.write(self.read("%state", self.loop.state_size, self.lane), "%now")
+        key0, key1, low, high = (out.word("%words", self.lane * WORDS_A_LANE + row) for row in range(WORDS_A_LANE))
+        self.key = [self.as_word(key0), self.as_word(key1)]
+        self.stride = out.word("%stride")
         out.store("i64", high * 2**32 + low, "%clock")
-        with self.counting_down("%windows_left", out.word("%used", 1)) as left:
-            window = out.word("%used", 1) - left
-            length, epoch, measured = (out.word("%windows", window * 3 + column) for column in range(3))
+
+        with self.counting_down("%windows_left", out.word("%used", WINDOWS_USED)) as windows_left:
+            window = out.word("%used", WINDOWS_USED) - windows_left
+            length, epoch, measured = (
+                out.word("%windows", window * WINDOW_COLUMNS + column) for column in range(WINDOW_COLUMNS)
+            )
             self.constants = self.read("%constants", self.constant_count, self.lane * self.sizes["epochs"] + epoch)
-            for total in self.totals():
-                out.store("double", "0.0", total)
-            with self.counting_down("%steps_left", length) as remaining:
-                self.chunk(length, remaining, measured)
+            for address in self.total_addresses():
+                out.store("double", "0.0", address)
+            with self.counting_down("%steps_left", length) as steps_left:
+                self.chunk(length, steps_left, measured)
             self.report(self.lane * self.sizes["windows"] + window, measured)
-            out.store("i32", (left - 1).narrow(), "%windows_left")
+            out.store("i32", (windows_left - 1).narrow(), "%windows_left")
 
-    def chunk(self, length: Integer, remaining: Integer, measured: Integer) -> None:
-        out, loop = self.out, self.loop
+    def chunk(self, window_length: Integer, steps_left: Integer, measured: Integer) -> None:
+        """Take the next few of the steps that are left of the window."""
+        out = self.out
         clock = out.integer(out.load("i64", "%clock"))
+        steps = steps_left.at_most(CHUNK)
         # A chunk ends where the clock's low word wraps, so that no step has to test for that.
-        steps = remaining.at_most(CHUNK).at_most(out.integer(2**32) - clock % 2**32)
-        # A burn-in sums only the first term. An adjoint is always measured, and a trail never.
-        for summed, wanted in ((loop.term_count, not self.leaves_trail), (1, not loop.feed.retraced)):
-            if wanted:
-                with out.when(measured.equals(0) if summed == 1 else measured > 0):
-                    self.write(["zeroinitializer"] * summed, "%partial")
-                    with self.counting_down("%chunk_left", steps, twice=len(self.program.ops) < SHORT_STEP) as left:
-                        done = steps - left
-                        place = remaining - done - 1 if loop.feed.retraced else length - remaining + done
-                        self.step(place, self.inputs(place, clock + done, clock >> 32), summed)
-                        out.store("i32", (left - 1).narrow(), "%chunk_left")
-                    self.fold(summed)
-        out.store("i64", clock + steps, "%clock")
-        out.store("i32", (remaining - steps).narrow(), "%steps_left")
+        steps_before_wrap = out.integer(2**32) - clock % 2**32
+        steps = steps.at_most(steps_before_wrap)
 
-    def inputs(self, place: Integer, low: Integer, high: Integer) -> Callable[[int], str]:
-        """Gives each input of the step that has this place in a trail, and these words in its number."""
-        out, feed = self.out, self.loop.feed
+        def take_steps(num_summed: int) -> None:
+            self.write(["zeroinitializer"] * num_summed, "%partial")
+            with self.counting_down("%chunk_left", steps, unroll=len(self.program.ops) < SHORT_STEP) as chunk_left:
+                done = steps - chunk_left
+                # An adjoint reads the saved states from the last step to the first.
+                saved_step = steps_left - done - 1 if self.loop.feed.retraced else window_length - steps_left + done
+                self.step(saved_step, self.inputs(saved_step, clock + done, clock >> 32), num_summed)
+                out.store("i32", (chunk_left - 1).narrow(), "%chunk_left")
+            self.add_to_totals(num_summed)
+
+        # A window whose states are saved is never measured, and an adjoint's always is.
+        if not self.saves_states:
+            with out.when(measured > 0):
+                take_steps(self.loop.term_count)
+        if not self.loop.feed.retraced:
+            with out.when(measured.equals(0)):  # A burn-in sums only the first term, the finite steps.
+                take_steps(1)
+        out.store("i64", clock + steps, "%clock")
+        out.store("i32", (steps_left - steps).narrow(), "%steps_left")
+
+    def inputs(self, saved_step: Integer, low: Integer, high: Integer) -> Callable[[int], str]:
+        """A function from a row to that input of the step, whose number has the words `low` and `high`."""
+        out = self.out
+        feed = self.loop.feed
         if feed.retraced:
-            trail = self.column(self.kind, "%feed", feed.size, self.block * self.sizes["feed_length"] + place)
-            return functools.cache(lambda row: out.load(self.kind, trail[row]))
-        played = self.play((low + 1) % 2**32) if feed.played else []
-        normal = draw.normals(out, [*self.key, self.word(low), self.word(high)], feed.streams, self.loop.dtype)
-        return lambda row: played[row] if row < feed.played else normal(row - feed.played)
+            addresses = self.column(self.kind, "%feed", feed.size, self.block * self.sizes["feed_length"] + saved_step)
+            return functools.cache(lambda row: out.load(self.kind, addresses[row]))
+        demand = self.play((low + 1) % 2**32) if feed.played else []
+        normal = draw.normals(out, [*self.key, self.as_word(low), self.as_word(high)], feed.streams, self.loop.dtype)
+        return lambda row: demand[row] if row < feed.played else normal(row - feed.played)
 
     def play(self, step: Integer) -> list[str]:
-        """As `Recording.at`."""
-        vectors, dtype, stride, last = self.vectors, self.loop.dtype, self.stride, self.sizes["feed_length"] - 1
-        ends = [self.read("%feed", self.loop.feed.played, (step // stride + later).at_most(last)) for later in (0, 1)]
-        offset, span = (vectors.convert(self.word(count), "uint32", dtype) for count in (step % stride, stride))
-        past = vectors.splat(step > last * stride, bool)
-        offset = vectors.select(dtype, past, vectors.literal(float("nan"), dtype), offset)
-        program = program_of(_between, *[dtype.name] * 4)
-        return [vectors.run(program, [*pair, offset, span])[0] for pair in zip(*ends, strict=True)]
+        """The recorded demand at this step, as `Recording.at` computes it."""
+        vectors = self.vectors
+        dtype = self.loop.dtype
+        stride = self.stride
+        last_row = self.sizes["feed_length"] - 1
+        before, after = (
+            self.read("%feed", self.loop.feed.played, (step // stride + later).at_most(last_row)) for later in (0, 1)
+        )
+        offset = vectors.convert(self.as_word(step % stride), "uint32", dtype)
+        span = vectors.convert(self.as_word(stride), "uint32", dtype)
+        is_past_end = vectors.splat(step > last_row * stride, bool)
+        offset = vectors.select(dtype, is_past_end, vectors.literal(float("nan"), dtype), offset)
+        program = program_of(_interpolate, *[dtype.name] * 4)
+        return [vectors.run(program, [*ends, offset, span])[0] for ends in zip(before, after, strict=True)]
 
-    def step(self, place: Integer, fed: Callable[[int], str], summed: int) -> None:
-        out, kind, size = self.out, self.kind, self.loop.state_size
-        state, sums = self.read("%now", size), self.read("%partial", summed)
+    def step(self, saved_step: Integer, get_input: Callable[[int], str], num_summed: int) -> None:
+        """Take one step, and add its first `num_summed` terms to the partial sums."""
+        out = self.out
+        kind = self.kind
+        state_size = self.loop.state_size
+        state = self.read("%now", state_size)
+        sums = self.read("%partial", num_summed)
 
         def fetch(op: Op) -> str:
             if op.name == "constant":
                 return self.constants[op.value]
-            return state[op.value] if op.value < size else fed(op.value - size)
+            if op.value < state_size:
+                return state[op.value]
+            return get_input(op.value - state_size)
 
-        if self.leaves_trail:
-            trail = self.column(kind, "%trail", self.loop.trail_size, self.block * self.sizes["trail_steps"] + place)
-            for row, address in enumerate(trail):
+        if self.saves_states:
+            record = self.block * self.sizes["saved_steps"] + saved_step
+            for row, address in enumerate(self.column(kind, "%saved_states", self.loop.saved_size, record)):
                 out.store(kind, fetch(Op("input", (), self.loop.dtype, row)), address)
-        for row, value in self.vectors.stream(self.program.keeping(self.program.outputs[: size + summed]), fetch):
-            if row < size:
+
+        program = self.program.keeping(self.program.outputs[: state_size + num_summed])
+        for row, value in self.vectors.stream(program, fetch):
+            if row < state_size:
                 out.store(kind, value, "%now", row)
             else:
-                out.store(kind, out.let(f"fadd {kind} {sums[row - size]}, {value}"), "%partial", row - size)
+                term = row - state_size
+                out.store(kind, out.let(f"fadd {kind} {sums[term]}, {value}"), "%partial", term)
 
-    def fold(self, summed: int) -> None:
+    def add_to_totals(self, num_summed: int) -> None:
         """Add a chunk's sums to the window's totals."""
-        out, doubles = self.out, self.vectors.kind("float64")
-        for total, part in zip(self.totals(), self.read("%partial", summed), strict=False):
+        out = self.out
+        doubles = self.vectors.kind("float64")
+        for address, chunk_sum in zip(self.total_addresses(), self.read("%partial", num_summed), strict=False):
             # Volatile, or LLVM would give each total two registers.
-            earlier = out.let(f"load volatile {doubles}, ptr {total}, align 8")
-            part = self.vectors.convert(part, self.loop.dtype, "float64")
-            out.store(doubles, out.let(f"fadd {doubles} {earlier}, {part}"), total)
+            earlier = out.let(f"load volatile {doubles}, ptr {address}, align 8")
+            addend = self.vectors.convert(chunk_sum, self.loop.dtype, "float64")
+            out.store(doubles, out.let(f"fadd {doubles} {earlier}, {addend}"), address)
 
     def report(self, slot: Integer, measured: Integer) -> None:
-        out, vectors, doubles = self.out, self.vectors, self.vectors.kind("float64")
-        totals = [out.load(doubles, total) for total in self.totals()]
-        out.store("<1 x i32>", vectors.convert(totals[0], "float64", "int32"), "%lived", slot)
+        """Copy a window's results out. `slot` is its place in [lane][window]."""
+        out = self.out
+        vectors = self.vectors
+        doubles = vectors.kind("float64")
+        totals = [out.load(doubles, address) for address in self.total_addresses()]
+        out.store("<1 x i32>", vectors.convert(totals[0], "float64", "int32"), "%finite_steps", slot)
         self.write(self.read("%now", self.loop.state_size), "%states", slot)
+        # In a window that is not measured, the other totals are zero already.
         totals[0] = out.let(f"select i1 {measured > 0}, {doubles} {totals[0]}, {doubles} zeroinitializer")
         self.write([vectors.convert(total, "float64", self.loop.dtype) for total in totals], "%sums", slot)
