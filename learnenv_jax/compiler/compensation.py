@@ -170,9 +170,9 @@ def _bounded(eqn: Any, operands: list[Any]) -> Compensated:
 def _moved(eqn: Any, operands: list[Any]) -> list[Compensated]:
     values = bind(eqn, list(map(_value, operands)))
     is_data = [atom.aval.dtype == values[0].dtype for atom in eqn.invars]
-    moved = [_remainder(operand) if data else operand for operand, data in zip(operands, is_data, strict=True)]
+    remainders = [_remainder(operand) if data else operand for operand, data in zip(operands, is_data, strict=True)]
     filling = {"fill_value": 0} if eqn.primitive.name == "gather" else {}
-    return list(map(_joined, values, bind(eqn, moved, **filling)))
+    return list(map(_joined, values, bind(eqn, remainders, **filling)))
 
 
 def _cond(eqn: Any, operands: list[Any], wanted: list[bool]) -> list[Any]:
