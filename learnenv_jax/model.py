@@ -3,20 +3,25 @@
 import copy
 import dataclasses
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .checks import bounded, brief, is_traced, one_of
 from .errors import InputError
 
 # One number, which is a JAX array once it is traced.
 Scalar = float | jax.Array
-# Numbers in any form that a user may give: also nested lists, NumPy arrays and DataArrays, or None if optional.
+# Whatever a parameter holds, for code that passes it on without looking. Public signatures say ArrayLike.
 Value = Any
+
+
+class Default(float):
+    """A default that can be told from the same number given explicitly."""
 
 
 class Spec(NamedTuple):
@@ -27,12 +32,13 @@ class Spec(NamedTuple):
     at_most: float | None = None
     dims: tuple[str, ...] | None = None
 
-    def check(self, name: str, value: Any) -> np.ndarray:
+    def check(self, name: str, value: object) -> np.ndarray:
+        """`value` as a float64 array, if it is within the bounds."""
         return bounded(name, value, above=self.above, at_least=self.at_least, at_most=self.at_most)
 
 
 def parameter(
-    default: Any = dataclasses.MISSING,
+    default: ArrayLike | dataclasses._MISSING_TYPE | None = dataclasses.MISSING,
     *,
     above: float | None = None,
     at_least: float | None = None,
@@ -41,7 +47,23 @@ def parameter(
 ) -> Any:
     """Declare a numeric field, which can be swept, scheduled, differentiated and fitted.
 
-    The bounds are checked on construction and along every swept axis. An array names its axes in `dims`.
+    The bounds are checked on construction and along every swept axis.
+
+    Args:
+        default: a number, or None for a parameter that may be left unset. Without it the field is required.
+        above: every element must be greater than this number.
+        at_least: the least value that an element may have.
+        at_most: the greatest value that an element may have.
+        dims: the names of an array's axes. The default means one number, and None allows any shape.
+
+    Returns:
+        A dataclass field, to assign in the body of a circuit or an environment.
+
+    Examples:
+        >>> class Leaky(le.SEPI):
+        ...     leak: float = le.parameter(0.1, at_least=0)
+        >>> Leaky(leak=0.5).leak
+        0.5
     """
     return dataclasses.field(default=default, metadata={"spec": Spec(above, at_least, at_most, dims)})
 
@@ -56,34 +78,63 @@ class Model:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         _declare_overrides(cls)
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         jax.tree_util.register_pytree_with_keys(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
 
     def __post_init__(self) -> None:
-        settings = set()
+        names_of_settings = set()
         for field in _fields(self):
             value = getattr(self, field.name)
-            if "spec" not in field.metadata and _is_setting(field, value):
-                settings.add(field.name)
+            if "spec" not in field.metadata and _is_setting(field, _as_python(value)):
+                names_of_settings.add(field.name)
+                object.__setattr__(self, field.name, _as_python(value))
             elif value is not None and not isinstance(value, Model):
-                object.__setattr__(self, field.name, _tidy(field, value))
-        object.__setattr__(self, "_settings", frozenset(settings))
+                object.__setattr__(self, field.name, _checked_parameter(field, value))
+        object.__setattr__(self, "_settings", frozenset(names_of_settings))
         self.check()
 
     def check(self) -> None:
-        """Raise InputError if the fields do not fit together. They may be traced."""
+        """Raise InputError if the fields do not fit together. It runs on construction, and they may be traced.
 
-    def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields, or parameters of a nested model, changed."""
-        known = {field.name: (field.name,) for field in _fields(self)} | {path[-1]: path for path, _, _ in walk(self)}
-        paths = {known[one_of("parameter", name, known)]: value for name, value in changes.items()}
-        return substitute(self, paths, checked=True)
+        Examples:
+            >>> class Slow(le.SEPI):
+            ...     def check(self):
+            ...         if self.scheme != "guarded":
+            ...             raise le.InputError(f"scheme={self.scheme!r} is not supported: use 'guarded'.")
+            >>> Slow().check()
+        """
+
+    def replace(self, **changes: "ArrayLike | Model | Callable | None") -> Self:
+        """A checked copy with some fields, or parameters of a nested model, changed.
+
+        Args:
+            **changes: the new values by name, each of the type and shape that the constructor takes.
+
+        Returns:
+            A model of the same class. The original is unchanged.
+
+        Examples:
+            >>> le.SEPI().replace(tau=0.5)
+            SEPI(tau=0.5, scheme='guarded')
+        """
+        path_of: dict[str, tuple[str, ...]] = {field.name: (field.name,) for field in _fields(self)}
+        for path, _, _ in walk(self):
+            path_of[path[-1]] = path
+        changes_by_path = {}
+        for name, value in changes.items():
+            one_of("parameter", name, path_of)
+            changes_by_path[path_of[name]] = value
+        return substitute(self, changes_by_path, checked=True)
 
     def __repr__(self) -> str:
-        values = ((field.name, getattr(self, field.name)) for field in _fields(self))
-        shown = ", ".join(f"{name}={_show(value)}" for name, value in values if value is not None)
-        return f"{type(self).__name__}({shown})"
+        arguments = []
+        for field in _fields(self):
+            value = getattr(self, field.name)
+            if value is not None:
+                arguments.append(f"{field.name}={_show(value)}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 def walk(model: Model) -> Iterator[tuple[tuple[str, ...], Spec, Value]]:
@@ -91,7 +142,8 @@ def walk(model: Model) -> Iterator[tuple[tuple[str, ...], Spec, Value]]:
     for field in _fields(model):
         value = getattr(model, field.name)
         if isinstance(value, Model):
-            yield from (((field.name, *path), spec, leaf) for path, spec, leaf in walk(value))
+            for inner_path, spec, inner_value in walk(value):
+                yield (field.name, *inner_path), spec, inner_value
         elif field.name not in vars(model)["_settings"]:
             yield (field.name,), field.metadata.get("spec", Spec()), value
 
@@ -108,24 +160,30 @@ def setting_names(model: Model) -> Iterator[str]:
 
 def settings(model: Model) -> dict[str, Any]:
     """The class name and every setting, as plain data."""
-    found: dict[str, Any] = {"class": type(model).__name__}
+    described: dict[str, Any] = {"class": type(model).__name__}
     for field in _fields(model):
         value = getattr(model, field.name)
         if isinstance(value, Model):
-            found[field.name] = settings(value)
+            described[field.name] = settings(value)
         elif _is_names(value):
-            found[field.name] = list(value)
+            described[field.name] = list(value)
         elif field.name in vars(model)["_settings"]:
-            found[field.name] = value if isinstance(value, bool | int | str | None) else _show(value)
-    return found
+            described[field.name] = value if isinstance(value, bool | int | str | None) else _show(value)
+    return described
 
 
 def substitute(model: Any, changes: Mapping[tuple[str, ...], Any], *, checked: bool = False) -> Any:
     """A copy of `model` with the values at the given paths."""
-    direct = {path[0]: value for path, value in changes.items() if len(path) == 1}
-    for name in {path[0] for path in changes if len(path) > 1}:
-        inner = {path[1:]: value for path, value in changes.items() if path[0] == name and len(path) > 1}
-        direct[name] = substitute(direct.get(name, getattr(model, name)), inner, checked=checked)
+    direct = {}
+    nested: dict[str, dict[tuple[str, ...], Any]] = {}
+    for path, value in changes.items():
+        if len(path) == 1:
+            direct[path[0]] = value
+        else:
+            nested.setdefault(path[0], {})[path[1:]] = value
+    for name, inner_changes in nested.items():
+        inner_model = direct.get(name, getattr(model, name))
+        direct[name] = substitute(inner_model, inner_changes, checked=checked)
     if checked:
         return dataclasses.replace(model, **direct)
     changed = object.__new__(type(model))
@@ -136,7 +194,10 @@ def substitute(model: Any, changes: Mapping[tuple[str, ...], Any], *, checked: b
 def _declare_overrides(cls: type) -> None:
     """Make `gain = 8.0` in a subclass or a mixin the field's default. A dataclass alone would ignore it."""
     annotations = inspect.get_annotations(cls)
-    inherited = {field.name: field for base in reversed(cls.__mro__[1:]) for field in _declared_by(base)}
+    inherited = {}
+    for base in reversed(cls.__mro__[1:]):
+        for field in _declared_by(base):
+            inherited[field.name] = field
     for name, field in inherited.items():
         if name in annotations:
             continue
@@ -145,18 +206,23 @@ def _declare_overrides(cls: type) -> None:
         # With two parents, a dataclass takes every default from the first, even one that only the second changes.
         if not declared or len(cls.__bases__) > 1:
             annotations[name] = field.type
-            setattr(cls, name, _with_default(field, field if declared else vars(owner)[name]))
+            default = field if declared else vars(owner)[name]
+            setattr(cls, name, _with_default(field, default))
     cls.__annotations__ = annotations
 
 
 def _declared_by(cls: type) -> list[dataclasses.Field]:
-    own = inspect.get_annotations(cls)
-    return [field for field in _fields(cls) if field.name in own] if "__dataclass_fields__" in vars(cls) else []
+    if "__dataclass_fields__" not in vars(cls):
+        return []
+    annotated = inspect.get_annotations(cls)
+    return [field for field in _fields(cls) if field.name in annotated]
 
 
 def _with_default(field: dataclasses.Field, value: Any) -> Any:
     if isinstance(value, dataclasses.Field):
         return copy.copy(value)
+    if isinstance(field.default, Default) and isinstance(value, int | float):
+        value = Default(value)
     if type(value).__hash__ is None:  # Dataclasses take an array or a list only from a factory.
         return dataclasses.field(default_factory=lambda: value, metadata=field.metadata)
     return dataclasses.field(default=value, metadata=field.metadata)
@@ -166,24 +232,40 @@ def _fields(model: Any) -> tuple[dataclasses.Field, ...]:
     return dataclasses.fields(model)
 
 
+def _as_python(value: Any) -> Any:
+    """NumPy's scalars as Python's own, since settings are hashed and saved as JSON."""
+    if _is_names(value):
+        return tuple(str(name) for name in value) if type(value) is tuple else value
+    if getattr(value, "shape", None) == () and hasattr(value, "item") and not is_traced(value):
+        return value.item()
+    return value
+
+
 def _is_setting(field: dataclasses.Field, value: Any) -> bool:
     if isinstance(value, Model):
         return False
-    if field.type in (bool, "bool") and not isinstance(value, bool | np.bool_):
+    if field.type in (bool, "bool") and not isinstance(value, bool):
         raise InputError(f"{field.name}={brief(value)} is not a switch: use True or False.")
-    by_value = isinstance(value, bool | str) or _is_names(value) or callable(value)
-    return by_value or field.type in (int, "int", bool, "bool")
+    if field.type in (int, "int"):
+        return True
+    return isinstance(value, bool | str) or _is_names(value) or callable(value)
 
 
 def _is_names(value: Any) -> bool:
     return isinstance(value, tuple) and all(isinstance(item, str) for item in value)
 
 
-def _tidy(field: dataclasses.Field, value: Any) -> Value:
+def _checked_parameter(field: dataclasses.Field, value: Any) -> Value:
+    """What a model stores: a float, a read-only float64 array, a tracer, or a labelled series of values."""
     if is_traced(value):
         return value if isinstance(value, jax.Array) else jnp.asarray(value)
-    array = field.metadata.get("spec", Spec()).check(field.name, value)
-    if hasattr(value, "dims") and array.ndim:  # A DataArray keeps its labels, for the theory.
+    spec = field.metadata.get("spec", Spec())
+    labels = getattr(value, "dims", ())
+    if spec.dims and set(labels) == set(spec.dims):
+        value = value.transpose(*spec.dims)
+    array = spec.check(field.name, value)
+    if labels and spec.dims == ():
+        # Several values in place of one number are for the theory, which broadcasts them by their labels.
         return value
     array.flags.writeable = False
     return array if array.ndim else float(array)
@@ -200,16 +282,24 @@ def _show(value: Any) -> str:
 
 
 def _flatten(model: Model) -> tuple[list, tuple]:
-    fixed = vars(model)["_settings"]
-    names = [field.name for field in _fields(model)]
-    children = tuple(name for name in names if name not in fixed)
-    keyed = [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in children]
-    return keyed, (children, tuple((name, getattr(model, name)) for name in names if name in fixed))
+    children = []
+    child_names = []
+    fixed = []
+    for field in _fields(model):
+        value = getattr(model, field.name)
+        if field.name in vars(model)["_settings"]:
+            fixed.append((field.name, value))
+        else:
+            children.append((jax.tree_util.GetAttrKey(field.name), value))
+            child_names.append(field.name)
+    return children, (tuple(child_names), tuple(fixed))
 
 
 def _unflatten(cls: type, structure: tuple, children: Any) -> Any:
     # JAX rebuilds pytrees from cotangents and placeholders, which must not be checked.
-    names, fixed = structure
+    child_names, fixed = structure
     model: Any = object.__new__(cls)
-    vars(model).update(zip(names, children, strict=True), _settings=frozenset(dict(fixed)), **dict(fixed))
+    vars(model).update(zip(child_names, children, strict=True))
+    vars(model).update(fixed)
+    vars(model)["_settings"] = frozenset(name for name, _ in fixed)
     return model

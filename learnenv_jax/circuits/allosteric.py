@@ -6,19 +6,39 @@ from jax import Array
 from ..model import Scalar, parameter
 from ..ops import maximum
 from .base import Circuit, Step
+from .subclassing import call_on_state
 
+# x, a₊ and a₋.
 State = tuple[Array, Array, Array]
 
 
-class AllostericPair(Circuit):
+class AllostericPair(Circuit[State]):
     """One metabolite x, made by the enzyme a₊ and degraded by a₋:
 
         τₓ dx/dt = γ₊a₊ - γ₋a₋x - xD
         τ da₊/dt = a₊ (c₊/(c₊ + xⁿ) - κ₊)
         τ da₋/dt = a₋ (xᵐ/(c₋ + xᵐ) - κ₋)
 
-    `c_plus` and `c_minus` are the paper's c₊ⁿ and c₋ᵐ, and the paper's runs use dt = 3e-3.
-    `repressor=False` is the control with a₊ alone. Production is γ₊a₊ - γ₋a₋x.
+    Production is γ₊a₊ - γ₋a₋x. The paper's runs use dt = 3e-3. Every parameter is one number.
+
+    Args:
+        tau: the enzymes' time scale τ.
+        tau_x: the metabolite's time scale τₓ.
+        gamma_plus: γ₊, the rate at which a₊ makes x.
+        gamma_minus: γ₋, the rate at which a₋ degrades x.
+        kappa_plus: κ₊, the degradation rate of a₊.
+        kappa_minus: κ₋, the degradation rate of a₋.
+        c_plus: c₊, the xⁿ at which a₊ is half repressed. The paper writes c₊ⁿ.
+        c_minus: c₋, the xᵐ at which a₋ is half induced. The paper writes c₋ᵐ.
+        n: the Hill coefficient of a₊.
+        m: the Hill coefficient of a₋.
+        floor: the enzymes are held at or above it.
+        repressor: False is the control, with a₊ alone.
+
+    Examples:
+        >>> enzymes = le.AllostericPair()
+        >>> enzymes.activity(enzymes.init(jnp.ones(1))).tolist()
+        [1.5, 0.5]
     """
 
     tau: Scalar = parameter(1.0, above=0)
@@ -40,7 +60,9 @@ class AllostericPair(Circuit):
 
     def init(self, mean: Array) -> State:
         minus = jnp.asarray(0.5 if self.repressor else 0.0)
-        return jnp.ones(()), (mean[0] + self.gamma_minus * minus) / self.gamma_plus, minus
+        x = jnp.ones(())
+        plus = (mean[0] + self.gamma_minus * minus) / self.gamma_plus
+        return x, plus, minus
 
     def production(self, state: State) -> Array:
         x, plus, minus = state
@@ -48,13 +70,16 @@ class AllostericPair(Circuit):
 
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
         x, plus, minus = state
-        rate, speed = dt / self.tau, dt / self.tau_x
+        rate = dt / self.tau
+        speed = dt / self.tau_x
         growth = self.c_plus / (self.c_plus + x**self.n) - self.kappa_plus
-        new_plus, new_minus = maximum(plus + plus * (rate * growth), self.floor), minus
+        new_plus = maximum(plus + plus * (rate * growth), self.floor)
+        new_minus = minus
         if self.repressor:
             growth = x**self.m / (self.c_minus + x**self.m) - self.kappa_minus
             new_minus = maximum(minus + minus * (rate * growth), self.floor)
-        new_x = x + speed * (self.production(state)[0] - x * demand[0])
+        production = call_on_state(self, AllostericPair, "production", state)
+        new_x = x + speed * (production[0] - x * demand[0])
         unstable = speed * (self.gamma_minus * minus + demand[0]) > 2
         return Step((new_x, new_plus, new_minus), guarded=unstable)
 

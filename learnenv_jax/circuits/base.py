@@ -1,6 +1,6 @@
 """The protocol that every circuit follows."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,14 +11,23 @@ from ..model import Model, Scalar
 
 SCHEMES = ("guarded", "euler")
 
+# Any pytree of floating-point arrays.
+StateT = TypeVar("StateT")
+
 
 class Step(NamedTuple):
     """What `Circuit.step` may return in place of the bare state.
 
-    Attributes:
-        change: the step's change of production. Without it CIP comes from a difference of two productions,
-            which loses digits where they are sums of large terms.
-        guarded: true when the step was too long for the dynamics and was held back.
+    Args:
+        state: the next state, a pytree like the one that `init` returns.
+        change: the step's change of production, shape (metabolites,). Without it CIP comes from a difference of
+            two productions, which loses digits where they are sums of large terms.
+        guarded: a boolean, true when the step was too long for the dynamics and was held back.
+
+    Examples:
+        >>> production, change = np.ones(2), np.array([0.5, 0.0])
+        >>> le.Step(production + change, change).state.tolist()
+        [1.5, 1.0]
     """
 
     state: Any
@@ -26,58 +35,191 @@ class Step(NamedTuple):
     guarded: bool | Array = False
 
 
-class Circuit(Model):
+class Circuit(Model, Generic[StateT]):
     """Subclass it, declare parameters as fields, and write `init`, `production` and `step`.
 
     The state is any pytree of floating-point arrays.
+
+    Examples:
+        >>> class Follower(le.Circuit):
+        ...     tau: float = le.parameter(2.0, above=0)
+        ...     def init(self, mean):
+        ...         return mean
+        ...     def production(self, state):
+        ...         return state
+        ...     def step(self, state, demand, dt):
+        ...         return state + dt / self.tau * (demand - state)
+        >>> Follower().step(np.ones(1), np.array([2.0]), dt=0.5).tolist()
+        [1.25]
     """
 
     @property
     def dimension(self) -> int | None:
-        """How many metabolites it regulates, or None if it suits any number."""
-        return None
+        """How many metabolites it regulates, or None if it suits any number.
 
-    def init(self, mean: Array) -> Any:
-        """The state at step 0, given the mean demand."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method init(self, mean).")
-
-    def production(self, state: Any) -> Array:
-        """The production P of each metabolite."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method production(self, state).")
-
-    def step(self, state: Any, demand: Array, dt: Scalar) -> Any:
-        """The next state, bare or in a `Step`. If `noise_count` is not 0, it takes `noise` as a fourth argument."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method step(self, state, demand, dt).")
-
-    def noise_count(self) -> int:
-        """How many standard normals a step takes. They are independent of the demand's."""
-        return 0
-
-    def settled_state(self, environment: Environment, dt: float) -> Any:
-        """The state in which the circuit would end up, for `start="settled"`, or None if that is not known.
-
-        It is called once a grid point with plain numbers, so it may use NumPy and SciPy.
+        Examples:
+            >>> le.LearningCircuit(le.ring(5)).dimension
+            2
         """
         return None
 
-    def activity(self, state: Any) -> Array:
-        """The regulator activities to average and record: by default the whole state."""
+    def init(self, mean: Array) -> StateT:
+        """The state at step 0.
+
+        Args:
+            mean: the mean demand, shape (metabolites,).
+
+        Returns:
+            A pytree of floating-point arrays.
+
+        Examples:
+            >>> le.SEPI().init(np.array([1.0, 2.0])).tolist()
+            [1.0, 2.0]
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method init(self, mean).")
+
+    def production(self, state: StateT) -> Array:
+        """The production P of each metabolite.
+
+        Args:
+            state: the circuit's state, a pytree like the one that `init` returns.
+
+        Returns:
+            P, shape (metabolites,).
+
+        Examples:
+            >>> pair = le.LearningCircuit(le.axis_pairs(1))
+            >>> pair.production(np.array([1.5, 0.5])).tolist()
+            [1.0]
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method production(self, state).")
+
+    def step(self, state: StateT, demand: Array, dt: Scalar) -> StateT | Step:
+        """Advance by one step.
+
+        If `noise_count` is not 0, it takes a fourth argument, `noise`, which holds that many standard normals.
+
+        Args:
+            state: the circuit's state, a pytree like the one that `init` returns.
+            demand: the demand D at this step, shape (metabolites,).
+            dt: the time step, one number.
+
+        Returns:
+            The next state, bare or in a `Step`.
+
+        Examples:
+            >>> le.SEPI(tau=1).step(jnp.ones(1), jnp.array([2.0]), dt=0.5).state.tolist()
+            [1.25]
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method step(self, state, demand, dt).")
+
+    def noise_count(self) -> int:
+        """How many standard normals a step takes. They are independent of the demand's.
+
+        Returns:
+            The length of the `noise` that `step` takes, or 0 if it takes none.
+
+        Examples:
+            >>> le.LearningCircuit(le.ring(5), copies=100).noise_count()
+            5
+        """
+        return 0
+
+    def settled_state(self, environment: Environment, dt: float) -> StateT | None:
+        """The state in which the circuit would end up, for `start="settled"`, or None if that is not known.
+
+        It is called once a grid point with plain numbers, so it may use NumPy and SciPy.
+
+        Args:
+            environment: the environment at this grid point.
+            dt: the time step.
+
+        Returns:
+            A pytree like the one that `init` returns, or None.
+
+        Examples:
+            >>> class Settled(le.SEPI):
+            ...     def settled_state(self, environment, dt):
+            ...         return environment.mean_demand()
+            >>> Settled().settled_state(le.OrnsteinUhlenbeck(), 0.001).tolist()
+            [1.0, 1.0]
+        """
+        return None
+
+    def activity(self, state: StateT) -> Array:
+        """The regulator activities to average and record: by default the whole state.
+
+        Args:
+            state: the circuit's state, a pytree like the one that `init` returns.
+
+        Returns:
+            The activities, shape (regulators,).
+
+        Examples:
+            >>> le.SEPI().activity(jnp.array([1.0, 2.0])).tolist()
+            [1.0, 2.0]
+        """
         return ravel_pytree(state)[0]
 
     def responsiveness(self, activity: Array) -> Array | None:
-        """The responsiveness matrix at these mean activities, if the circuit defines one."""
+        """The responsiveness matrix at these mean activities, if the circuit defines one.
+
+        Args:
+            activity: the mean activities, shape (regulators,).
+
+        Returns:
+            R, shape (metabolites, metabolites), or None.
+
+        Examples:
+            >>> pair = le.LearningCircuit(le.axis_pairs(1))
+            >>> pair.responsiveness(np.array([1.5, 0.5])).tolist()
+            [[2.0]]
+        """
         return None
 
-    def deviation(self, state: Any) -> Array | None:
-        """x - 1, for a circuit that holds a concentration x in its state."""
+    def deviation(self, state: StateT) -> Array | None:
+        """x - 1, for a circuit that holds a concentration x in its state.
+
+        Args:
+            state: the circuit's state, a pytree like the one that `init` returns.
+
+        Returns:
+            One number, or None if there is no such concentration.
+
+        Examples:
+            >>> enzymes = le.AllostericPair()
+            >>> float(enzymes.deviation(enzymes.init(jnp.ones(1))))
+            0.0
+        """
         return None
 
     def memory_time(self) -> Scalar:
-        """The time over which its slow variables forget, if it has any. A shorter run counts as drifting."""
+        """The time over which its slow variables forget, if it has any. A shorter run counts as drifting.
+
+        Returns:
+            One number, in the units of dt. It is 0 if nothing is remembered.
+
+        Examples:
+            >>> le.TwoComponent(tau_kinase=50).memory_time()
+            50.0
+        """
         return 0.0
 
     def informed(self, environment: Environment, dt: Scalar) -> "Circuit":
-        """The circuit to run in `environment`. Only one that is told the true statistics overrides it."""
+        """The circuit to run in `environment`. Only one that is told the true statistics overrides it.
+
+        Args:
+            environment: the environment of the run. Its parameters may be traced.
+            dt: the time step, one number.
+
+        Returns:
+            The circuit whose `init` and `step` are run: by default this one.
+
+        Examples:
+            >>> sepi = le.SEPI()
+            >>> sepi.informed(le.OrnsteinUhlenbeck(), 0.001) is sepi
+            True
+        """
         return self
 
 
@@ -87,4 +229,5 @@ def concentration(production: Array, demand: Array, half_gain: Scalar, scheme: s
     A step changes P by about 2·half_gain·(D - P)/D, so it overshoots when D dips below half_gain.
     """
     dipped = demand < half_gain
-    return production / (jnp.where(dipped, half_gain, demand) if scheme == "guarded" else demand), jnp.any(dipped)
+    divisor = jnp.where(dipped, half_gain, demand) if scheme == "guarded" else demand
+    return production / divisor, jnp.any(dipped)

@@ -6,20 +6,41 @@ from jax import Array
 from ..model import Scalar, parameter
 from ..ops import maximum
 from .base import Circuit, Step
+from .subclassing import call_on_state
 
 State = tuple[Array, Array, Array]
 
 
-class BifunctionalEnzyme(Circuit):
+class BifunctionalEnzyme(Circuit[State]):
     """One enzyme, of total amount A, makes x when free and degrades it when bound:
 
         a₊ = A c/(c + xᵐ), a₋ = A - a₊
         τₓ dx/dt = P₀ + γ₊a₊ - γ₋a₋x - xD
         τ dA/dt = H(x) - H(1) - β - κA, with H(x) = synthesis·xⁿ/(c₁ + xⁿ)
 
-    `c` and `c1` are the paper's cᵐ and c₁ⁿ, `synthesis` is its d, and its runs use dt = 3e-3. A starts at
-    `amount`, and `adaptive=False` is the control that holds it there. Production is P₀ + γ₊a₊ - γ₋a₋x.
-    The state is x, A and an unused zero, which saved states have too.
+    Production is P₀ + γ₊a₊ - γ₋a₋x. The state is x, A and an unused zero, which saved states have too.
+    The paper's runs use dt = 3e-3. Every parameter is one number.
+
+    Args:
+        tau: the enzyme's time scale τ.
+        tau_x: the metabolite's time scale τₓ.
+        basal: P₀, the production without the enzyme.
+        gamma_plus: γ₊, the rate at which the free enzyme makes x.
+        gamma_minus: γ₋, the rate at which the bound enzyme degrades x.
+        kappa: κ, the enzyme's degradation rate.
+        c: the xᵐ at which half of the enzyme is bound. The paper writes cᵐ.
+        m: the Hill coefficient of binding.
+        synthesis: the greatest rate at which the enzyme is made: the paper's d.
+        c1: c₁, the xⁿ at which synthesis is half of that. The paper writes c₁ⁿ.
+        n: the Hill coefficient of synthesis.
+        beta: β, a constant loss of enzyme.
+        amount: A at step 0.
+        adaptive: False is the control, which holds A at `amount`.
+
+    Examples:
+        >>> enzyme = le.BifunctionalEnzyme(amount=3)
+        >>> enzyme.activity(enzyme.init(jnp.ones(1))).tolist()
+        [1.5, 1.5]
     """
 
     tau: Scalar = parameter(25.0, above=0)
@@ -50,14 +71,16 @@ class BifunctionalEnzyme(Circuit):
         return jnp.stack([free, total - free])
 
     def production(self, state: State) -> Array:
-        free, bound = self.activity(state)
+        free, bound = call_on_state(self, BifunctionalEnzyme, "activity", state)
         return (self.basal + self.gamma_plus * free - self.gamma_minus * bound * state[0])[None]
 
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
         x, total, _ = state
         speed = dt / self.tau_x
-        new_x = x + speed * (self.production(state)[0] - x * demand[0])
-        unstable = speed * self.responsiveness(self.activity(state))[0, 0] > 2
+        production = call_on_state(self, BifunctionalEnzyme, "production", state)
+        new_x = x + speed * (production[0] - x * demand[0])
+        activity = call_on_state(self, BifunctionalEnzyme, "activity", state)
+        unstable = speed * self.responsiveness(activity)[0, 0] > 2
         if not self.adaptive:
             return Step((new_x, jnp.asarray(self.amount), jnp.zeros(())), guarded=unstable)
         sensed = x**self.n / (self.c1 + x**self.n) - 1 / (self.c1 + 1)

@@ -1,39 +1,52 @@
 """The paper's learning circuit."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..checks import brief, is_traced, one_of, whole
 from ..errors import InputError
-from ..model import Scalar, Value, parameter
+from ..model import Scalar, parameter
 from ..ops import maximum, root
 from .base import SCHEMES, Circuit, Step, concentration
+from .subclassing import call_on_state
+
+MAX_PROJECTIONS = 200
 
 
-class LearningCircuit(Circuit):
+class LearningCircuit(Circuit[Array]):
     """P = σᵀa and τ da/dt = a·max(d, σ(x₀ - P/D)) - κ a.
 
+    The state is the activities a. A parameter is one number unless a shape is given.
+
     Args:
-        sigma: the regulation matrix, one row a regulator and one column a metabolite. See `ring`.
+        sigma: the regulation matrix σ, shape (regulators, metabolites). See `ring`.
         kappa: the degradation rate.
         tau: the regulators' time scale.
         d: the drive's lower limit. 0 is fully nonlinear, and -10 is linear in practice.
         self_activation: whether the factor a stands in front of the max.
         floor: activities are held at or above it.
-        set_point: x₀.
+        set_point: x₀, the P/D at which the drive is zero.
         nonlinearity: a function f that replaces max(d, u) by d + f(u - d), such as `Hill()` or `Softplus()`.
-        expressed: 1 for each regulator that is present and 0 for each knock-out. See `knock_out`.
+        expressed: shape (regulators,), with 1 for a regulator that is present and 0 for a knock-out. See `knock_out`.
         scheme: "guarded", or "euler" for the plain Euler step.
         copies: molecules per unit of activity. It adds the noise of making and degrading them one by one.
-        activators: a matrix W, one row for each regulator that is activated, which puts W a in front of the max.
+        activators: a matrix W, shape (regulators, regulators), which puts W a in front of the max. Each row is
+            for the regulator that is activated.
+
+    Examples:
+        >>> five = le.LearningCircuit(le.ring(5), kappa=0.02)
+        >>> activity = five.init(jnp.ones(2))
+        >>> np.allclose(five.production(activity), 1, atol=1e-4)
+        True
     """
 
-    sigma: Value = parameter(dims=("regulator", "metabolite"))
+    sigma: ArrayLike = parameter(dims=("regulator", "metabolite"))
     kappa: Scalar = parameter(0.015, at_least=0)
     tau: Scalar = parameter(3.0, above=0)
     d: Scalar = parameter(0.0, at_most=0)
@@ -41,10 +54,10 @@ class LearningCircuit(Circuit):
     floor: Scalar = parameter(1e-12, at_least=0)
     set_point: Scalar = parameter(1.0, above=0)
     nonlinearity: Callable[[Array], Array] | None = None
-    expressed: Value = parameter(None, at_least=0, at_most=1, dims=("regulator",))
+    expressed: ArrayLike | None = parameter(None, at_least=0, at_most=1, dims=("regulator",))
     scheme: str = "guarded"
-    copies: Value = parameter(None, above=0)
-    activators: Value = parameter(None, at_least=0, dims=("regulator", "activator"))
+    copies: Scalar | None = parameter(None, above=0)
+    activators: ArrayLike | None = parameter(None, at_least=0, dims=("regulator", "activator"))
 
     def __post_init__(self) -> None:
         if not (self.nonlinearity is None or callable(self.nonlinearity)):
@@ -61,18 +74,16 @@ class LearningCircuit(Circuit):
                 f"sigma={brief(self.sigma)} is not a matrix: give one row a regulator, such as ring(5), "
                 "or [[1], [-1]] for one metabolite."
             )
-        if self.expressed is not None and (
-            np.shape(self.expressed) != (len(self.sigma),)
-            or not (is_traced(self.expressed) or np.isin(self.expressed, (0, 1)).all())
-        ):
+        regulators = self._regulator_count()
+        if self.expressed is not None and not _is_mask(self.expressed, regulators):
             raise InputError(
                 f"expressed={brief(self.expressed)} does not fit: give a 0 or a 1 for each of the "
-                f"{len(self.sigma)} regulators, or use knock_out."
+                f"{regulators} regulators, or use knock_out."
             )
-        if self.activators is not None and np.shape(self.activators) != (len(self.sigma),) * 2:
+        if self.activators is not None and np.shape(self.activators) != (regulators, regulators):
             raise InputError(
                 f"activators={brief(self.activators)} does not fit: give a row and a column for each of the "
-                f"{len(self.sigma)} regulators. The identity matrix is self-activation."
+                f"{regulators} regulators. The identity matrix is self-activation."
             )
         if self.activators is not None and not self.self_activation:
             raise InputError(
@@ -81,38 +92,67 @@ class LearningCircuit(Circuit):
             )
 
     def knock_out(self, *regulators: int) -> Self:
-        """A copy in which these regulators, counted from 0, are absent."""
-        expressed = np.array(np.broadcast_to(self._presence(), len(self.sigma)))
+        """A copy in which these regulators, counted from 0, are absent.
+
+        Args:
+            *regulators: the rows of σ to remove, as whole numbers.
+
+        Returns:
+            A circuit with the same σ, and zeros in `expressed`.
+
+        Examples:
+            >>> le.LearningCircuit(le.ring(4)).knock_out(0, 2).expressed.tolist()
+            [0.0, 1.0, 0.0, 1.0]
+        """
+        expressed = np.array(np.broadcast_to(self._presence(), self._regulator_count()))
         for index in regulators:
             expressed[whole("regulator", index, at_least=0, at_most=len(expressed) - 1)] = 0
         return self.replace(expressed=expressed)
 
     @property
     def dimension(self) -> int:
-        return self.sigma.shape[1]
+        return np.shape(self.sigma)[1]
+
+    def _regulator_count(self) -> int:
+        return np.shape(self.sigma)[0]
 
     def regulation(self) -> Array:
-        """σ as the dynamics see it. Override it to give the layout parameters of your own."""
-        return self.sigma if self.expressed is None else self.sigma * self.expressed[:, None]
+        """σ as the dynamics see it. Override it to give the layout parameters of your own.
+
+        Returns:
+            σ, shape (regulators, metabolites), with a row of zeros for each knock-out.
+
+        Examples:
+            >>> le.LearningCircuit([[1], [2]]).knock_out(0).regulation().tolist()
+            [[0.0], [2.0]]
+        """
+        sigma = cast(Array, self.sigma)
+        if self.expressed is None:
+            return sigma
+        return sigma * cast(Array, self.expressed)[:, None]
 
     def _presence(self) -> Scalar:
-        return 1.0 if self.expressed is None else self.expressed
+        """1 for a regulator that is present, and 0 for a knock-out."""
+        return 1.0 if self.expressed is None else cast(Array, self.expressed)
 
     def init(self, mean: Array) -> Array:
         # The activities nearest to uniform that meet the mean. Repeating the two projections matters only
         # for lopsided layouts, where the first would leave a regulator dead.
-        sigma, scale = self.regulation(), jnp.max(mean)
-        inverse, least = jnp.linalg.pinv(sigma), 0.01 * scale
+        sigma = self.regulation()
+        scale = jnp.max(mean)
+        inverse = jnp.linalg.pinv(sigma)
+        least = 0.01 * scale
 
         def project(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            turn, activity = carry
-            return turn + 1, jnp.maximum(activity + (mean - activity @ sigma) @ inverse, least)
+            iteration, activity = carry
+            return iteration + 1, jnp.maximum(activity + (mean - activity @ sigma) @ inverse, least)
 
         def unfinished(carry: tuple[Array, Array]) -> Array:
-            turn, activity = carry
-            return (turn == 0) | ((turn < 200) & (activity.min() <= least))
+            iteration, activity = carry
+            return (iteration == 0) | ((iteration < MAX_PROJECTIONS) & (activity.min() <= least))
 
-        _, activity = jax.lax.while_loop(unfinished, project, (jnp.int32(0), jnp.full(len(sigma), scale)))
+        start = (jnp.int32(0), jnp.full(len(sigma), scale))
+        _, activity = jax.lax.while_loop(unfinished, project, start)
         return jnp.maximum(activity, self.floor) * self._presence()
 
     def production(self, state: Array) -> Array:
@@ -122,42 +162,63 @@ class LearningCircuit(Circuit):
         """The factor in front of the max, in a circuit that has one."""
         if self.activators is None:
             return activity
-        return self._presence() * (self.activators @ (self._presence() * activity))
+        return self._presence() * (cast(Array, self.activators) @ (self._presence() * activity))
 
     def activity(self, state: Array) -> Array:
         # A state that was carried over may still hold a regulator that is now knocked out.
-        return state if self.expressed is None else state * self.expressed
+        return state if self.expressed is None else state * self._presence()
 
     def noise_count(self) -> int:
-        return 0 if self.copies is None else len(self.sigma)
+        return 0 if self.copies is None else self._regulator_count()
 
     def step(self, state: Array, demand: Array, dt: Scalar, noise: Array | None = None) -> Step:
-        sigma, rate = self.regulation(), dt / self.tau
+        sigma = self.regulation()
+        rate = dt / self.tau
         half_gains = rate / 2 * jnp.sum(sigma**2, axis=1)
-        factor = self._activation(state) if self.self_activation else self._presence()
-        half_gain = half_gains @ factor if self.self_activation else half_gains.sum()
-        x, guarded = concentration(self.production(state), demand, half_gain, self.scheme)
+        factor: Scalar
+        if self.self_activation:
+            factor = self._activation(state)
+            half_gain = half_gains @ factor
+        else:
+            factor = self._presence()
+            half_gain = half_gains.sum()
+        production = call_on_state(self, LearningCircuit, "production", state)
+        x, guarded = concentration(production, demand, half_gain, self.scheme)
+
         drive = sigma @ (self.set_point - x)
         if self.nonlinearity is None:
             response = maximum(drive, self.d)
         else:
             response = self.d + self.nonlinearity(drive - self.d)
+
         if self.self_activation and self.activators is None:
             change = state * (rate * response - rate * self.kappa)
         else:
             change = rate * factor * response - rate * self.kappa * state
         if noise is not None:
             turnover = factor * jnp.abs(response) + self.kappa * state
-            change = change + root(rate / self.copies * turnover) * noise
+            change = change + root(rate / cast(Array, self.copies) * turnover) * noise
+
         lowest = self.floor * self._presence()
         # A difference of the two states would lose the digits of a small change.
         applied_change = maximum(change, lowest - state)
         return Step(maximum(state + change, lowest), applied_change @ sigma, guarded)
 
     def memory_time(self) -> Scalar:
-        # With no regulator to spare, feedback fixes every activity and nothing is remembered.
-        return self.tau / (self.kappa + 1e-30) if len(self.sigma) > self.dimension else 0.0
+        if self._regulator_count() <= self.dimension:
+            return 0.0  # With no regulator to spare, feedback fixes every activity and nothing is remembered.
+        return self.tau / (self.kappa + 1e-30)
 
-    def responsiveness(self, activity: Array) -> Array:
+    def responsiveness(self, activity: Array) -> Array | None:
         sigma = self.regulation()
-        return (sigma.T * (self._activation(activity) if self.self_activation else 1)) @ sigma
+        if self.self_activation and len(activity) != len(sigma):
+            return None  # A subclass reports other activities than the regulators'.
+        weight = self._activation(activity) if self.self_activation else 1
+        return (sigma.T * weight) @ sigma
+
+
+def _is_mask(expressed: ArrayLike, regulators: int) -> bool:
+    """Whether it holds a 0 or a 1 for each regulator, as far as can be known."""
+    if np.shape(expressed) != (regulators,):
+        return False
+    return is_traced(expressed) or bool(np.isin(expressed, (0, 1)).all())

@@ -11,8 +11,13 @@ class Hill(Model):
     """f(u) = s·uⁿ/(sⁿ + uⁿ) for u > 0, and 0 below.
 
     Args:
-        saturation: s, both the ceiling and the drive that reaches half of it. It must exceed κ.
-        cooperativity: n. At n = 1 a large s gives the rectifier back.
+        saturation: s, one number: both the ceiling and the drive that reaches half of it. It must exceed κ.
+        cooperativity: n, one number. At n = 1 a large s gives the rectifier back.
+
+    Examples:
+        >>> round(float(le.Hill(saturation=0.2)(jnp.array(0.2))), 3)
+        0.1
+        >>> circuit = le.LearningCircuit(le.ring(5), nonlinearity=le.Hill(0.2, 2))
     """
 
     saturation: Scalar = parameter(0.2, above=0)
@@ -29,11 +34,17 @@ class Softplus(Model):
     """f(u) = w·log(1 + exp(u/w)).
 
     Args:
-        width: w. Since f(0) = w·log 2, activities grow without bound unless that is below κ.
+        width: w, one number. Since f(0) = w·log 2, activities grow without bound unless that is below κ.
+
+    Examples:
+        >>> round(float(le.Softplus(width=1.0)(jnp.array(0.0))), 3)
+        0.693
+        >>> circuit = le.LearningCircuit(le.ring(5), nonlinearity=le.Softplus(0.005))
     """
 
     width: Scalar = parameter(0.01, above=0)
 
     def __call__(self, drive: Array) -> Array:
         rectified = maximum(drive, jnp.zeros((), drive.dtype))
-        return rectified + self.width * jnp.log1p(jnp.exp((drive - 2 * rectified) * (1 / self.width)))
+        minus_magnitude = drive - 2 * rectified  # This is -|u|, so the exponential cannot overflow.
+        return rectified + self.width * jnp.log1p(jnp.exp(minus_magnitude * (1 / self.width)))

@@ -1,8 +1,11 @@
 """The optimal controller, as a circuit."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..environments.base import Environment
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, check_stiffness
@@ -20,13 +23,18 @@ class OptimalController(Circuit):
     """Steers P so as to minimise |P - D|² + ρ·|ΔP|², knowing the Ornstein-Uhlenbeck environment it runs in.
 
     Args:
-        rho: the price ρ of moving. 0 jumps to the expected next demand.
-        assumed_stiffness: the M that it believes in, if not the true one. A number means that multiple
-            of the identity.
+        rho: the price ρ of moving, one number. 0 jumps to the expected next demand.
+        assumed_stiffness: the M that it believes in, if not the true one, shape (metabolites, metabolites).
+            A number means that multiple of the identity.
+
+    Examples:
+        >>> policy = le.OptimalController(rho=2).informed(le.OrnsteinUhlenbeck(), dt=0.001)
+        >>> policy.gain
+        0.5
     """
 
     rho: Scalar = parameter(100.0, at_least=0)
-    assumed_stiffness: Value = parameter(None, dims=None)
+    assumed_stiffness: ArrayLike | None = parameter(None, dims=None)
 
     def check(self) -> None:
         if self.assumed_stiffness is not None:
@@ -34,7 +42,9 @@ class OptimalController(Circuit):
 
     @property
     def dimension(self) -> int | None:
-        return len(self.assumed_stiffness) if np.ndim(self.assumed_stiffness) else None
+        if self.assumed_stiffness is None or np.ndim(self.assumed_stiffness) == 0:
+            return None
+        return np.shape(self.assumed_stiffness)[0]
 
     def informed(self, environment: Environment, dt: Scalar) -> Circuit:
         if not isinstance(environment, OrnsteinUhlenbeck):
@@ -43,14 +53,19 @@ class OptimalController(Circuit):
                 "use an OrnsteinUhlenbeck environment."
             )
         identity = jnp.eye(environment.dimension)
-        assumed = self.assumed_stiffness
-        matrix = environment.matrix() if assumed is None else jnp.dot(assumed, identity)
-        propagator, gain = environment.propagator(matrix, dt), steering_gain(self.rho)
+        if self.assumed_stiffness is None:
+            matrix = environment.matrix()
+        else:
+            matrix = jnp.dot(cast(Array, self.assumed_stiffness), identity)
+        propagator = environment.propagator(matrix, dt)
+        gain = steering_gain(self.rho)
         forecast = jnp.linalg.solve(identity + (1 / gain - 1) * (identity - propagator), propagator)
         return _LinearPolicy(gain, forecast, environment.mean_demand())
 
 
-class _LinearPolicy(Circuit):
+class _LinearPolicy(Circuit[Array]):
+    """ΔP = gain·(forecast (D - mean) - (P - mean))."""
+
     gain: Scalar
     forecast: Array
     mean: Array

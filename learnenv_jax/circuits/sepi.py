@@ -8,12 +8,16 @@ from ..model import Scalar, parameter
 from .base import SCHEMES, Circuit, Step, concentration
 
 
-class SEPI(Circuit):
+class SEPI(Circuit[Array]):
     """One regulator a metabolite, in any dimension: P = a and τ da/dt = 1 - P/D.
 
     Args:
-        tau: the regulators' time scale.
+        tau: the regulators' time scale, one number.
         scheme: "guarded", or "euler" for the plain Euler step.
+
+    Examples:
+        >>> le.SEPI(tau=0.5)
+        SEPI(tau=0.5, scheme='guarded')
     """
 
     tau: Scalar = parameter(3.0, above=0)
@@ -30,7 +34,8 @@ class SEPI(Circuit):
 
     def step(self, state: Array, demand: Array, dt: Scalar) -> Step:
         rate = dt / self.tau
-        x, guarded = concentration(state, demand, rate * len(state) / 2, self.scheme)
+        half_gain = rate * len(state) / 2
+        x, guarded = concentration(state, demand, half_gain, self.scheme)
         change = rate - rate * x
         return Step(state + change, change, guarded)
 

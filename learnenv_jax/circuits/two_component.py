@@ -10,7 +10,7 @@ from .base import Circuit, Step
 State = tuple[Array, Array, Array]
 
 
-class TwoComponent(Circuit):
+class TwoComponent(Circuit[State]):
     """A kinase X sets how fast the phosphorylated regulator Y follows a signal s, and a high Y makes more X:
 
         τ dY/dt = X (s - Y)
@@ -18,14 +18,19 @@ class TwoComponent(Circuit):
 
     The paper describes this circuit in words, and the equations are ours. The signal is a one-dimensional
     demand, Y is the production and X the activity. The state is Y, X and an unused zero, which saved
-    states have too.
+    states have too. Every parameter is one number.
 
     Args:
         tau: Y's time scale at X = 1.
-        tau_kinase: τₓ.
+        tau_kinase: τₓ, the kinase's time scale.
         basal: the amount of kinase without feedback, at which it starts.
         gain: the strength of the feedback. 0 is the control, which cannot learn.
         threshold: the Y above which more kinase is made.
+
+    Examples:
+        >>> circuit = le.TwoComponent(basal=0.25)
+        >>> circuit.activity(circuit.init(jnp.ones(1))).tolist()
+        [0.25]
     """
 
     tau: Scalar = parameter(1.0, above=0)
@@ -46,7 +51,8 @@ class TwoComponent(Circuit):
 
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
         regulator, kinase, _ = state
-        speed, rate = dt / self.tau * kinase, dt / self.tau_kinase
+        speed = dt / self.tau * kinase
+        rate = dt / self.tau_kinase
         change = speed * (demand[0] - regulator)
         made = self.basal + self.gain * maximum(regulator - self.threshold, jnp.zeros_like(regulator))
         new_kinase = kinase + rate * (made - kinase)
@@ -56,7 +62,9 @@ class TwoComponent(Circuit):
     def activity(self, state: State) -> Array:
         return state[1][None]
 
-    def responsiveness(self, activity: Array) -> Array:
+    def responsiveness(self, activity: Array) -> Array | None:
+        if activity.size != 1:
+            return None  # A subclass reports more than the kinase.
         return activity.reshape(1, 1)
 
     def memory_time(self) -> Scalar:

@@ -1,6 +1,6 @@
 """The protocol that every environment follows."""
 
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,44 +10,142 @@ from ..model import Model, Scalar, Value
 DEFAULT_DT = 1 / 875
 LOWEST_DEMAND = 0.01
 
+# Any pytree of floating-point arrays.
+StateT = TypeVar("StateT")
 
-class Environment(Model):
+
+class Environment(Model, Generic[StateT]):
     """Subclass it, declare parameters as fields, and write `init` and `step`.
 
     The state is any pytree of floating-point arrays. By default it is the demand itself.
+
+    Examples:
+        >>> class Jitter(le.Environment):
+        ...     size: float = le.parameter(0.1, at_least=0)
+        ...     def init(self):
+        ...         return jnp.ones(2)
+        ...     def step(self, state, noise, dt):
+        ...         return jnp.exp(self.size * noise)
+        >>> Jitter().noise_count()
+        2
     """
 
-    def init(self) -> Any:
-        """The state at step 0."""
+    def init(self) -> StateT:
+        """The state at step 0.
+
+        Returns:
+            A pytree of floating-point arrays.
+
+        Examples:
+            >>> le.OrnsteinUhlenbeck(mean=[1, 2]).init().tolist()
+            [1.0, 2.0]
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method init(self) that returns its state.")
 
-    def step(self, state: Any, noise: Array, dt: Scalar) -> Any:
-        """The next state, given `noise_count` independent standard normals."""
+    def step(self, state: StateT, noise: Array, dt: Scalar) -> StateT:
+        """Advance by one step.
+
+        Args:
+            state: the environment's state, a pytree like the one that `init` returns.
+            noise: independent standard normals, shape (noise_count,).
+            dt: the time step, one number.
+
+        Returns:
+            The next state.
+
+        Examples:
+            >>> line = le.OrnsteinUhlenbeck(stiffness=1.0)
+            >>> line.step(jnp.array([2.0]), noise=jnp.zeros(1), dt=0.5).tolist()
+            [1.5]
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method step(self, state, noise, dt).")
 
-    def demand(self, state: Any) -> Array:
-        """The demand for each metabolite."""
+    def demand(self, state: StateT) -> Array:
+        """The demand for each metabolite.
+
+        Args:
+            state: the environment's state, a pytree like the one that `init` returns.
+
+        Returns:
+            D, shape (metabolites,). It must be positive.
+
+        Examples:
+            >>> switching = le.Switching()
+            >>> switching.demand(switching.init()).tolist()
+            [1.0, 1.0]
+        """
         return jnp.atleast_1d(jnp.asarray(state))
 
     def mean_demand(self) -> Array:
-        """The demand at which a circuit starts."""
+        """The demand at which a circuit starts.
+
+        Returns:
+            An array of shape (metabolites,): by default the demand at step 0.
+
+        Examples:
+            >>> le.Recorded([1.0, 3.0], interval=1).mean_demand().tolist()
+            [2.0]
+        """
         return self.demand(self.init())
 
     def noise_count(self) -> int:
-        """How many normals a step takes: one a metabolite unless overridden."""
+        """How many normals a step takes: one a metabolite unless overridden.
+
+        Returns:
+            The length of the `noise` that `step` takes.
+
+        Examples:
+            >>> le.LongRange(components=3).noise_count()
+            6
+        """
         return len(self.mean_demand())
 
     def may_be_slow(self) -> bool:
-        """False promises that every step changes the state far beyond its last digit, which saves some work."""
+        """False promises that every step changes the state far beyond its last digit, which saves some work.
+
+        Returns:
+            Whether the part of each change that rounding drops has to be carried to the next step.
+
+        Examples:
+            >>> le.OrnsteinUhlenbeck().may_be_slow()
+            False
+        """
         return True
 
     def default_dt(self) -> float:
-        """The time step to use when none is given."""
+        """The time step to use when none is given.
+
+        Returns:
+            A positive number: the paper's 1/875 unless overridden.
+
+        Examples:
+            >>> round(1 / le.OrnsteinUhlenbeck().default_dt())
+            875
+        """
         return DEFAULT_DT
 
     def check_dt(self, dt: float) -> None:
-        """Raise InputError if `dt` does not suit this environment. Never called with traced values."""
+        """Raise InputError if `dt` does not suit this environment. Never called with traced values.
+
+        Args:
+            dt: the time step, a positive number.
+
+        Examples:
+            >>> le.OrnsteinUhlenbeck().check_dt(0.001)
+        """
 
     def recording(self, dt: float) -> tuple[Value, int] | None:
-        """Samples to play back in place of noise, one a row, and the steps from one to the next."""
+        """Samples to play back in place of noise, one a row, and the steps from one to the next.
+
+        Args:
+            dt: the time step, a positive number.
+
+        Returns:
+            The samples, shape (samples, metabolites), and that number of steps. None if nothing is played back.
+
+        Examples:
+            >>> samples, stride = le.Recorded([1.0, 3.0], interval=1).recording(dt=0.25)
+            >>> samples.shape, stride
+            ((2, 1), 4)
+        """
         return None

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..integers import next_power_of_two
 
 MIN_SAMPLES = 30
 # A record of fewer correlation times than this says little about its own variance.
 MIN_CORRELATION_TIMES = 30
 # The autocorrelation may miss the model's by this much, beyond MISFIT_ERRORS of its standard errors.
-MISFIT_ALLOWED, MISFIT_ERRORS = 0.05, 4
+MISFIT_ALLOWED = 0.05
+MISFIT_ERRORS = 4
 
 
 class Estimate(NamedTuple):
@@ -40,21 +42,26 @@ class Estimate(NamedTuple):
 def autocorrelation(values: np.ndarray) -> np.ndarray:
     """Of one series, at every lag from 0. A constant has none: it gives 1 and then 0."""
     if not np.ptp(values):
-        return np.eye(1, len(values))[0]
-    size = 1 << (2 * len(values) - 1).bit_length()
-    sums = np.fft.irfft(np.abs(np.fft.rfft(values - values.mean(), size)) ** 2)[: len(values)]
+        curve = np.zeros(len(values))
+        curve[0] = 1
+        return curve
+    padded_size = next_power_of_two(2 * len(values))  # Padding keeps the end from wrapping round to the start.
+    power = np.abs(np.fft.rfft(values - values.mean(), padded_size)) ** 2
+    sums = np.fft.irfft(power)[: len(values)]
     return sums / sums[0]
 
 
 def principal_axes(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variances along the axes of the cloud of samples, largest first, and those axes as columns."""
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(series.T)))
-    return variances[::-1], (axes * np.where(axes[0] < 0, -1, 1))[:, ::-1]
+    axes = axes * np.where(axes[0] < 0, -1, 1)  # The sign of an eigenvector is arbitrary, so fix it.
+    return variances[::-1], axes[:, ::-1]
 
 
 def correlation_time(series: np.ndarray) -> float:
     """The lag, in samples, at which the autocorrelation along the main direction first falls to 1/e."""
-    curve = autocorrelation(series @ principal_axes(series)[1][:, 0])
+    _, axes = principal_axes(series)
+    curve = autocorrelation(series @ axes[:, 0])
     lag = int(np.argmax(curve < 1 / np.e))
     return float(lag - (1 / np.e - curve[lag]) / (curve[lag - 1] - curve[lag]))
 
@@ -75,12 +82,20 @@ def estimate(series: np.ndarray, interval: float) -> Estimate:
             "leave out any column that is constant, or is a sum or a multiple of others."
         )
     pairs = np.hstack([series[:-1] - mean, series[1:] - mean])
-    count = int(np.clip(len(series) / (10 * correlation_time(series)), 10, 40))
-    stretches = [(part.T @ part, len(part)) for part in np.array_split(pairs, count)]
     total = pairs.T @ pairs
     stiffness, gamma = _from_moments(total / len(pairs), interval)
-    partial = [_from_moments((total - sums) / (len(pairs) - length), interval) for sums, length in stretches]
-    stiffness_se, gamma_se = (np.std(values, axis=0) * np.sqrt(count - 1) for values in zip(*partial, strict=True))
+
+    stretch_count = int(np.clip(len(series) / (10 * correlation_time(series)), 10, 40))
+    jackknife_stiffness = []
+    jackknife_gamma = []
+    for stretch in np.array_split(pairs, stretch_count):
+        moments_without = (total - stretch.T @ stretch) / (len(pairs) - len(stretch))
+        stiffness_without, gamma_without = _from_moments(moments_without, interval)
+        jackknife_stiffness.append(stiffness_without)
+        jackknife_gamma.append(gamma_without)
+    stiffness_se = np.std(jackknife_stiffness, axis=0) * np.sqrt(stretch_count - 1)
+    gamma_se = np.std(jackknife_gamma) * np.sqrt(stretch_count - 1)
+
     faults = _faults((series - mean) @ axes, gamma * interval / variances)
     if (np.std(series, axis=0) > 0.45 * mean).any():
         faults.append("it varies so widely that the model's demand would often be clipped near 0")
@@ -96,44 +111,58 @@ def _from_moments(moments: np.ndarray, interval: float) -> tuple[np.ndarray, flo
     variances = np.maximum(variances, 1e-12 * variances[-1])
     lag_one = np.diag(axes.T @ moments[:size, size:] @ axes) / variances
 
-    def surprise(log_rate: float) -> float:
+    def negative_log_likelihood(log_rate: float) -> float:
         rates = np.exp(log_rate) * variances[-1] / variances
-        kept, renewed = np.exp(-rates), -np.expm1(-2 * rates)
+        kept = np.exp(-rates)
+        renewed = -np.expm1(-2 * rates)
         return np.sum(np.log(renewed) + ((1 - kept) ** 2 + 2 * kept * (1 - lag_one)) / renewed)
 
     # The unknown is the slowest mode's decay in one sample. Beyond e² nothing of a sample is left in the next.
-    best = minimize_scalar(surprise, bounds=(-30, 2), method="bounded", options={"xatol": 1e-9})
+    best = minimize_scalar(negative_log_likelihood, bounds=(-30, 2), method="bounded", options={"xatol": 1e-9})
     gamma = float(np.exp(best.x) * variances[-1] / interval)
     return (axes * (gamma / variances)) @ axes.T, gamma
 
 
 def _faults(modes: np.ndarray, rates: np.ndarray) -> list[str]:
     """Where the record departs from the model. `modes` run along its axes, and decay at `rates` a sample."""
-    samples, faults = len(modes), []
+    samples = len(modes)
+    faults = []
     if np.exp(-rates[0]) < 3 / np.sqrt(samples):
         faults.append("successive samples are unrelated, so it was sampled too slowly to show its time scale")
     if period := _cycle(modes):
         faults.append(f"it has a cycle of {period:.3g} samples")
+    if misfit := _autocorrelation_misfit(modes, rates):
+        faults.append(misfit)
+    correlation_times = samples * rates[0]
+    if correlation_times < MIN_CORRELATION_TIMES:
+        faults.append(f"it lasts only {correlation_times:.2g} of the model's correlation times")
+    kurtosis = np.mean(modes**4, axis=0) / np.mean(modes**2, axis=0) ** 2
+    kurtosis_se = np.sqrt(24 / samples / np.tanh(2 * rates))
+    heavy = kurtosis - 3 > 1 + 5 * kurtosis_se
+    if heavy.any():
+        faults.append(f"it has heavy tails (a kurtosis of {kurtosis[heavy].max():.2g}, where a Gaussian has 3)")
+    return faults
+
+
+def _autocorrelation_misfit(modes: np.ndarray, rates: np.ndarray) -> str | None:
+    """The worst lag of the first mode whose autocorrelation is not the model's, in words."""
+    samples = len(modes)
     lags = np.arange(1, int(min(samples / 4, max(10 / rates[0], 400))))
-    misfits = []
     for index, (mode, rate) in enumerate(zip(modes.T, rates, strict=True)):
-        seen, wanted, kept = autocorrelation(mode)[lags], np.exp(-rate * lags), np.exp(-2 * rate)
+        seen = autocorrelation(mode)[lags]
+        wanted = np.exp(-rate * lags)
+        kept = np.exp(-2 * rate)
         # Bartlett's variance of the autocorrelation of such a process.
         variance = ((1 + kept) * np.expm1(-2 * rate * lags) / np.expm1(-2 * rate) - 2 * lags * wanted**2) / samples
         excess = np.abs(seen - wanted) - MISFIT_ERRORS * np.sqrt(np.abs(variance)) - MISFIT_ALLOWED
         worst = np.argmax(excess)
-        axis = "its main direction" if index == 0 else f"its axis {index + 1}"
-        text = (
-            f"along {axis} the autocorrelation at {lags[worst]} samples is {seen[worst]:.2f}, not {wanted[worst]:.2f}"
-        )
-        misfits.append((excess[worst], text))
-    faults += [text for excess, text in misfits if excess > 0][:1]
-    if (lasts := samples * rates[0]) < MIN_CORRELATION_TIMES:
-        faults.append(f"it lasts only {lasts:.2g} of the model's correlation times")
-    kurtosis = np.mean(modes**4, axis=0) / np.mean(modes**2, axis=0) ** 2
-    if (heavy := kurtosis - 3 > 1 + 5 * np.sqrt(24 / samples / np.tanh(2 * rates))).any():
-        faults.append(f"it has heavy tails (a kurtosis of {kurtosis[heavy].max():.2g}, where a Gaussian has 3)")
-    return faults
+        if excess[worst] > 0:
+            axis = "its main direction" if index == 0 else f"its axis {index + 1}"
+            return (
+                f"along {axis} the autocorrelation at {lags[worst]} samples is {seen[worst]:.2f}, "
+                f"not {wanted[worst]:.2f}"
+            )
+    return None
 
 
 def _cycle(modes: np.ndarray) -> float | None:

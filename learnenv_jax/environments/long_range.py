@@ -1,6 +1,6 @@
 """A demand with memory on many time scales."""
 
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,10 +14,15 @@ class LongRange(OrnsteinUhlenbeck):
     """A sum of Ornstein-Uhlenbeck processes that share the variance Γ M⁻¹ equally.
 
     Process k relaxes with M / spread^k, which gives a spectrum near 1/f over that range.
+    The other arguments are those of `OrnsteinUhlenbeck`.
 
     Args:
-        spread: the ratio of one time scale to the last.
-        components: how many processes there are.
+        spread: the ratio of one time scale to the last, one number.
+        components: how many processes there are, a whole number from 1 to 32.
+
+    Examples:
+        >>> le.LongRange(gamma=0.05, components=4).init().shape
+        (4, 2)
     """
 
     spread: Scalar = parameter(10.0, at_least=1)
@@ -30,17 +35,18 @@ class LongRange(OrnsteinUhlenbeck):
     def noise_count(self) -> int:
         return self.components * self.dimension
 
-    def init(self) -> Any:
+    def init(self) -> Array:
         return jnp.zeros((self.components, self.dimension))
 
-    def demand(self, state: Any) -> Array:
-        return clip(self.mean + state.sum(axis=0))
+    def demand(self, state: Array) -> Array:
+        return clip(cast(Array, self.mean) + state.sum(axis=0))
 
-    def step(self, state: Any, noise: Array, dt: Scalar) -> Any:
-        matrix, share = self.matrix(), self.gamma / self.components
+    def step(self, state: Array, noise: Array, dt: Scalar) -> Array:
+        matrix = self.matrix()
+        gamma_each = self.gamma / self.components
         departures = []
         for k, normals in enumerate(noise.reshape(state.shape)):
-            slowed = dt / self.spread**k
-            kick = self.kick(matrix, share, normals, slowed)
-            departures.append(state[k] + kick - self.relaxation(matrix, slowed) @ state[k])
+            slowed_dt = dt / self.spread**k
+            kick = self.kick(matrix, gamma_each, normals, slowed_dt)
+            departures.append(state[k] + kick - self.relaxation(matrix, slowed_dt) @ state[k])
         return jnp.stack(departures)

@@ -1,16 +1,18 @@
 """The paper's demand: a random walk in a quadratic potential."""
 
 import warnings
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, cast
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..checks import brief, is_traced, one_of
 from ..errors import FitWarning, InputError
-from ..model import Scalar, Value, parameter
+from ..model import Default, Model, Scalar, Value, parameter
 from ..ops import maximum, root
 from .base import LOWEST_DEMAND, Environment
 from .estimation import Estimate, estimate
@@ -27,7 +29,9 @@ def principal_stiffness(anisotropy: Value) -> tuple[Value, Value]:
 
 
 def rotation(degrees: Scalar) -> Array:
-    cos, sin = jnp.cos(jnp.deg2rad(degrees)), jnp.sin(jnp.deg2rad(degrees))
+    """The 2 x 2 matrix that turns a vector anticlockwise."""
+    cos = jnp.cos(jnp.deg2rad(degrees))
+    sin = jnp.sin(jnp.deg2rad(degrees))
     return jnp.array([[cos, -sin], [sin, cos]])
 
 
@@ -35,27 +39,73 @@ class OrnsteinUhlenbeck(Environment):
     """D' = D - M (D - mean) dt + sqrt(2 Γ dt) η, clipped below at 0.01.
 
     Args:
-        gamma: the fluctuation strength Γ.
-        anisotropy: sqrt(λ2/λ1), the ratio of the long to the short axis, at fixed total variance.
-        alpha: the direction of the large fluctuations, in degrees.
-        mean: the mean demand, one number or one a metabolite.
-        stiffness: M itself, in any dimension. Set it through `from_stiffness`.
+        gamma: the fluctuation strength Γ, one number.
+        anisotropy: sqrt(λ2/λ1), one number: the ratio of the long to the short axis, at fixed total variance.
+        alpha: the direction of the large fluctuations, one number, in degrees.
+        mean: the mean demand, one number or shape (metabolites,).
+        stiffness: M itself, in place of anisotropy and alpha: a symmetric positive definite matrix of shape
+            (metabolites, metabolites), or a number for one metabolite.
         transition: "euler" as in the paper, or "exact", which is right and stable at any dt.
+
+    Examples:
+        >>> le.OrnsteinUhlenbeck(gamma=0.05, alpha=30).dimension
+        2
+        >>> le.OrnsteinUhlenbeck(gamma=0.05, stiffness=7.5 * np.eye(5)).dimension
+        5
     """
 
     gamma: Scalar = parameter(0.35, at_least=0)
-    anisotropy: Value = parameter(10.0, at_least=1)
-    alpha: Value = parameter(45.0)
-    mean: Value = parameter(1.0, above=LOWEST_DEMAND, dims=None)
-    stiffness: Value = parameter(None, dims=None)
+    anisotropy: Scalar | None = parameter(Default(10.0), at_least=1)
+    alpha: Scalar | None = parameter(Default(45.0))
+    mean: ArrayLike = parameter(1.0, above=LOWEST_DEMAND, dims=None)
+    stiffness: ArrayLike | None = parameter(None, dims=None)
     transition: str = "euler"
     # What `fitted_to` found. It is no field, so that it stays out of compiled code and checkpoints.
     estimate: ClassVar[Estimate | None] = None
 
+    def __post_init__(self) -> None:
+        if self.stiffness is not None:
+            for name in ("anisotropy", "alpha"):
+                if isinstance(getattr(self, name), Default):
+                    object.__setattr__(self, name, None)
+        super().__post_init__()
+
+    def replace(self, **changes: ArrayLike | Model | Callable | None) -> Self:
+        """A checked copy with some fields changed. A new stiffness takes the place of anisotropy and alpha.
+
+        Args:
+            **changes: the new values by name, each of the type and shape that the constructor takes.
+
+        Returns:
+            An environment of the same class. The original is unchanged.
+
+        Examples:
+            >>> le.OrnsteinUhlenbeck(gamma=0.05).replace(stiffness=7.5)
+            OrnsteinUhlenbeck(gamma=0.05, mean=1, stiffness=7.5, transition='euler')
+        """
+        if changes.get("stiffness") is not None:
+            changes.setdefault("anisotropy", None)
+            changes.setdefault("alpha", None)
+        return super().replace(**changes)
+
     @classmethod
-    def from_stiffness(cls, stiffness: Value, gamma: Scalar = 0.35, **others: Any) -> Self:
-        """The environment with a given M: a number, or a symmetric positive definite N x N matrix."""
-        return cls(gamma=gamma, anisotropy=None, alpha=None, stiffness=stiffness, **others)
+    def from_stiffness(cls, stiffness: ArrayLike, gamma: Scalar = 0.35, **others: ArrayLike | None) -> Self:
+        """The environment with a given M.
+
+        Args:
+            stiffness: M, a number or a symmetric positive definite matrix of shape (metabolites, metabolites).
+            gamma: Γ, one number.
+            **others: any other arguments of the class, such as `mean`.
+
+        Returns:
+            The same as `cls(gamma, stiffness=stiffness, **others)`.
+
+        Examples:
+            >>> le.OrnsteinUhlenbeck.from_stiffness(7.5, gamma=0.05).dimension
+            1
+        """
+        arguments: dict[str, Any] = {"anisotropy": None, "alpha": None, **others}
+        return cls(gamma=gamma, stiffness=stiffness, **arguments)
 
     @classmethod
     def fitted_to(cls, record: Recorded) -> Self:
@@ -63,27 +113,48 @@ class OrnsteinUhlenbeck(Environment):
 
         Its `estimate` holds their standard errors and the verdict. A FitWarning says when this model describes
         the record badly.
+
+        Args:
+            record: a `Recorded` with 30 or more samples, such as `read_demand` returns.
+
+        Returns:
+            An environment with a stiffness and the exact transition.
+
+        Examples:
+            >>> from scipy.signal import lfilter
+            >>> kicks = 0.02 * np.random.default_rng(0).standard_normal(5000)
+            >>> record = le.Recorded(1 + lfilter([1], [1, -np.exp(-0.2)], kicks), interval=0.1)
+            >>> round(le.OrnsteinUhlenbeck.fitted_to(record).stiffness.item())
+            2
         """
         if not isinstance(record, Recorded) or is_traced(record):
             raise InputError(
                 f"record={brief(record)} is not a Recorded with known values: "
                 "pass the result of read_demand, or Recorded(series, interval), outside jax.jit."
             )
-        found = estimate(np.asarray(record.series), record.interval)
-        if not found.adequate:
-            warnings.warn(found.verdict, FitWarning, stacklevel=2)
-        fitted = cls.from_stiffness(found.stiffness, found.gamma, mean=found.mean, transition="exact")
-        object.__setattr__(fitted, "estimate", found)
+        statistics = estimate(np.asarray(record.series), record.interval)
+        if not statistics.adequate:
+            warnings.warn(statistics.verdict, FitWarning, stacklevel=2)
+        fitted = cls.from_stiffness(statistics.stiffness, statistics.gamma, mean=statistics.mean, transition="exact")
+        object.__setattr__(fitted, "estimate", statistics)
         return fitted
 
     def check(self) -> None:
         one_of("transition", self.transition, ("euler", "exact"))
-        if any((value is None) == (self.stiffness is None) for value in (self.anisotropy, self.alpha)):
-            raise InputError(
-                "anisotropy and alpha describe the paper's two metabolites, and do not go with a stiffness or "
-                "another number of metabolites: give both of the first two, or the stiffness alone."
-            )
-        if self.stiffness is not None:
+        if self.stiffness is None:
+            if self.anisotropy is None or self.alpha is None:
+                raise InputError(
+                    f"anisotropy={brief(self.anisotropy)} and alpha={brief(self.alpha)} do not fix M: "
+                    "give a number for both, or a stiffness."
+                )
+        else:
+            for name in ("anisotropy", "alpha"):
+                if getattr(self, name) is not None:
+                    raise InputError(
+                        f"{name}={brief(getattr(self, name))} does not go with a stiffness, which fixes M by itself: "
+                        "give anisotropy and alpha for the paper's two metabolites, or the stiffness alone, "
+                        "as in OrnsteinUhlenbeck(stiffness=M)."
+                    )
             check_stiffness("stiffness", self.stiffness)
         if np.shape(self.mean) not in ((), (self.dimension,)):
             raise InputError(
@@ -92,7 +163,8 @@ class OrnsteinUhlenbeck(Environment):
 
     def check_dt(self, dt: float) -> None:
         if self.stiffness is None:
-            stiffest, cause = principal_stiffness(self.anisotropy)[1], f"anisotropy={brief(self.anisotropy)}"
+            _, stiffest = principal_stiffness(self.anisotropy)
+            cause = f"anisotropy={brief(self.anisotropy)}"
         else:
             stiffest = np.linalg.eigvalsh(np.atleast_2d(self.stiffness))[-1]
             cause = f"stiffness={brief(self.stiffness)}"
@@ -105,32 +177,75 @@ class OrnsteinUhlenbeck(Environment):
 
     @property
     def dimension(self) -> int:
-        return 2 if self.stiffness is None else (np.shape(self.stiffness) or (1,))[0]
+        """The number of metabolites.
+
+        Examples:
+            >>> le.OrnsteinUhlenbeck().dimension
+            2
+        """
+        if self.stiffness is None:
+            return 2
+        if np.ndim(self.stiffness) == 0:
+            return 1
+        return np.shape(self.stiffness)[0]
 
     def matrix(self) -> Array:
-        """M."""
+        """The stiffness of the potential, however it was given.
+
+        Returns:
+            M, shape (metabolites, metabolites).
+
+        Examples:
+            >>> np.allclose(le.OrnsteinUhlenbeck(alpha=0).matrix(), np.diag([8.75, 875]))
+            True
+        """
         if self.stiffness is not None:
-            return jnp.atleast_2d(self.stiffness)
-        axes = rotation(self.alpha)
+            return jnp.atleast_2d(cast(Array, self.stiffness))
+        axes = rotation(cast(Array, self.alpha))
         return (axes * jnp.array(principal_stiffness(self.anisotropy))) @ axes.T
 
     def _stiffest(self) -> Scalar:
         if self.stiffness is None:
             return principal_stiffness(self.anisotropy)[1]
-        return (
-            jnp.linalg.eigvalsh(jax.lax.stop_gradient(self.stiffness))[-1]
-            if np.ndim(self.stiffness)
-            else self.stiffness
-        )
+        stiffness = cast(Array, self.stiffness)
+        if np.ndim(stiffness) == 0:
+            return stiffness
+        return jnp.linalg.eigvalsh(jax.lax.stop_gradient(stiffness))[-1]
 
     def propagator(self, matrix: Array, dt: Scalar) -> Array:
-        """What one step does to a departure from the mean, under the potential `matrix`."""
+        """What one step does to a departure from the mean, under the potential `matrix`.
+
+        Args:
+            matrix: M, shape (metabolites, metabolites).
+            dt: the time step, one number.
+
+        Returns:
+            I - M dt, or exp(-M dt) for the exact transition, in the shape of M.
+
+        Examples:
+            >>> line = le.OrnsteinUhlenbeck(stiffness=1.0)
+            >>> line.propagator(line.matrix(), dt=0.25).tolist()
+            [[0.75]]
+        """
         if self.transition == "exact":
             return jax.scipy.linalg.expm(-matrix * dt)
         return jnp.eye(len(matrix)) - matrix * dt
 
     def relaxation(self, matrix: Array, dt: Scalar) -> Array:
-        """The identity less the propagator, with all its digits however small it is."""
+        """The identity less the propagator, with all its digits however small it is.
+
+        Args:
+            matrix: M, shape (metabolites, metabolites).
+            dt: the time step, one number.
+
+        Returns:
+            The share of a departure that one step removes, in the shape of M.
+
+        Examples:
+            >>> line = le.OrnsteinUhlenbeck(stiffness=1.0)
+            >>> line.relaxation(line.matrix(), dt=0.25).tolist()
+            [[0.25]]
+        """
         if type(self).propagator is not OrnsteinUhlenbeck.propagator:
             return jnp.eye(len(matrix)) - self.propagator(matrix, dt)
         if self.transition == "exact":
@@ -138,35 +253,69 @@ class OrnsteinUhlenbeck(Environment):
         return matrix * dt
 
     def kick(self, matrix: Array, gamma: Scalar, noise: Array, dt: Scalar) -> Array:
-        """The random part of one step."""
+        """The random part of one step.
+
+        Args:
+            matrix: M, shape (metabolites, metabolites).
+            gamma: Γ, one number.
+            noise: standard normals, shape (metabolites,).
+            dt: the time step, one number.
+
+        Returns:
+            The change of demand, shape (metabolites,).
+
+        Examples:
+            >>> line = le.OrnsteinUhlenbeck(stiffness=1.0)
+            >>> line.kick(line.matrix(), gamma=0.5, noise=jnp.ones(1), dt=0.25).tolist()
+            [0.5]
+        """
         if self.transition == "euler":
+            size = root(2 * gamma * dt)
             # Traced values escape check_dt, and the clip would hide the instability.
-            return root(2 * gamma * dt) * jnp.where(self._stiffest() * dt < 2, 1, jnp.nan) * noise
+            nan_if_unstable = jnp.where(self._stiffest() * dt < 2, 1, jnp.nan)
+            return size * nan_if_unstable * noise
         covariance = 2 * dt * _mean_exponential(-2 * matrix * dt)
         return (root(gamma) * jnp.linalg.cholesky(covariance)) @ noise
 
     def move(self, demand: Array, matrix: Array, gamma: Scalar, noise: Array, dt: Scalar) -> Array:
-        """The demand after one step, before clipping."""
-        pull = self.relaxation(matrix, dt) @ (self.mean - demand)
-        return demand + self.kick(matrix, gamma, noise, dt) + pull
+        """The demand after one step, before clipping.
+
+        Args:
+            demand: the demand now, shape (metabolites,).
+            matrix: M, shape (metabolites, metabolites).
+            gamma: Γ, one number.
+            noise: standard normals, shape (metabolites,).
+            dt: the time step, one number.
+
+        Returns:
+            The next demand, shape (metabolites,).
+
+        Examples:
+            >>> line = le.OrnsteinUhlenbeck(stiffness=1.0)
+            >>> line.move(jnp.array([2.0]), line.matrix(), gamma=0.5, noise=jnp.zeros(1), dt=0.25).tolist()
+            [1.75]
+        """
+        drift = self.relaxation(matrix, dt) @ (cast(Array, self.mean) - demand)
+        return demand + self.kick(matrix, gamma, noise, dt) + drift
 
     def may_be_slow(self) -> bool:
         # At the paper's total variance, even the soft axis relaxes at a rate of 8.66 or more.
         return self.stiffness is not None or type(self) is not OrnsteinUhlenbeck
 
     def mean_demand(self) -> Array:
-        return jnp.broadcast_to(self.mean, self.dimension)
+        return jnp.broadcast_to(cast(Array, self.mean), self.dimension)
 
-    def init(self) -> Any:
+    def init(self) -> Array:
         return self.mean_demand()
 
-    def step(self, state: Any, noise: Array, dt: Scalar) -> Any:
+    def step(self, state: Array, noise: Array, dt: Scalar) -> Array:
         return clip(self.move(state, self.matrix(), self.gamma, noise, dt))
 
 
 def _mean_exponential(matrix: Array) -> Array:
     """The mean of exp(matrix·t) over t from 0 to 1, without the cancellation in exp(matrix) - 1."""
-    size, identity = len(matrix), jnp.eye(len(matrix))
+    size = len(matrix)
+    identity = jnp.eye(size)
     block = jnp.block([[matrix, identity], [0 * identity, 0 * identity]])
     return jax.scipy.linalg.expm(block)[:size, size:]
 
@@ -184,7 +333,8 @@ def check_stiffness(name: str, value: Value) -> None:
     matrix = np.atleast_2d(value)
     if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
         raise InputError(f"{name}={brief(value)} is not symmetric: use (M + M.T) / 2.")
-    if (lowest := np.linalg.eigvalsh(matrix)[0]) <= 0:
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    if lowest <= 0:
         raise InputError(
             f"{name}={brief(value)} is not positive definite (it has the eigenvalue {lowest:.4g}): "
             "use an M whose eigenvalues are all above 0."

@@ -1,7 +1,5 @@
 """A demand whose statistics switch at random times."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
@@ -12,17 +10,26 @@ from ..model import Scalar, parameter
 from ..ops import no_derivative
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck, clip, rotation
 
+# The demand, and the regime: 0 for the first and 1 for the second.
+State = tuple[Array, Scalar]
+
 
 class Switching(OrnsteinUhlenbeck):
     """Flips between two Ornstein-Uhlenbeck regimes, as a Poisson process.
 
-    The first regime has the usual parameters. Switches are discrete, so results have no derivative in `rate`.
+    The first regime takes the arguments of `OrnsteinUhlenbeck`, and each of those below is one number.
+    Switches are discrete, so results have no derivative in `rate`.
 
     Args:
         rate: switches per unit time.
         turn: the second regime's M is the first's, turned by this many degrees in the plane of the first two
             metabolites. With one metabolite it has no effect.
         gamma_ratio: the second regime's Γ over the first's.
+
+    Examples:
+        >>> demand, regime = le.Switching(gamma=0.05, rate=0.1, turn=45).init()
+        >>> regime
+        0.0
     """
 
     rate: Scalar = parameter(0.01, at_least=0)
@@ -40,13 +47,13 @@ class Switching(OrnsteinUhlenbeck):
     def noise_count(self) -> int:
         return self.dimension + 1
 
-    def init(self) -> Any:
+    def init(self) -> State:  # type: ignore[override]
         return self.mean_demand(), 0.0
 
-    def demand(self, state: Any) -> Array:
+    def demand(self, state: State) -> Array:
         return state[0]
 
-    def step(self, state: Any, noise: Array, dt: Scalar) -> Any:
+    def step(self, state: State, noise: Array, dt: Scalar) -> State:  # type: ignore[override]
         demand, regime = state
         axes = jnp.eye(self.dimension)
         if self.dimension > 1:
@@ -56,4 +63,6 @@ class Switching(OrnsteinUhlenbeck):
         turned = axes @ self.matrix() @ axes.T
         second = self.move(demand, turned, gamma * self.gamma_ratio, noise[:-1], dt)
         flips = noise[-1] < ndtri(self.rate * dt)
-        return clip(jnp.where(regime > 0, second, first)), jnp.where(flips, 1 - regime, regime)
+        new_demand = clip(jnp.where(regime > 0, second, first))
+        new_regime = jnp.where(flips, 1 - regime, regime)
+        return new_demand, new_regime
