@@ -213,8 +213,8 @@ class LearningCircuit(Circuit[Array]):
         sigma = self.regulation()
         if self.self_activation and len(activity) != len(sigma):
             return None  # A subclass reports other activities than the regulators'.
-        weight = self._activation(activity) if self.self_activation else 1
-        return (sigma.T * weight) @ sigma
+        weighted = sigma.T * (self._activation(activity) if self.self_activation else 1)
+        return weighted @ sigma
 
 
 def _is_mask(expressed: ArrayLike, regulators: int) -> bool:

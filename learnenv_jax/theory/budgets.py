@@ -14,21 +14,28 @@ from ..environments.recorded import Recorded
 from ..errors import FitWarning, InputError, StatusWarning
 from ..model import Value
 from ..results.provenance import BUILT_IN, demand_statistics, environment_of
-from .modes import over_points, require_theory
+from .coverage import require_exact_theory
+from .modes import over_points
 
 
 def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Value) -> Any:
     """`solve(modes, cip)` at every point."""
     if isinstance(environment, xr.Dataset):
-        environment, cip = environment_of(environment), environment if cip is None else cip
+        if cip is None:
+            cip = environment
+        environment = environment_of(environment)
     if cip is None or (isinstance(cip, xr.Dataset) and "cip" not in cip):
         raise InputError("cip is missing: pass an environment and a CIP, or the whole Dataset that sweep returned.")
-    result, cip = (cip, cip["cip"]) if isinstance(cip, xr.Dataset) else (None, cip)
+    result = None
+    if isinstance(cip, xr.Dataset):
+        result = cip
+        cip = result["cip"]
     values = real_array("cip", cip)
+    # NaN stands for a failed run, and infinity for no limit.
     bounded("cip", values[np.isfinite(values) | (values < 0)], at_least=0)
     if isinstance(environment, Recorded):
         return _of_record(solve, environment, cip, dt, result)
-    require_theory(environment)
+    require_exact_theory(environment)
     if result is None:
         if contradiction := _contradiction(environment, _noted_on(cip)):
             fix = "Pass the whole result, as in ceiling(data), to use its own environment."
@@ -43,7 +50,7 @@ def with_theory(environment: Any) -> Any:
     if isinstance(environment, Recorded):
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # Callers pass the verdict on.
             return OrnsteinUhlenbeck.fitted_to(environment)
-    require_theory(environment)
+    require_exact_theory(environment)
     return environment
 
 
@@ -60,15 +67,15 @@ def _of_record(solve: Callable[..., Any], record: Recorded, cip: Value, dt: Valu
         warnings.warn(fitted.estimate.verdict, FitWarning, stacklevel=4)
     if dt is None and "dt" not in getattr(cip, "coords", ()):
         dt = record.default_dt()
-    found = over_points(solve, fitted, dt, cip)
+    limit = over_points(solve, fitted, dt, cip)
     note = fitted_note("ceiling", fitted)
-    exact = np.sum(np.diff(record.series, axis=0) ** 2, axis=1).mean() / record.interval**2
-    if (np.asarray(cip) > exact / 10).any():
+    exact_cip = np.sum(np.diff(record.series, axis=0) ** 2, axis=1).mean() / record.interval**2
+    if (np.asarray(cip) > exact_cip / 10).any():
         note += (
             " The record is smoother, since it runs straight from sample to sample. A CIP of "
-            f"{exact:.3g} follows it exactly, and a circuit that spends over a tenth of that may pass this ceiling."
+            f"{exact_cip:.3g} follows it exactly, and a circuit that spends over a tenth of that may pass this ceiling."
         )
-    return found.assign_attrs(note=note) if isinstance(found, xr.DataArray) else found
+    return limit.assign_attrs(note=note) if isinstance(limit, xr.DataArray) else limit
 
 
 def _noted_on(cip: Value) -> dict[str, Any]:
@@ -77,21 +84,25 @@ def _noted_on(cip: Value) -> dict[str, Any]:
         noted = dict(json.loads(cip.attrs["environment"]))
     except (AttributeError, KeyError, TypeError, ValueError):
         return {}
-    return {name: value for name, value in noted.items() if not {name, f"environment.{name}"} & set(cip.coords)}
+    varied = {str(name).removeprefix("environment.") for name in cip.coords}
+    return {name: value for name, value in noted.items() if name not in varied}
 
 
 def _contradiction(environment: Any, noted: dict[str, Any]) -> str:
+    """How the environment differs from the one noted on some data, in words, or "" if it does not."""
     kind = BUILT_IN.get(str(noted.pop("class", None)))
     if kind is not None and kind.__name__ in ("LongRange", "Switching"):
         return f"a {kind.__name__} demand, but the environment given is {type(environment).__name__}"
     given = {name: getattr(environment, name, None) for name in noted}
-    if not (names := [name for name in noted if not _same(noted[name], given[name])]):
+    differing = [name for name in noted if not _same(noted[name], given[name])]
+    if not differing:
         return ""
-    theirs, ours = (", ".join(f"{name}={brief(values[name])}" for name in names) for values in (noted, given))
+    theirs = ", ".join(f"{name}={brief(noted[name])}" for name in differing)
+    ours = ", ".join(f"{name}={brief(given[name])}" for name in differing)
     return f"{theirs}, but the environment given has {ours}"
 
 
-def _same(one: Any, other: Any) -> bool:
-    if any(value is None or isinstance(value, str) for value in (one, other)):
-        return type(one) is type(other) and one == other
-    return np.size(one) == np.size(other) and np.allclose(np.ravel(one), np.ravel(other), rtol=1e-6, atol=0)
+def _same(first: Any, second: Any) -> bool:
+    if any(value is None or isinstance(value, str) for value in (first, second)):
+        return type(first) is type(second) and first == second
+    return np.size(first) == np.size(second) and np.allclose(np.ravel(first), np.ravel(second), rtol=1e-6, atol=0)

@@ -22,24 +22,28 @@ class Rectified(NamedTuple):
 
 def rectified(mean: np.ndarray, spread: np.ndarray) -> Rectified:
     z = _standard_score(mean, spread)
-    share, density = np.asarray(_erfc(-z / math.sqrt(2)), float) / 2, np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    share = np.asarray(_erfc(-z / math.sqrt(2)), float) / 2
+    density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     return Rectified(mean * share + spread * density, share, density)
 
 
 def rectified_covariance(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The covariance matrix of max(0, u), for a vector u."""
     spread = np.sqrt(np.maximum(np.diagonal(covariance, 0, -2, -1), 0))
-    z, share = _standard_score(mean, spread), rectified(mean, spread).share
+    z = _standard_score(mean, spread)
+    share = rectified(mean, spread).share
     scale = spread[..., None] * spread[..., None, :]
     correlation = np.clip(covariance / np.maximum(scale, 1e-300), -1, 1)
     # By Price's theorem its second derivative in the correlation r is the joint density at the two kinks.
     # With r = sin(angle) that integrates smoothly, even for opposite regulators.
-    one, other, end = z[..., None], z[..., None, :], np.arcsin(correlation)
+    z_row = z[..., None]
+    z_column = z[..., None, :]
+    last_angle = np.arcsin(correlation)
     total = correlation * share[..., None] * share[..., None, :]
     for node, weight in zip(*np.polynomial.legendre.leggauss(NODES), strict=True):
-        r = np.sin(end * (node + 1) / 2)
-        density = np.exp((one * other * r - (one**2 + other**2) / 2) / (1 - r * r)) / (2 * np.pi)
-        total += weight * end / 2 * (correlation - r) * density
+        r = np.sin(last_angle * (node + 1) / 2)
+        density = np.exp((z_row * z_column * r - (z_row**2 + z_column**2) / 2) / (1 - r * r)) / (2 * np.pi)
+        total += weight * last_angle / 2 * (correlation - r) * density
     return scale * total
 
 

@@ -5,16 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..checks import bounded, brief
-from ..environments.heavy_tailed import HeavyTailed
+from ..checks import bounded
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, principal_stiffness
 from ..errors import InputError
 from ..model import Value
 from ..results.provenance import DEMAND_STATISTICS, stored
-
-# A subclass that overrides one of these may have other statistics.
-DEMAND_METHODS = ("init", "step", "demand", "mean_demand", "matrix", "propagator", "relaxation", "kick", "move")
+from .coverage import require_exact_theory
 
 
 class Modes(NamedTuple):
@@ -34,16 +32,25 @@ def decay_of(stiffness: np.ndarray, dt: np.ndarray, transition: str) -> np.ndarr
     return -np.expm1(-stiffness * dt) if transition == "exact" else stiffness * dt
 
 
-def require_theory(environment: Any) -> None:
-    # Heavy tails leave the second moments, and so the whole linear theory, unchanged.
-    if getattr(type(environment), "step", None) not in (OrnsteinUhlenbeck.step, HeavyTailed.step):
-        raise InputError(f"environment={brief(environment)} has no exact theory: use OrnsteinUhlenbeck or HeavyTailed.")
-    for method in DEMAND_METHODS:
-        if method != "step" and getattr(type(environment), method) is not getattr(OrnsteinUhlenbeck, method):
-            raise InputError(
-                f"environment={brief(environment)} has no exact theory, since its method {method} differs from that "
-                "of OrnsteinUhlenbeck: use OrnsteinUhlenbeck or HeavyTailed."
-            )
+def paper_axes(anisotropy: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of M, from one anisotropy and one angle a point."""
+    stiffness = np.stack(principal_stiffness(anisotropy), axis=1)
+    cos = np.cos(np.deg2rad(alpha))
+    sin = np.sin(np.deg2rad(alpha))
+    axes = np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2)
+    return stiffness, axes
+
+
+def make_modes(stiffness: np.ndarray, axes: np.ndarray, gamma: np.ndarray, dt: np.ndarray, transition: str) -> Modes:
+    """The modes for these eigenvalues and eigenvectors of M. `gamma` and `dt` are columns, one row a point."""
+    decay = decay_of(stiffness, dt, transition)
+    if (decay >= 2).any():
+        raise InputError(
+            f"dt={dt.max():.6g} makes the demand's Euler step unstable: use dt below {2 / stiffness.max():.6g}."
+        )
+    # Euler's step overshoots, which widens the demand beyond the continuous Γ M⁻¹.
+    inflation = 1 if transition == "exact" else 1 / (1 - decay / 2)
+    return Modes(decay, gamma / stiffness * inflation, axes, dt)
 
 
 def over_points(
@@ -51,73 +58,103 @@ def over_points(
     environment: Any,
     dt: Value,
     *arguments: Value,
-    extra: tuple[tuple, ...] = ((),),
+    output_dims: tuple[tuple, ...] = ((),),
     result: xr.Dataset | None = None,
 ) -> Any:
-    """`function(modes, *arguments)` on flat arrays, with the inputs' shape or labels restored.
+    """`function(modes, *arguments)` on columns with one row a point, with the inputs' shape or labels restored.
 
-    `extra` names the trailing axes of each output. The parameters of a `result` replace the environment's.
+    `output_dims` names the trailing axes of each output. The parameters of a `result` replace the environment's.
     """
-    require_theory(environment)
+    require_exact_theory(environment)
     labelled = [argument for argument in arguments if isinstance(argument, xr.DataArray)]
-    coords = {
-        str(name).removeprefix("environment."): argument[name] for argument in labelled for name in argument.coords
-    }
+    varied = _varied_parameters(labelled, result)
+    if dt is None:
+        dt = varied.get("dt", environment.default_dt())
+    bounded("dt", dt, above=0)
+    gamma = varied.get("gamma", environment.gamma)
+
+    matrices = None
+    if environment.stiffness is None:
+        potential = [varied.get("anisotropy", environment.anisotropy), varied.get("alpha", environment.alpha)]
+    elif np.ndim(environment.stiffness) == 0:
+        potential = [varied.get("stiffness", environment.stiffness)]
+    else:
+        # A matrix does not broadcast, so each point gets the index of its own.
+        if result is not None and "stiffness" in varied:
+            stack = varied["stiffness"]
+        else:
+            stack = xr.DataArray(np.asarray(environment.stiffness))
+        matrices = stack.values.reshape(-1, *stack.shape[-2:])
+        indices = np.arange(len(matrices)).reshape(stack.shape[:-2])
+        potential = [xr.DataArray(indices, dims=stack.dims[:-2]) if labelled else indices]
+
+    def on_arrays(*values: Any) -> Any:
+        arrays = np.broadcast_arrays(*(np.asarray(value, np.float64) for value in values))
+        columns = [array.reshape(-1, 1) for array in arrays]
+        argument_columns = columns[: len(arguments)]
+        dt_column, gamma_column, *potential_columns = columns[len(arguments) :]
+        stiffness, axes = _eigenbasis(potential_columns, matrices)
+        modes = make_modes(stiffness, axes, gamma_column, dt_column, environment.transition)
+        outputs = function(modes, *argument_columns)
+        if len(output_dims) == 1:
+            return _unflattened(outputs, arrays[0].shape)
+        return tuple(_unflattened(output, arrays[0].shape) for output in outputs)
+
+    # The arguments go first, so that the result has its dimensions in their order.
+    inputs = [*arguments, dt, gamma, *potential]
+    inputs = [value if isinstance(value, xr.DataArray) else np.asarray(value) for value in inputs]
+    return xr.apply_ufunc(on_arrays, *inputs, output_core_dims=output_dims, keep_attrs=False)
+
+
+def _varied_parameters(labelled: list[xr.DataArray], result: xr.Dataset | None) -> dict[str, Any]:
+    """The values that replace the environment's own: the arguments' coordinates, and a result's parameters."""
+    varied = {}
+    for argument in labelled:
+        for coordinate in argument.coords:
+            varied[str(coordinate).removeprefix("environment.")] = argument[coordinate]
     if result is not None:
-        found = {name: stored(result, "environment", name) for name in DEMAND_STATISTICS}
-        coords |= {name: values for name, values in found.items() if values is not None}
-    elif "stiffness_index" in coords:
+        for name in DEMAND_STATISTICS:
+            values = stored(result, "environment", name)
+            if values is not None:
+                varied[name] = values
+    elif "stiffness_index" in varied:
         raise InputError(
             "the data span several stiffness matrices, which one variable does not carry: pass the whole result, "
             "as in ceiling(data)."
         )
-    matrices = None
-    if np.ndim(environment.stiffness):
-        # A matrix does not broadcast, so each point gets the number of its own.
-        own_matrix = result is None or "stiffness" not in coords
-        stack = xr.DataArray(np.asarray(environment.stiffness)) if own_matrix else coords["stiffness"]
-        matrices = stack.values.reshape(-1, *stack.shape[-2:])
-        coords["stiffness"] = xr.DataArray(np.arange(len(matrices)).reshape(stack.shape[:-2]), dims=stack.dims[:-2])
-    shape_names = ("anisotropy", "alpha") if environment.stiffness is None else ("stiffness",)
-    own = [coords.get(name, getattr(environment, name)) for name in ("gamma", *shape_names)]
-    if not labelled and matrices is not None:
-        own[-1] = own[-1].values
-    dt = coords.get("dt", environment.default_dt()) if dt is None else dt
-    bounded("dt", dt, above=0)
-
-    def on_arrays(*values: Any) -> Any:
-        arrays = np.broadcast_arrays(*(np.asarray(value, np.float64) for value in values))
-        flat = [array.reshape(-1, 1) for array in arrays]
-        results = function(_modes(environment, matrices, *flat[len(arguments) :]), *flat[: len(arguments)])
-        shaped = tuple(
-            result.reshape(arrays[0].shape + result.shape[1:])[()]
-            for result in (results if len(extra) > 1 else [results])
-        )
-        return shaped if len(extra) > 1 else shaped[0]
-
-    values = [value if isinstance(value, xr.DataArray) else np.asarray(value) for value in (*arguments, dt, *own)]
-    # The arguments go first, so that the result has its dimensions in their order.
-    return xr.apply_ufunc(on_arrays, *values, output_core_dims=extra, keep_attrs=False)
+    return varied
 
 
-def _modes(environment: Any, matrices: Any, dt: np.ndarray, gamma: np.ndarray, *shape: np.ndarray) -> Modes:
-    if len(shape) == 2:
-        stiffness = np.concatenate(principal_stiffness(shape[0]), axis=1)
-        cos, sin = np.cos(np.deg2rad(shape[1])), np.sin(np.deg2rad(shape[1]))
-        axes = np.concatenate([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2)
-    else:
-        matrix = shape[0][..., None] if matrices is None else matrices[shape[0][:, 0].astype(int)]
-        stiffness, axes = np.linalg.eigh(matrix)
-    decay = decay_of(stiffness, dt, environment.transition)
-    if (decay >= 2).any():
-        raise InputError(
-            f"dt={dt.max():.6g} makes the demand's Euler step unstable: use dt below {2 / stiffness.max():.6g}."
-        )
-    inflation = 1 if environment.transition == "exact" else 1 / (1 - decay / 2)
-    return Modes(decay, gamma / stiffness * inflation, axes, dt)
+def _eigenbasis(potential: list[np.ndarray], matrices: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """That of M. The columns are anisotropy and alpha, or a scalar stiffness, or an index into `matrices`."""
+    if len(potential) == 2:
+        anisotropy, alpha = potential
+        return paper_axes(anisotropy[:, 0], alpha[:, 0])
+    if matrices is None:
+        return np.linalg.eigh(potential[0][..., None])
+    indices = potential[0][:, 0].astype(int)
+    return np.linalg.eigh(matrices[indices])
 
 
-def stationary_covariance(environment: OrnsteinUhlenbeck, dt: Value = None) -> Any:
-    """The covariance of the demand as it is stepped. It tends to Γ M⁻¹ as dt falls."""
+def _unflattened(output: np.ndarray, shape: tuple[int, ...]) -> Any:
+    array = output.reshape(shape + output.shape[1:])
+    return array if array.ndim else array[()]  # A plain number, if the inputs were.
+
+
+def stationary_covariance(environment: OrnsteinUhlenbeck, dt: ArrayLike | None = None) -> Any:
+    """The covariance of the demand as it is stepped. It tends to Γ M⁻¹ as dt falls.
+
+    Args:
+        environment: an `OrnsteinUhlenbeck` or a `HeavyTailed`.
+        dt: the time step, a number or an array. By default the environment's own.
+
+    Returns:
+        An array of shape (..., metabolites, metabolites), which is a DataArray if an input is.
+
+    Examples:
+        >>> line = le.OrnsteinUhlenbeck(gamma=0.1, stiffness=2.0, transition="exact")
+        >>> le.theory.stationary_covariance(line).round(4).tolist()
+        [[0.05]]
+    """
     dims = ("metabolite", "other_metabolite")
-    return over_points(lambda modes: modes.matrix(modes.variance), environment, dt, extra=(dims,))
+    return over_points(lambda modes: modes.matrix(modes.variance), environment, dt, output_dims=(dims,))

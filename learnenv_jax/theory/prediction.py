@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..checks import brief, is_traced, one_of
+from ..checks import is_traced
 from ..circuits.base import Circuit
 from ..circuits.learning import LearningCircuit
 from ..circuits.sepi import SEPI
@@ -15,21 +15,22 @@ from ..circuits.two_component import TwoComponent
 from ..environments.base import Environment
 from ..errors import InputError, StatusWarning
 from ..grid import MAX_TRAJECTORIES, Grid
-from ..system import System, assemble
-from .learning import learning_loop, predict, sepi_loop
-from .points import NotCoveredError, Points
+from ..system_grid import SystemGrid
+from .coverage import NotCoveredError, require_mean_field
+from .learning import learning_model, predict, sepi_model
+from .points import Points
 from .signalling import signalling
 
-OWN_DIMS = {"activity": ("regulator",), "responsiveness": ("metabolite", "other_metabolite")}
+TRAILING_DIMS = {"activity": ("regulator",), "responsiveness": ("metabolite", "other_metabolite")}
 
 
 def mean_field(
     circuit: Circuit | Mapping[str, Circuit],
     environment: Environment,
-    over: Mapping[str, Any] | None = None,
+    over: Mapping[str, ArrayLike] | None = None,
     *,
     zipped: bool | Sequence[str] = False,
-    dt: Any = None,
+    dt: float | None = None,
 ) -> xr.Dataset:
     """The long-run performance, CIP, activities, responsiveness and learned angle, by an approximate theory.
 
@@ -37,103 +38,113 @@ def mean_field(
     and the result's dimensions are those of `sweep`, without realizations. Among several circuits, those that it
     does not cover get NaN. So do points at which the activities outgrow the time step, with a warning.
 
-        guess = mean_field(LearningCircuit(ring(5)), OrnsteinUhlenbeck(), {"gamma": [0.01, 0.05]})
+    Args:
+        circuit: one circuit, or several by name.
+        environment: an `OrnsteinUhlenbeck`, of any dimension.
+        over: the values of each parameter to vary, by name, with shape (values, ...). Each is an axis.
+        zipped: True to vary all of them together along one axis, `point`, or the names of those that do so.
+        dt: the time step. By default the environment's own.
+
+    Returns:
+        A Dataset over the grid's axes, and `circuit` if there are several. It holds `performance`, `cip`,
+        `activity` (by regulator), `responsiveness` (by two metabolites) and, for two metabolites, `learned_angle`.
+
+    Examples:
+        >>> five = le.LearningCircuit(le.ring(5))
+        >>> guess = le.theory.mean_field(five, le.OrnsteinUhlenbeck(), {"gamma": [0.01, 0.05]})
+        >>> guess.activity.dims
+        ('gamma', 'regulator')
+        >>> round(guess.performance.sel(gamma=0.05).item(), 2)
+        -0.04
     """
     grid = Grid(over, zipped)
-    systems = _systems(circuit, environment, dt, grid)
-    columns = grid.at(np.arange(grid.size))
-    parts, reasons = {}, []
-    for name, system in systems.items():
+    if is_traced(dict(circuit) if isinstance(circuit, Mapping) else circuit, environment, dt):
+        raise InputError("mean_field cannot run under jit, vmap or grad: give it plain numbers, or use simulate.")
+    if grid.size > MAX_TRAJECTORIES:
+        raise InputError(f"a grid of {grid.size:,} points is past the limit: use at most {MAX_TRAJECTORIES:,}.")
+    system_grid = SystemGrid(circuit, environment, dt, grid)
+
+    every_point = np.arange(grid.size)
+    by_circuit = {}
+    reasons = []
+    for label, system in system_grid.systems.items():
+        points = Points.of(system, system_grid.at(label, every_point), grid.size)
         try:
-            parts[name] = _labelled(_predict(Points.of(system, columns, grid.size)), grid)
+            by_circuit[label] = _labelled(_predict(points), grid)
         except NotCoveredError as reason:
             reasons.append(reason)
-    if not parts:
+    if not by_circuit:
         raise InputError(f"{reasons[0]}: simulate it with sweep.")
-    if failed := sum(int(part["cip"].isnull().sum()) for part in parts.values()):
+
+    unsettled = sum(int(part["cip"].isnull().sum()) for part in by_circuit.values())
+    if unsettled:
         warnings.warn(
-            f"The mean-field theory gives NaN at {failed} point(s), where the activities do not settle at this "
+            f"The mean-field theory gives NaN at {unsettled} point(s), where the activities do not settle at this "
             "time step: use a smaller dt, or a larger kappa or tau.",
             StatusWarning,
             stacklevel=2,
         )
-    if "" in parts:
-        data = parts[""]
+    if system_grid.has_named_circuits:
+        labels = xr.DataArray(np.array(list(by_circuit), object), dims="circuit", name="circuit")
+        data = xr.concat(list(by_circuit.values()), labels, data_vars="all", coords="minimal", join="outer")
+        data = data.reindex(circuit=np.array(list(system_grid.systems), object))
     else:
-        names = xr.DataArray(np.array(list(parts), object), dims="circuit", name="circuit")
-        data = xr.concat(list(parts.values()), names, data_vars="all", coords="minimal", join="outer")
-        data = data.reindex(circuit=np.array(list(systems), object))
-    return _with_coordinates(data, grid, list(systems.values()))
-
-
-def _systems(circuit: Any, environment: Any, dt: Any, grid: Grid) -> dict[str, System]:
-    """One checked system a circuit, at the grid's first point. A lone circuit has the empty name."""
-    circuits = dict(circuit) if isinstance(circuit, Mapping) else {"": circuit}
-    if isinstance(circuit, Mapping) and not (circuits and all(isinstance(name, str) and name for name in circuits)):
-        raise InputError(f"circuit={brief(circuit)} needs names: give one like {{'SEPI': SEPI()}}.")
-    systems = {name: assemble(one, environment, dt) for name, one in circuits.items()}
-    if is_traced(list(systems.values())):
-        raise InputError("mean_field cannot run under jit, vmap or grad: give it plain numbers, or use simulate.")
-    if grid.size > MAX_TRAJECTORIES:
-        raise InputError(f"a grid of {grid.size:,} points is past the limit: use at most {MAX_TRAJECTORIES:,}.")
-    known = {name: None for system in systems.values() for name in system.parameters()}
-    for name in (name for name in grid.columns if name not in known):
-        for system in systems.values():
-            system.refuse_setting(name)
-        one_of("sweep axis", name, known)
-    for label, system in systems.items():
-        own = {name: column for name, column in grid.columns.items() if name in system.parameters()}
-        systems[label] = system = system.set({name: column[0] for name, column in own.items()}, checked=True)
-        system.check()
-        system.check_values({name: own[name] for name in own if name in grid.zipped}, crossed=False)
-        system.check_values({name: own[name] for name in own if name not in grid.zipped}, crossed=True)
-    return systems
+        data = by_circuit[""]
+    return _with_coordinates(data, system_grid)
 
 
 def _predict(points: Points) -> dict[str, np.ndarray]:
     circuit = points.system.circuit
+    require_mean_field(circuit, LearningCircuit, SEPI, TwoComponent)
     if isinstance(circuit, LearningCircuit):
         if circuit.copies is not None:
             raise NotCoveredError("the mean-field theory does not cover molecular noise (copies)")
-        return predict(learning_loop(points))
+        return predict(learning_model(points))
     if isinstance(circuit, SEPI):
-        return predict(sepi_loop(points))
-    if isinstance(circuit, TwoComponent):
-        found = signalling(points)
-        error, cip, kinase = np.where(found.settled, [found.squared_error, found.cip, found.kinase], np.nan)
-        kinase = kinase[:, None]
-        return {"performance": -np.sqrt(error), "cip": cip, "activity": kinase, "responsiveness": kinase[..., None]}
-    raise NotCoveredError(
-        f"the mean-field theory covers LearningCircuit, SEPI and TwoComponent, but not {type(circuit).__name__}"
-    )
+        return predict(sepi_model(points))
+    state = signalling(points)
+    kinase = np.where(state.settled, state.kinase, np.nan)
+    return {
+        "performance": np.where(state.settled, -np.sqrt(state.squared_error), np.nan),
+        "cip": np.where(state.settled, state.cip, np.nan),
+        "activity": kinase[:, None],
+        "responsiveness": kinase[:, None, None],
+    }
 
 
-def _labelled(found: dict[str, np.ndarray], grid: Grid) -> xr.Dataset:
-    if found["responsiveness"].shape[1] == 2:
-        found = found | {"learned_angle": _dominant_angle(found["responsiveness"])}
+def _labelled(predicted: dict[str, np.ndarray], grid: Grid) -> xr.Dataset:
+    if predicted["responsiveness"].shape[1] == 2:
+        predicted = predicted | {"learned_angle": _dominant_angle(predicted["responsiveness"])}
     variables = {}
-    for name, values in found.items():
+    for name, values in predicted.items():
         every_point = np.broadcast_to(values, (grid.size, *values.shape[1:]))
-        shape = *grid.sizes.values(), *values.shape[1:]
-        variables[name] = (*grid.sizes, *OWN_DIMS.get(name, ())), np.array(every_point).reshape(shape)
+        shape = (*grid.sizes.values(), *values.shape[1:])
+        dims = (*grid.sizes, *TRAILING_DIMS.get(name, ()))
+        variables[name] = (dims, np.array(every_point).reshape(shape))
     data = xr.Dataset(variables)
     return data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items() if dim not in grid.sizes})
 
 
 def _dominant_angle(matrix: np.ndarray) -> np.ndarray:
-    sin, cos = 2 * matrix[:, 0, 1], matrix[:, 0, 0] - matrix[:, 1, 1]
+    # These are proportional to the sine and the cosine of twice the angle.
+    sin = 2 * matrix[:, 0, 1]
+    cos = matrix[:, 0, 0] - matrix[:, 1, 1]
     isotropic = np.abs(sin) + np.abs(cos) <= 1e-6 * (matrix[:, 0, 0] + matrix[:, 1, 1])
     return np.where(isotropic, np.nan, np.rad2deg(np.arctan2(sin, cos)) / 2)
 
 
-def _with_coordinates(data: xr.Dataset, grid: Grid, systems: list[System]) -> xr.Dataset:
+def _with_coordinates(data: xr.Dataset, system_grid: SystemGrid) -> xr.Dataset:
+    grid = system_grid.grid
     for name, column in grid.columns.items():
-        spec = next(system.find(name).spec for system in systems if name in system.parameters())
-        dims = spec.dims or [f"{name}_axis{axis}" for axis in range(column.ndim - 1)]
-        sized = zip(dims, column.shape[1:], strict=True)
-        own = [dim if data.sizes.get(dim, size) == size else f"{name}_{dim}" for dim, size in sized]
-        data.coords[name] = (grid.dim_of[name], *own), column
-        if name == "stiffness" and own:  # As in a sweep, this tells `ceiling` that M varies.
+        parameter = system_grid.find(name)
+        declared_dims = parameter.spec.dims or [f"{name}_axis{axis}" for axis in range(column.ndim - 1)]
+        value_dims = []
+        for dim, size in zip(declared_dims, column.shape[1:], strict=True):
+            clashes = data.sizes.get(dim, size) != size
+            value_dims.append(f"{name}_{dim}" if clashes else dim)
+        data.coords[name] = (grid.dim_of[name], *value_dims), column
+        if parameter.path == ("environment", "stiffness") and value_dims:
+            # As in a sweep, this tells `ceiling` that M varies.
             data.coords["stiffness_index"] = grid.dim_of[name], np.arange(len(column))
     numbered = {dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords}
-    return data.assign_coords(numbered | {"dt": systems[0].dt})
+    return data.assign_coords(numbered | {"dt": system_grid.first.dt})

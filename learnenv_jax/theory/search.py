@@ -1,4 +1,4 @@
-"""A search for the first crossing, at many points together."""
+"""Searches for a crossing, at many points together."""
 
 from collections.abc import Callable
 
@@ -16,5 +16,16 @@ def first_true(
         trials = low * (high / low) ** np.linspace(0, 1, parts + 1)
         passed = test(trials)
         first = np.where(passed.any(axis=1), passed.argmax(axis=1), parts)[:, None]
-        low, high = (np.take_along_axis(trials, index, 1) for index in (np.maximum(first - 1, 0), first))
+        low = np.take_along_axis(trials, np.maximum(first - 1, 0), axis=1)
+        high = np.take_along_axis(trials, first, axis=1)
     return high
+
+
+def bisect(too_high: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Where `too_high` turns true between `low` and `high`, element by element, to float64's precision."""
+    for _ in range(56):
+        middle = (low + high) / 2
+        is_too_high = too_high(middle)
+        low = np.where(is_too_high, low, middle)
+        high = np.where(is_too_high, middle, high)
+    return (low + high) / 2

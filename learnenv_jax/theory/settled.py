@@ -16,8 +16,9 @@ from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..errors import InputError
 from ..system import System
 from ..tracing import working_in
-from .learning import learning_loop, settle
-from .points import CIRCUIT_METHODS, NotCoveredError, Points, require_unchanged
+from .coverage import NotCoveredError, require_mean_field
+from .learning import learning_model, settle
+from .points import Points
 from .signalling import signalling
 
 
@@ -31,10 +32,12 @@ def settled_states(system: System, columns: Mapping[str, np.ndarray], count: int
         with working_in(np.dtype("float64")):
             states = _states(points)
     except NotCoveredError as reason:
+        remedy = "use the usual start"
+        if system.recording() is None:
+            remedy += " (with tolerance= it finds the end of the transient)"
         raise InputError(
-            f"start='settled' is not available, since {reason}: use the usual start"
-            + " (with tolerance= it finds the end of the transient)" * (system.recording() is None)
-            + ", carry on with start=earlier_result, or give the circuit a method settled_state."
+            f"start='settled' is not available, since {reason}: {remedy}, "
+            "carry on with start=earlier_result, or give the circuit a method settled_state."
         ) from None
     return jax.tree.map(lambda leaf: np.array(np.broadcast_to(leaf, (count, *leaf.shape[1:]))), states)
 
@@ -42,27 +45,27 @@ def settled_states(system: System, columns: Mapping[str, np.ndarray], count: int
 def _states(points: Points) -> Any:
     circuit = points.system.circuit
     if type(circuit).settled_state is not Circuit.settled_state:
-        return _own_states(points)
+        return _offered_states(points)
     if isinstance(circuit, LearningCircuit):
-        return settle(learning_loop(points)).activity
+        return settle(learning_model(points)).activity
     if isinstance(circuit, TwoComponent):
-        found = signalling(points)
-        return found.signal, found.kinase, np.zeros(points.size)
-    for base in (SEPI, OptimalController):
-        if isinstance(circuit, base):  # These learn nothing, and start at the mean demand.
-            require_unchanged(circuit, base, CIRCUIT_METHODS)
-            return _mean_demand(points)
+        state = signalling(points)
+        return state.signal, state.kinase, np.zeros(points.size)
+    if isinstance(circuit, SEPI | OptimalController):  # These learn nothing, and start at the mean demand.
+        require_mean_field(circuit, SEPI, OptimalController)
+        return _mean_demand(points)
     raise NotCoveredError(f"no settled state is known for {type(circuit).__name__}")
 
 
 def _mean_demand(points: Points) -> np.ndarray:
     environment: Any = points.system.environment
     if type(environment).mean_demand is OrnsteinUhlenbeck.mean_demand:
-        return points.values("environment", "mean").reshape(points.size, -1) * np.ones(environment.dimension)
+        return points.mean_demand(environment.dimension)
     return np.array([points.at(point).environment.mean_demand() for point in range(points.size)], np.float64)
 
 
-def _own_states(points: Points) -> Any:
+def _offered_states(points: Points) -> Any:
+    """What the circuit's own `settled_state` returns at each point, checked against its `init`."""
     states = []
     for point in range(points.size):
         circuit, environment, dt = points.at(point)
@@ -71,12 +74,16 @@ def _own_states(points: Points) -> Any:
         source = f"{type(circuit).__name__}.settled_state"
         if state is None:
             raise NotCoveredError(f"{source} returns None{where}")
-        if not point:
-            wanted = jax.eval_shape(circuit.informed(environment, dt).init, environment.mean_demand())
-        found, needed = (jax.tree.map(lambda leaf: f"array{np.shape(leaf)}", tree) for tree in (state, wanted))
-        if jax.tree.flatten(found) != jax.tree.flatten(needed):
-            raise InputError(f"{source} returns {found}, but init gives {needed}: make the two alike.")
+        if point == 0:
+            needed = _shapes(jax.eval_shape(circuit.informed(environment, dt).init, environment.mean_demand()))
+        offered = _shapes(state)
+        if jax.tree.flatten(offered) != jax.tree.flatten(needed):
+            raise InputError(f"{source} returns {offered}, but init gives {needed}: make the two alike.")
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
             raise InputError(f"{source} returns {brief(state)}{where}: return finite numbers.")
         states.append(state)
     return jax.tree.map(lambda *leaves: np.array(leaves, np.float64), *states)
+
+
+def _shapes(state: Any) -> Any:
+    return jax.tree.map(lambda leaf: f"array{np.shape(leaf)}", state)

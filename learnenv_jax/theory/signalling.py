@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..circuits.two_component import TwoComponent
+from .coverage import require_mean_field
 from .gaussian import rectified
-from .points import CIRCUIT_METHODS, Points, require_unchanged
+from .points import Points
 from .search import first_true
 
 
@@ -22,25 +23,26 @@ class Signalling(NamedTuple):
 
 def signalling(points: Points) -> Signalling:
     """The state that the kinase reaches from its basal level."""
-    require_unchanged(points.system.circuit, TwoComponent, CIRCUIT_METHODS)
+    require_mean_field(points.system.circuit, TwoComponent)
     mean, (decay, variance, _, dt) = points.demand()
-    tau, basal, gain, threshold = (
-        points.values("circuit", name)[:, None] for name in ("tau", "basal", "gain", "threshold")
-    )
-
-    def squared_error(speed: np.ndarray) -> np.ndarray:
-        return 2 * variance * decay / ((2 - speed) * (speed + decay - speed * decay))
+    tau = points.circuit_column("tau")
+    basal = points.circuit_column("basal")
+    gain = points.circuit_column("gain")
+    threshold = points.circuit_column("threshold")
 
     def falls(kinase: np.ndarray) -> np.ndarray:
         speed = np.minimum(kinase * dt / tau, 1)
         # The variance of Y. As dt falls it tends to (Γ/M)·r/(r + M), with r = X/τ.
-        followed = (
+        variance_of_y = (
             variance * speed * (2 - speed - decay + speed * decay) / (2 - speed) / (speed + decay - speed * decay)
         )
-        return kinase >= basal + gain * rectified(mean - threshold, np.sqrt(followed)).mean
+        return kinase >= basal + gain * rectified(mean - threshold, np.sqrt(variance_of_y)).mean
 
     # The feedback can be bistable. The kinase rises from its basal level, and stops at the first balance.
     kinase = first_true(falls, basal, np.maximum(basal, tau / dt), parts=64, rounds=6)
     speed = kinase * dt / tau
-    error = squared_error(np.minimum(speed, 1))
-    return Signalling(*(row[:, 0] for row in (mean, kinase, error, error * (kinase / tau) ** 2, speed < 1 - 1e-9)))
+    settled = speed < 1 - 1e-9
+    speed = np.minimum(speed, 1)
+    squared_error = 2 * variance * decay / ((2 - speed) * (speed + decay - speed * decay))
+    cip = squared_error * (kinase / tau) ** 2
+    return Signalling(mean[:, 0], kinase[:, 0], squared_error[:, 0], cip[:, 0], settled[:, 0])

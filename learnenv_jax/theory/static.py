@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..checks import bounded, brief
 from ..circuits.learning import LearningCircuit
 from ..errors import InputError
 from ..model import Value
 from ..tracing import working_in
+from .coverage import why_not_covered
 
 
 class FixedPoint(NamedTuple):
@@ -21,8 +23,12 @@ class FixedPoint(NamedTuple):
 
 
 def regulation_of(circuit: Any) -> np.ndarray:
-    plain = isinstance(circuit, LearningCircuit) and circuit.self_activation
-    if not plain or any(option is not None for option in (circuit.nonlinearity, circuit.copies, circuit.activators)):
+    """σ in float64, for a learning circuit that follows the paper's equation."""
+    # Where a circuit starts, and what it reports, do not matter to its fixed points.
+    if reason := why_not_covered(circuit, LearningCircuit, ignoring=("init", "activity")):
+        raise InputError(f"circuit={brief(circuit)} is outside this theory, which {reason}: use a LearningCircuit.")
+    extensions = (circuit.nonlinearity, circuit.copies, circuit.activators)
+    if not circuit.self_activation or any(extension is not None for extension in extensions):
         raise InputError(
             f"circuit={brief(circuit)} is outside this theory: "
             "use a LearningCircuit with self-activation and the default rectifier, and without copies or activators."
@@ -35,11 +41,27 @@ def _demand(demand: Value, metabolites: int) -> Value:
     values = bounded("demand", demand, above=0)
     if values.ndim and values.shape[-1] != metabolites:
         raise InputError(f"demand={brief(values)} does not fit {metabolites} metabolite(s): give one value for each.")
-    return demand if values.ndim and isinstance(demand, xr.DataArray) else values * np.ones(metabolites)
+    if values.ndim and isinstance(demand, xr.DataArray):
+        return demand
+    return values * np.ones(metabolites)
 
 
-def static_fixed_point(circuit: LearningCircuit, demand: Value = 1.0) -> FixedPoint:
-    """Where the circuit settles, with no floor: the maximum of `lyapunov_function` over activities ≥ 0."""
+def static_fixed_point(circuit: LearningCircuit, demand: ArrayLike = 1.0) -> FixedPoint:
+    """Where the circuit settles, with no floor: the maximum of `lyapunov_function` over activities ≥ 0.
+
+    Args:
+        circuit: a `LearningCircuit` with self-activation and the default rectifier.
+        demand: the constant demand, a positive number or shape (..., metabolites).
+
+    Returns:
+        A named tuple of `activity`, shape (..., regulators), and of `production` and `offset`, which is P - D,
+        both of shape (..., metabolites).
+
+    Examples:
+        >>> circuit = le.LearningCircuit(le.ring(2), kappa=0.02)
+        >>> le.theory.static_fixed_point(circuit, [1.0, 2.0]).production.round(3).tolist()
+        [0.98, 1.96]
+    """
     from scipy.optimize import nnls
 
     sigma = regulation_of(circuit)
@@ -47,21 +69,40 @@ def static_fixed_point(circuit: LearningCircuit, demand: Value = 1.0) -> FixedPo
     def solve(demand: np.ndarray, kappa: float, set_point: float) -> tuple[np.ndarray, ...]:
         # The dual is a least-distance problem, which non-negative least squares solves exactly.
         needs = set_point * sigma.sum(axis=1) - kappa
-        weights, _ = nnls(np.vstack([-(sigma / np.sqrt(demand)).T, needs]), np.append(0 * demand, 1))
+        matrix = np.vstack([-(sigma / np.sqrt(demand)).T, needs])
+        target = np.append(np.zeros_like(demand), 1)
+        weights, _ = nnls(matrix, target)
         activity = weights / (1 - needs @ weights)
-        return activity, activity @ sigma, activity @ sigma - demand
+        production = activity @ sigma
+        return activity, production, production - demand
 
     solved = xr.apply_ufunc(
         np.vectorize(solve, signature="(i),(),()->(r),(i),(i)"),
-        *(_demand(demand, sigma.shape[1]), circuit.kappa, circuit.set_point),
+        _demand(demand, sigma.shape[1]),
+        circuit.kappa,
+        circuit.set_point,
         input_core_dims=[["metabolite"], [], []],
         output_core_dims=[["regulator"], ["metabolite"], ["metabolite"]],
     )
     return FixedPoint(*solved)
 
 
-def lyapunov_function(circuit: LearningCircuit, activity: Value, demand: Value = 1.0) -> Any:
-    """F = -Σ (P - x₀D)²/(2D) - κ Σ a, which never falls under a constant demand."""
+def lyapunov_function(circuit: LearningCircuit, activity: ArrayLike, demand: ArrayLike = 1.0) -> Any:
+    """F = -Σ (P - x₀D)²/(2D) - κ Σ a, which never falls under a constant demand.
+
+    Args:
+        circuit: a `LearningCircuit` with self-activation and the default rectifier.
+        activity: the activities a, shape (..., regulators).
+        demand: the constant demand, a positive number or shape (..., metabolites).
+
+    Returns:
+        F, with the leading shape or labels of the arguments.
+
+    Examples:
+        >>> circuit = le.LearningCircuit(le.ring(2), kappa=0.02)
+        >>> round(float(le.theory.lyapunov_function(circuit, [1.0, 1.0])), 3)
+        -0.04
+    """
     sigma = regulation_of(circuit)
 
     def value(activity: Any, demand: Any, kappa: Any, set_point: Any) -> Any:

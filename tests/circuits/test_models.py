@@ -106,3 +106,17 @@ def test_recorded_demand_is_never_repeated_or_cut_short_silently():
 def test_models_print_readably():
     assert repr(LINE) == "OrnsteinUhlenbeck(gamma=0.05, mean=1, stiffness=7.5, transition='euler')"
     assert "sigma=<5 x 2 array>, kappa=0.015" in repr(FIVE)
+
+
+@pytest.mark.parametrize("first", [0, 1234.5])
+def test_float32_times_have_no_false_gap_and_hide_no_true_one(first):
+    times = np.float32(first) + np.float32(0.01) * np.arange(100_000, dtype=np.float32)
+    assert le.Recorded.from_times(times, np.ones(len(times))).interval == 0.01
+    with pytest.raises(le.InputError, match="has a gap"):
+        le.Recorded.from_times(np.delete(times, 90_000), np.ones(len(times) - 1))
+
+
+def test_times_too_coarse_for_their_spacing_name_their_precision():
+    times = (1e5 + 0.01 * np.arange(1000)).astype(np.float32)
+    with pytest.raises(le.InputError, match="float32, too coarse"):
+        le.Recorded.from_times(times, np.ones(1000))

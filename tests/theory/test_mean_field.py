@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import learnenv_jax as le
-from learnenv_jax.theory import mean_field
+from learnenv_jax.system import assemble
+from learnenv_jax.theory import mean_field, static_fixed_point
 from learnenv_jax.theory.gaussian import rectified, rectified_covariance
 
 from ..helpers import DATA, ENV, FIVE, LINE
@@ -129,3 +130,30 @@ def test_simulated_learning_starts_within_three_per_cent_of_the_threshold(count,
     third = np.sort(data.activity.values[:, 0])[:, -3]
     assert third[0] < 1e-3 and third[1] > 0.1
     assert le.learning_threshold(circuit, ENV) / threshold == pytest.approx(papers_share, abs=0.01)
+
+
+def test_a_whole_path_varies_every_circuit_and_a_shared_name_is_refused():
+    class Mine(le.SEPI):
+        gamma: float = le.parameter(1.0)
+
+    circuits = {"mine": Mine(), "sepi": le.SEPI()}
+    guess = mean_field(circuits, ENV, {"environment.gamma": [0.01, 0.04]})
+    wanted = [mean_field(le.SEPI(), ENV.replace(gamma=gamma)).cip.item() for gamma in (0.01, 0.04)]
+    np.testing.assert_allclose(guess.cip, [wanted, wanted], rtol=1e-6)
+    with pytest.raises(le.InputError, match="gamma is ambiguous"):
+        mean_field(circuits, ENV, {"gamma": [0.01, 0.04]})
+
+
+def test_settled_states_follow_a_whole_path():
+    states = le.theory.settled_states(assemble(le.SEPI(), ENV, None), {"environment.mean": np.array([1.0, 3.0])}, 2)
+    np.testing.assert_array_equal(states, [[1, 1], [3, 3]])
+
+
+@pytest.mark.parametrize("theory", [mean_field, le.learning_threshold, lambda circuit, _: static_fixed_point(circuit)])
+def test_every_theory_refuses_a_subclass_with_other_dynamics(theory):
+    class Doubled(le.LearningCircuit):
+        def step(self, state, demand, dt):
+            return super().step(state, 2 * demand, dt)
+
+    with pytest.raises(le.InputError, match="Doubled, whose method step differs"):
+        theory(Doubled(FIVE.sigma), ENV)
