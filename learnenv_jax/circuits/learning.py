@@ -56,7 +56,7 @@ class LearningCircuit(Circuit[Array]):
     nonlinearity: Callable[[Array], Array] | None = None
     expressed: ArrayLike | None = parameter(None, at_least=0, at_most=1, dims=("regulator",))
     scheme: str = "guarded"
-    copies: Scalar | None = parameter(None, above=0)
+    copies: ArrayLike | None = parameter(None, above=0)
     activators: ArrayLike | None = parameter(None, at_least=0, dims=("regulator", "activator"))
 
     def __post_init__(self) -> None:

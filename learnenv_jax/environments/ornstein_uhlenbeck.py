@@ -55,8 +55,8 @@ class OrnsteinUhlenbeck(Environment):
     """
 
     gamma: Scalar = parameter(0.35, at_least=0)
-    anisotropy: Scalar | None = parameter(Default(10.0), at_least=1)
-    alpha: Scalar | None = parameter(Default(45.0))
+    anisotropy: ArrayLike | None = parameter(Default(10.0), at_least=1)
+    alpha: ArrayLike | None = parameter(Default(45.0))
     mean: ArrayLike = parameter(1.0, above=LOWEST_DEMAND, dims=None)
     stiffness: ArrayLike | None = parameter(None, dims=None)
     transition: str = "euler"
@@ -152,8 +152,8 @@ class OrnsteinUhlenbeck(Environment):
                 if getattr(self, name) is not None:
                     raise InputError(
                         f"{name}={brief(getattr(self, name))} does not go with a stiffness, which fixes M by itself: "
-                        "give anisotropy and alpha for the paper's two metabolites, or the stiffness alone, "
-                        "as in OrnsteinUhlenbeck(stiffness=M)."
+                        "of anisotropy, alpha and stiffness, give both of the first two (for the paper's two "
+                        "metabolites), or the stiffness alone, as in OrnsteinUhlenbeck(stiffness=M)."
                     )
             check_stiffness("stiffness", self.stiffness)
         if np.shape(self.mean) not in ((), (self.dimension,)):

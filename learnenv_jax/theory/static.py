@@ -11,7 +11,7 @@ from ..circuits.learning import LearningCircuit
 from ..errors import InputError
 from ..model import Value
 from ..tracing import working_in
-from .coverage import why_not_covered
+from .coverage import find_mismatch
 
 
 class FixedPoint(NamedTuple):
@@ -25,8 +25,10 @@ class FixedPoint(NamedTuple):
 def regulation_of(circuit: Any) -> np.ndarray:
     """σ in float64, for a learning circuit that follows the paper's equation."""
     # Where a circuit starts, and what it reports, do not matter to its fixed points.
-    if reason := why_not_covered(circuit, LearningCircuit, ignoring=("init", "activity")):
-        raise InputError(f"circuit={brief(circuit)} is outside this theory, which {reason}: use a LearningCircuit.")
+    if mismatch := find_mismatch(circuit, LearningCircuit, ignoring=("init", "activity")):
+        raise InputError(
+            f"circuit={brief(circuit)} is outside this theory, which {mismatch.reason()}: use a LearningCircuit."
+        )
     extensions = (circuit.nonlinearity, circuit.copies, circuit.activators)
     if not circuit.self_activation or any(extension is not None for extension in extensions):
         raise InputError(

@@ -72,7 +72,7 @@ def learning_threshold(
     sigma = regulation_of(circuit)
     require_exact_theory(environment)
     require_same_dimension(sigma.shape[1], environment.dimension)
-    mean = environment.mean * np.ones(sigma.shape[1])
+    mean = np.broadcast_to(environment.mean, sigma.shape[1])
     present = sigma.any(axis=1)
 
     def by_paper(modes: Modes, kappa: np.ndarray, d: np.ndarray) -> np.ndarray:

@@ -74,7 +74,7 @@ def test_cross_activation_works_above_the_threshold_and_collapses_below():
 @pytest.mark.full
 def test_the_identity_is_self_activation_and_a_knock_out_stays_out():
     plain, identity = (le.sweep(one, ENV, steps=2e4) for one in (FIVE, FIVE.replace(activators=np.eye(5))))
-    np.testing.assert_allclose(identity.activity, plain.activity, rtol=1e-4)
+    np.testing.assert_allclose(identity.activity, plain.activity, rtol=1e-4, equal_nan=False)
     cut = FIVE.replace(activators=np.ones((5, 5)) / 5, copies=10).knock_out(1)
     assert (le.sweep(cut, ENV, steps=2e4).activity.values[0] > 0).tolist() == [True, False, True, True, True]
 
@@ -135,7 +135,7 @@ def test_noise_leaves_the_demand_alone_and_is_the_same_on_both_engines():
     plain = le.sweep(FIVE, ENV, **options)
     kernel, scan = (le.sweep(FIVE.replace(copies=30), ENV, engine=one, **options) for one in ("kernel", "scan"))
     np.testing.assert_allclose(kernel.series_demand, plain.series_demand, rtol=1e-6)
-    np.testing.assert_allclose(kernel.series_activity, scan.series_activity, rtol=1e-3)
+    np.testing.assert_allclose(kernel.series_activity, scan.series_activity, rtol=1e-3, equal_nan=False)
     assert abs(kernel.activity - plain.activity).max() > 0.01
 
 
@@ -143,7 +143,7 @@ def test_few_copies_never_go_negative_and_many_are_the_plain_circuit():
     circuit, options = FIVE.replace(floor=0), {"steps": 2e4, "record_every": 1}
     data = le.sweep(circuit.replace(copies=1), ENV, {"copies": [0.01, 1e14]}, **options)
     assert data.series_activity[0].min() == 0
-    np.testing.assert_allclose(data.cip[1], le.sweep(circuit, ENV, **options).cip, rtol=1e-3)
+    np.testing.assert_allclose(data.cip[1], le.sweep(circuit, ENV, **options).cip, rtol=1e-3, equal_nan=False)
 
 
 @pytest.mark.full
@@ -168,15 +168,16 @@ def test_gradients_against_differences(circuit, environment, name):
     with jax.enable_x64(True):
         value = getattr(circuit, name)
         difference = (performance(value * (1 + 1e-6)) - performance(value * (1 - 1e-6))) / (2e-6 * value)
+        assert abs(difference) > 1e-9  # Otherwise a gradient of zero would pass.
         assert jax.grad(performance)(value) == pytest.approx(float(difference), rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"copies": 0}, "copies"),
+        ({"copies": 0}, "copies=0 is out of range"),
         ({"activators": np.eye(3)}, "each of the 2 regulators"),
-        ({"activators": -np.eye(2)}, "activators"),
+        ({"activators": -np.eye(2)}, "activators=-1 is out of range"),
         ({"activators": np.eye(2), "self_activation": False}, "leave out one"),
     ],
 )

@@ -18,6 +18,7 @@ def demand_of(environment, steps, every, **options):
 def test_layouts():
     np.testing.assert_allclose(le.ring(4), le.axis_pairs(2), atol=1e-15)
     np.testing.assert_allclose(le.ring(1), [[0.5**0.5] * 2])
+    assert le.spread_layout(3, 1).tolist() == [[1], [-1], [1]]
     tetrahedron = le.spread_layout(4, 3)
     np.testing.assert_allclose(tetrahedron @ tetrahedron.T, (4 * np.eye(4) - 1) / 3, atol=1e-5)
     np.testing.assert_allclose(np.linalg.norm(le.random_layout(7, 4, seed=2), axis=1), 1)
@@ -37,7 +38,7 @@ def test_start_has_every_regulator_alive_and_meets_the_mean(sigma):
 def test_a_knock_out_equals_the_circuit_without_that_row():
     cut = le.sweep(FIVE.replace(floor=0.1).knock_out(3), ENV, steps=5e4)
     without = le.sweep(le.LearningCircuit(le.ring(5)[[0, 1, 2, 4]], floor=0.1), ENV, steps=5e4)
-    np.testing.assert_allclose(cut.activity[0], np.insert(without.activity.values[0], 3, 0), rtol=1e-3)
+    np.testing.assert_allclose(cut.activity[0], np.insert(without.activity.values[0], 3, 0), rtol=1e-3, equal_nan=False)
 
 
 def test_nonlinearities_have_their_formulas_and_the_rectifier_as_a_limit():
@@ -48,7 +49,10 @@ def test_nonlinearities_have_their_formulas_and_the_rectifier_as_a_limit():
     wanted = le.sweep(FIVE, ENV, steps=2e4).cip
     for shape in (le.Hill(1e4), le.Softplus(1e-6), jax.nn.relu):
         np.testing.assert_allclose(
-            le.sweep(FIVE.replace(nonlinearity=shape), ENV, steps=2e4, engine="kernel").cip, wanted, rtol=2e-3
+            le.sweep(FIVE.replace(nonlinearity=shape), ENV, steps=2e4, engine="kernel").cip,
+            wanted,
+            rtol=2e-3,
+            equal_nan=False,
         )
 
 

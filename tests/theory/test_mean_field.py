@@ -7,12 +7,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import learnenv_jax as le
 from learnenv_jax.system import assemble
 from learnenv_jax.theory import mean_field, static_fixed_point
-from learnenv_jax.theory.gaussian import rectified, rectified_covariance
+from learnenv_jax.theory.gaussian import rectified_covariance
 
 from ..helpers import DATA, ENV, FIVE, LINE
 
@@ -38,7 +38,8 @@ def test_reference_runs_are_predicted(row):
 @given(st.floats(-2, 2), st.floats(-2, 2), st.floats(-0.99, 0.99))
 def test_rectified_covariance_against_quadrature(first, second, correlation):
     def product(z):  # Given the first variable, the second is Gaussian.
-        other = rectified(np.array(second + correlation * z), np.sqrt(1 - correlation**2)).mean
+        centre, spread = second + correlation * z, np.sqrt(1 - correlation**2)
+        other = centre * special.ndtr(centre / spread) + spread * stats.norm.pdf(centre / spread)
         return (first + z) * other * stats.norm.pdf(z)
 
     means = [stats.norm(centre).expect(lb=0) for centre in (first, second)]
@@ -97,12 +98,12 @@ def test_what_it_cannot_predict_is_nan_or_refused():
     mixed = mean_field({"noisy": FIVE.replace(copies=100), "plain": FIVE}, ENV)
     assert mixed.cip.isnull().values.tolist() == [True, False]
     for circuit, environment, over, words in [
-        (FIVE, le.HeavyTailed(), None, "HeavyTailed"),
+        (FIVE, le.HeavyTailed(), None, "does not cover HeavyTailed"),
         (FIVE.replace(nonlinearity=le.Hill()), ENV, None, "default rectifier"),
         (le.AllostericPair(), LINE, None, "not AllostericPair"),
-        (FIVE, LINE, None, "metabolite"),
-        (FIVE, ENV, {"gama": [0.1]}, "gamma"),
-        (FIVE, ENV, {"kappa": [0.1, -1]}, "kappa"),
+        (FIVE, LINE, None, "regulates 2 metabolite.* has 1"),
+        (FIVE, ENV, {"gama": [0.1]}, "did you mean 'gamma'"),
+        (FIVE, ENV, {"kappa": [0.1, -1]}, "kappa=-1 is out of range"),
     ]:
         with pytest.raises(le.InputError, match=words):
             mean_field(circuit, environment, over)

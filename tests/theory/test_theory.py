@@ -66,6 +66,7 @@ def test_simulated_controller_meets_its_prediction(assumed):
     policy = theory.optimal_policy(environment, data.rho, assumed_stiffness=assumed)
     for name in ("performance", "cip"):
         assert (abs(data[name] - getattr(policy, name)) < 4 * data[f"{name}_se"]).all()
+        assert (data[f"{name}_se"] < 0.01 * abs(data[name])).all()
 
 
 def test_sepi_prediction_against_simulation():
