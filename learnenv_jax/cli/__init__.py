@@ -3,7 +3,6 @@
 import functools
 import importlib
 import os
-import sys
 import warnings
 from collections.abc import Sequence
 
@@ -11,7 +10,6 @@ import click
 
 from .._version import __version__
 from ..errors import InputError, PeerError
-from .arguments import refuse_repeats, rejoin_lists
 
 # Each command's module, and its line in the help.
 COMMANDS = {
@@ -33,7 +31,9 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in COMMANDS:
             ctx.fail(f"No such command {cmd_name!r}: choose from {', '.join(COMMANDS)}.")
-        return getattr(importlib.import_module(f".{COMMANDS[cmd_name][0]}", __name__), cmd_name)
+        module_name, _ = COMMANDS[cmd_name]
+        module = importlib.import_module(f".{module_name}", __name__)
+        return getattr(module, cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -60,9 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         try:
-            words = rejoin_lists(sys.argv[1:] if arguments is None else arguments)
-            refuse_repeats(words)
-            return learnenv.main(words, "learnenv", standalone_mode=False) or 0
+            return learnenv.main(arguments, "learnenv", standalone_mode=False, windows_expand_args=False) or 0
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())
             return 0

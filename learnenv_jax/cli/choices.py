@@ -25,55 +25,68 @@ PARAMETERS = {
     "copies": "Molecules per unit of activity, for molecular noise [no noise].",
     "rho": "The optimal controller's price of moving [100].",
 }
+# Any command may carry these, whether or not its models have such a setting.
+SETTINGS_WITH_FLAGS = ("scheme", "transition")
 
 
 class Choices:
     """What was typed for each name. It is text, since only the models know a setting from a parameter."""
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        own = {name: given[name] for name in PARAMETERS if given[name] is not None}
-        own |= {name: given[name].lower() for name in ("scheme", "transition") if given[name] is not None}
-        others = assignments("--set", given["others"])
-        self.texts, self.arrays = own | others, assignments("--array", given["arrays"])
-        self.epochs = assignments("--epochs", given.get("epochs", ()))
-        if twice := (set(own) & set(others)) | (set(self.texts) & set(self.arrays)):
-            raise InputError(f"{twice.pop()} is given twice: use one of its own option, --set and --array.")
-        # These two have options that any command may carry, whether or not its models have such a setting.
-        self.settled = {"scheme", "transition"} & set(own)
+    def __init__(self, flags: dict[str, Any]) -> None:
+        from_flags = {name: flags[name] for name in (*PARAMETERS, *SETTINGS_WITH_FLAGS) if flags[name] is not None}
+        from_set = assignments("--set", flags["others"])
+        self.texts = from_flags | from_set
+        self.arrays = assignments("--array", flags["arrays"])
+        self.epochs = assignments("--epochs", flags.get("epochs", ()))
+        repeated = (set(from_flags) & set(from_set)) | (set(self.texts) & set(self.arrays))
+        if repeated:
+            raise InputError(f"{repeated.pop()} is given twice: use one of its own option, --set and --array.")
+        self.setting_names = set(SETTINGS_WITH_FLAGS) & set(from_flags)
 
-    def made(self, model: Any) -> Any:
+    def with_settings(self, model: Any) -> Any:
         """An instance with the chosen settings. A class gets the fields that have no default from the command."""
         if isinstance(model, type):
-            required = [f for f in dataclasses.fields(model) if f.default is f.default_factory is dataclasses.MISSING]
-            model = model(**{field.name: self._required(model, field) for field in required})
-        usual = {name: value for name, value in settings(model).items() if name != "class"}
-        names = [name for name in usual if name in self.texts and isinstance(getattr(model, name), int | str)]
-        self.settled.update(names)
-        return (
-            model.replace(**{name: setting(name, self.texts[name], usual[name]) for name in names}) if names else model
-        )
+            required = [field for field in dataclasses.fields(model) if not _has_default(field)]
+            model = model(**{field.name: self._required_value(model, field) for field in required})
+        changes = {}
+        for name, current in settings(model).items():
+            if name != "class" and name in self.texts and isinstance(getattr(model, name), int | str):
+                changes[name] = setting(name, self.texts[name], current)
+        self.setting_names.update(changes)
+        return model.replace(**changes) if changes else model
 
-    def _required(self, model: type, field: dataclasses.Field) -> Any:
-        name, dims = field.name, getattr(field.metadata.get("spec"), "dims", None)
+    def _required_value(self, model: type, field: dataclasses.Field) -> Any:
+        name = field.name
+        dims = getattr(field.metadata.get("spec"), "dims", None)
         if name in self.arrays:
             return array(name, self.arrays[name], len(dims) if dims else None)
-        if (text := self.texts.get(name, self.epochs.get(name))) is None:
+        text = self.texts.get(name, self.epochs.get(name))
+        if text is None:
             option = f"--array {name}=ROWS" if dims else f"--set {name}=VALUE"
             raise InputError(f"{model.__name__} has no default for {name}: give {option}, or name an instance.")
-        kinds = {"int": 0, "bool": False, "str": ""}
-        kind = getattr(field.type, "__name__", field.type)
-        return setting(name, text, kinds[kind]) if kind in kinds else values(name, text)[0]
+        example_of_type = {"int": 0, "bool": False, "str": ""}
+        type_name = getattr(field.type, "__name__", field.type)
+        if type_name in example_of_type:
+            return setting(name, text, example_of_type[type_name])
+        return values(name, text)[0]
 
-    def numbers(self) -> dict[str, str]:
+    def parameter_texts(self) -> dict[str, str]:
         """The texts that no model took as a setting."""
-        return {name: text for name, text in self.texts.items() if name not in self.settled}
+        return {name: text for name, text in self.texts.items() if name not in self.setting_names}
 
     def array_values(self, system: System) -> dict[str, np.ndarray]:
-        known = system.parameters()
-        axes = {name: known[name].spec.dims for name in self.arrays if name in known}
-        return {
-            name: array(name, self.arrays[name], None if dims is None else len(dims)) for name, dims in axes.items()
-        }
+        """The arrays that are for parameters of this system."""
+        parameters = system.parameters()
+        arrays = {}
+        for name, text in self.arrays.items():
+            if name in parameters:
+                dims = parameters[name].spec.dims
+                arrays[name] = array(name, text, None if dims is None else len(dims))
+        return arrays
+
+
+def _has_default(field: dataclasses.Field) -> bool:
+    return field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
 
 
 def check_names(names: Iterable[str], systems: dict[str, System]) -> None:
@@ -81,12 +94,16 @@ def check_names(names: Iterable[str], systems: dict[str, System]) -> None:
     known = {name: None for system in systems.values() for name in system.parameters()}
     environment = next(iter(systems.values())).environment
     present: list[Model] = [environment, *(system.circuit for system in systems.values())]
-    for name in (name for name in names if name not in known):
-        if shared := [other for other in known if other.endswith(f".{name}")]:
+    for name in names:
+        if name in known:
+            continue
+        shared = [other for other in known if other.endswith(f".{name}")]
+        if shared:
             raise InputError(f"two models have a parameter {name}: write {' or '.join(shared)}, with --set.")
         if any(name in settings(model) for model in present):
             raise InputError(f"{name} is a setting, which stays fixed: give it one value, with --set {name}=VALUE.")
-        if owners := [kind for kind, model in BUILT_IN.items() if name in vars(model).get("__dataclass_fields__", ())]:
+        owners = [kind for kind, model in BUILT_IN.items() if name in vars(model).get("__dataclass_fields__", ())]
+        if owners:
             raise InputError(
                 f"{', '.join(systems)} in the environment {type(environment).__name__} has no {name}, which belongs to "
                 f"{', '.join(owners)}: leave it out, or change the model. The parameters here are {', '.join(known)}."

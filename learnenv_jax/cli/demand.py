@@ -1,95 +1,80 @@
 """`learnenv demand`, and the options that give another command a measured demand."""
 
-import csv
 import dataclasses
 import json
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import FitWarning, InputError
+from .parsing import Cells, Command, Number, Values, typed_values, with_options
 
 if TYPE_CHECKING:
     from ..environments.estimation import Estimate
     from ..environments.recorded import Recorded
 
-# Each flag with its placeholder and its help.
-READING = {
-    "columns": ("NAMES", "The file's columns of demands [all that hold numbers]."),
-    "time_column": ("NAMES", "Its time, or date and clock, or none [found]."),
-    "by": ("NAME", "In a long table, the column that names each row's series."),
-    "missing": ("VALUES", "What stands for a missing value, such as -200, or none."),
-    "max_gap": ("N", "The most samples in a row to interpolate [3]."),
-    "resample": ("LENGTH", "Average over even intervals, such as 1h."),
-    "spread": ("VALUES", "Scale to a mean of 1 and this sd, or one for each column [divide by the mean]."),
-    "interval": ("X", "Model time between samples [from the correlation time]."),
-    "repeats": ("N", "How often to play the record [enough for 5e7 steps]."),
-    "decimal": ("MARK", "The decimal mark [found]."),
-    "separator": ("MARK", "What separates the cells [found]."),
-    "encoding": ("NAME", "The text's encoding [found]."),
-    "sheet": ("NAME", "The workbook's sheet [the one with a table]."),
-}
+# Keywords of `read_demand`, but for those in RENAMED.
+READING_OPTIONS = [
+    click.option("--columns", type=Cells(), help="The file's columns of demands [all that hold numbers]."),
+    click.option("--time-column", type=Cells(may_be_none=True), help="Its time, or date and clock, or none [found]."),
+    click.option("--by", metavar="NAME", help="In a long table, the column that names each row's series."),
+    click.option(
+        "--missing",
+        type=Cells(may_be_none=True),
+        metavar="VALUES",
+        help="What stands for a missing value, such as -200, or none.",
+    ),
+    click.option("--max-gap", type=Number(), metavar="N", help="The most samples in a row to interpolate [3]."),
+    click.option("--resample", metavar="LENGTH", help="Average over even intervals, such as 1h."),
+    click.option(
+        "--spread", type=Values(), help="Scale to a mean of 1 and this sd, or one for each column [divide by the mean]."
+    ),
+    click.option(
+        "--interval", type=Number(), metavar="X", help="Model time between samples [from the correlation time]."
+    ),
+    click.option("--repeats", type=Number(), metavar="N", help="How often to play the record [enough for 5e7 steps]."),
+    click.option("--decimal", metavar="MARK", help="The decimal mark [found]."),
+    click.option("--separator", metavar="MARK", help="What separates the cells [found]."),
+    click.option("--encoding", metavar="NAME", help="The text's encoding [found]."),
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet [the one with a table]."),
+    click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+]
+RENAMED = {"time_column": "time", "day_first": "dayfirst"}
+DEMAND_OPTIONS = [
+    click.option("--demand", metavar="FILE", help="A measured demand (CSV, TSV or xlsx) as the environment."),
+    *READING_OPTIONS,
+]
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    command = click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024.")(command)
-    for name, (metavar, text) in reversed(READING.items()):
-        command = click.option(_flag(name), metavar=metavar, help=text)(command)
-    return command
-
-
-def demand_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add `--demand FILE` and the options that say how to read it. `environment_from` takes their values."""
-    text = "A measured demand (CSV, TSV or xlsx) as the environment."
-    return click.option("--demand", metavar="FILE", help=text)(reading_options(command))
-
-
-def environment_from(given: dict[str, Any]) -> "Recorded | None":
+def recorded_environment(flags: dict[str, Any]) -> "Recorded | None":
     """The record that `--demand` names, if it was given. Its report goes to standard error."""
-    if given.get("demand") is None:
-        if stray := [name for name in (*READING, "day_first") if given.get(name) is not None]:
-            raise InputError(f"{_flag(stray[0])} describes a measured demand: add --demand FILE.")
+    if "demand" not in flags:  # The command has no such option.
         return None
-    record = _read(given["demand"], given)
+    if flags["demand"] is None:
+        for name in typed_values(READING_OPTIONS):
+            raise InputError(f"--{name.replace('_', '-')} describes a measured demand: add --demand FILE.")
+        return None
+    record = _read(flags["demand"])
     click.echo(record.reading, err=True)
     return record
 
 
-def _read(path: str, given: dict[str, Any]) -> "Recorded":
+def _read(path: str) -> "Recorded":
     from ..demand.read import read_demand
-    from .values import number, values
 
-    def names(_: str, text: str) -> list[str]:
-        return [word.strip() for word in next(csv.reader([text], skipinitialspace=True), []) if word.strip()]
-
-    def names_or_none(name: str, text: str) -> list[str]:
-        return [] if text.strip().lower() == "none" else names(name, text)
-
-    parsers: dict[str, Callable[[str, str], Any]] = {"columns": names, "spread": values}
-    parsers |= dict.fromkeys(["time_column", "missing"], names_or_none)
-    parsers |= dict.fromkeys(["max_gap", "interval", "repeats"], number)
-    options = {
-        name.removesuffix("_column"): parsers[name](name, text) if name in parsers else text
-        for name in READING
-        if (text := given.get(name)) is not None
-    }
+    options = {RENAMED.get(name, name): value for name, value in typed_values(READING_OPTIONS).items()}
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The report says the same.
-        return read_demand(path, dayfirst=given.get("day_first"), **options)
+        return read_demand(path, **options)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("file")
-@reading_options
+@with_options(READING_OPTIONS)
 @click.option("--plot", "--out", "picture", metavar="FILE", help="A .png, .pdf or .svg file [FILE-demand.png, here].")
 @click.option("--no-plot", is_flag=True, help="Draw nothing. --json draws only with --plot.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
-def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **given: Any) -> None:
+def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **_reading_options: Any) -> None:
     """Say what a measured series holds, fit the paper's model to it, and draw it.
 
     An earlier picture of that name is redrawn. `learnenv sweep --demand FILE` takes the same options.
@@ -110,19 +95,24 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **given
 
         path = as_path("--plot", f"{as_path('FILE', file).stem}-demand.png" if picture is None else picture)
         check_picture_path("--plot", path, overwrite=True)
-    record, fitted, unfitted = _read(file, given), None, ""
+    record = _read(file)
     try:
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # The verdict is printed.
             fitted = OrnsteinUhlenbeck.fitted_to(record)
+        estimate = fitted.estimate
+        verdict = estimate.verdict
     except InputError as error:
-        unfitted = f"No model was fitted: {error}"
-    found = None if fitted is None else fitted.estimate
+        fitted = estimate = None
+        verdict = f"No model was fitted: {error}"
+
     if as_json:
-        fit = found and found._asdict() | {"adequate": found.adequate}
-        report = dataclasses.asdict(record.reading) | {"fit": fit, "verdict": found.verdict if found else unfitted}
+        report = dataclasses.asdict(record.reading)
+        report["fit"] = None if estimate is None else estimate._asdict() | {"adequate": estimate.adequate}
+        report["verdict"] = verdict
         click.echo(json.dumps(report, indent=2, default=lambda array: array.tolist()))
     else:
-        click.echo(f"{record.reading}\n{_describe(found) if found else unfitted}")
+        click.echo(record.reading)
+        click.echo(verdict if estimate is None else _describe(estimate))
     if path is not None:
         from ..plot.demand import demand as draw
 
@@ -131,16 +121,15 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **given
         click.echo(f"Wrote {path}.", err=True)
 
 
-def _describe(found: "Estimate") -> str:
+def _describe(estimate: "Estimate") -> str:
     import numpy as np
 
-    lines = [f"The nearest Ornstein-Uhlenbeck model has Γ = {found.gamma:.3g} ± {found.gamma_se:.2g} and M ="]
-    for values, errors in zip(found.stiffness, found.stiffness_se, strict=True):
-        lines.append(
-            "".join(f"{value:10.3g} ± {error:<7.2g}" for value, error in zip(values, errors, strict=True)).rstrip()
-        )
-    if len(found.stiffness) == 2:
-        (soft, stiff), axes = np.linalg.eigh(found.stiffness)
+    lines = [f"The nearest Ornstein-Uhlenbeck model has Γ = {estimate.gamma:.3g} ± {estimate.gamma_se:.2g} and M ="]
+    for values, errors in zip(estimate.stiffness, estimate.stiffness_se, strict=True):
+        cells = [f"{value:10.3g} ± {error:<7.2g}" for value, error in zip(values, errors, strict=True)]
+        lines.append("".join(cells).rstrip())
+    if len(estimate.stiffness) == 2:
+        (soft, stiff), axes = np.linalg.eigh(estimate.stiffness)
         angle = (np.degrees(np.arctan2(axes[1, 0], axes[0, 0])) + 90) % 180 - 90
         lines.append(f"Its main direction is α = {angle:.1f}°, and its anisotropy is {np.sqrt(stiff / soft):.3g}.")
-    return "\n".join([*lines, found.verdict])
+    return "\n".join([*lines, estimate.verdict])

@@ -1,46 +1,77 @@
-"""The options that `sweep` and `fit` share."""
-
-from collections.abc import Callable
-from typing import Any
+"""The options that describe the models, and those that say how to run them."""
 
 import click
 
 from .choices import PARAMETERS
 from .models import CIRCUITS, ENVIRONMENTS
-from .values import number
+from .parsing import CommaList, Names, Number, Word
 
 OWN = "or FILE.py:NAME for your own"
-OPTIONS = [
-    click.option("--circuit", default="learning", help=f"One or more of: {', '.join(CIRCUITS)}; {OWN}."),
-    click.option("--regulators", metavar="VALUES", help="Regulators of the learning circuit [5]."),
-    click.option("--metabolites", metavar="N", help="Number of metabolites [2]."),
+
+# `build_models` reads these.
+MODEL_OPTIONS = [
+    click.option("--circuit", type=Names(), default="learning", help=f"One or more of: {', '.join(CIRCUITS)}; {OWN}."),
+    click.option("--regulators", type=CommaList(), help="Regulators of the learning circuit [5]."),
+    click.option("--metabolites", type=Number(), metavar="N", help="Number of metabolites [2]."),
     click.option("--layout", default="even", help="even (a ring in two dimensions), pairs or random."),
-    click.option("--layout-seed", default="0", metavar="N", help="Which random or even layout [0]."),
+    click.option("--layout-seed", type=Number(), default=0, metavar="N", help="Which random or even layout [0]."),
     click.option("--nonlinearity", default="rectifier", help=f"rectifier, hill or softplus; {OWN}."),
     click.option("--self-activation/--no-self-activation", default=True, help="On by default."),
-    click.option("--scheme", help="guarded, or euler for the plain step."),
+    click.option("--scheme", type=Word(), help="guarded, or euler for the plain step."),
     click.option("--environment", default="ou", help=f"One of: {', '.join(ENVIRONMENTS)}; {OWN}."),
-    click.option("--transition", help="The demand's step: euler or exact."),
-    *(click.option(f"--{name}", metavar="VALUES", help=text) for name, text in PARAMETERS.items()),
-    click.option("--set", "others", multiple=True, metavar="NAME=VALUES", help="Any other parameter or setting."),
-    click.option("--array", "arrays", multiple=True, metavar="NAME=ROWS", help="An array: '1,0;0,1' or a .csv file."),
-    click.option("--dt", metavar="X", help="Time step [1/875; 0.003 for the enzymes]."),
-    click.option("--seed", default="0", metavar="N", help="Seed of the noise [0]."),
-    click.option("--dtype", default="float32", help="float32 or float64."),
-    click.option("--engine", default="auto", help="One of: auto, kernel, scan."),
-    click.option("--device", metavar="NAME", help="cpu, gpu, tpu, or one like gpu:1 [chosen by the number of runs]."),
-    click.option("--threads", metavar="N", help="Threads on a CPU [one a core]."),
+    click.option("--transition", type=Word(), help="The demand's step: euler or exact."),
+    *(click.option(f"--{name}", type=CommaList(), help=text) for name, text in PARAMETERS.items()),
+    click.option(
+        "--set",
+        "others",
+        type=CommaList(),
+        multiple=True,
+        metavar="NAME=VALUES",
+        help="Any other parameter or setting.",
+    ),
+    click.option(
+        "--array",
+        "arrays",
+        type=CommaList(),
+        multiple=True,
+        metavar="NAME=ROWS",
+        help="An array: '1,0;0,1' or a .csv file.",
+    ),
+    click.option("--dt", type=Number(), metavar="X", help="Time step [1/875; 0.003 for the enzymes]."),
 ]
 
+# An option in one of the lists below is passed on, when it is given, as the keyword that has its name.
+# So a new option needs one line here, and the function that it goes to supplies the default.
 
-def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    for option in reversed(OPTIONS):
-        command = option(command)
-    return command
+# Keywords of both `sweep` and `fit_kappa`.
+RUN_OPTIONS = [
+    click.option("--zip", "zipped", is_flag=True, help="Pair the parameters' lists. Circuits or targets stay crossed."),
+    click.option("--seed", type=Number(), metavar="N", help="Seed of the noise [0]."),
+    click.option("--dtype", type=Word(), help="float32 or float64 [float32]."),
+    click.option("--engine", type=Word(), help="One of: auto, kernel, scan [auto]."),
+    click.option("--device", metavar="NAME", help="cpu, gpu, tpu, or one like gpu:1 [chosen by the number of runs]."),
+    click.option("--threads", type=Number(), metavar="N", help="Threads on a CPU [one a core]."),
+]
 
+# Keywords of `sweep`.
+SWEEP_OPTIONS = [
+    *RUN_OPTIONS,
+    click.option("--realizations", type=Number(), metavar="N", help="Runs at each point [1]."),
+    click.option(
+        "--tolerance", type=Number(), metavar="X", help="Run each point until known to this share, like 0.02."
+    ),
+    click.option("--record-every", type=Number(), metavar="N", help="Keep a time series, one sample every N steps."),
+    click.option("--independent-noise", is_flag=True, help="Give each point its own noise."),
+    click.option("--derivatives", type=Names(), help="Also save derivatives in these parameters."),
+    click.option("--ceiling", is_flag=True, help="Add the optimal performance at each point's CIP."),
+    click.option("--checkpoint-every", type=Number(), metavar="SECONDS", help="Time between saves of progress [10]."),
+    click.option("--distributed", is_flag=True, help="Share the work among a cluster's processes."),
+]
 
-def run_options(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that `sweep` and `fit_kappa` both take."""
-    words = {name: given[name].lower() for name in ("dtype", "engine")}
-    numbers = {name: number(name, given[name]) for name in ("seed", "threads") if given[name] is not None}
-    return words | numbers | {"device": given["device"]}
+# Keywords of `fit_kappa`.
+FIT_OPTIONS = [
+    *RUN_OPTIONS,
+    click.option("--tolerance", type=Number(), metavar="X", help="Largest relative miss [0.02]."),
+    click.option("--start", type=Word(), help="settled, or usual to lean on no theory [settled if the models allow]."),
+    click.option("--checkpoint", metavar="FILE", help="Save progress here, so that the same command carries on."),
+]

@@ -12,41 +12,45 @@ from ..errors import InputError
 from ..files import as_path
 from ..results.means import means
 from ..results.storage import check_result_path, save
+from .parsing import with_options
 from .picture import FORMATS, check_picture_path, draw
 
 table_option = click.option("--table", metavar="FILE", help="Also save the printed table of means, as .csv.")
 
 
 def output_options(out_help: str) -> Callable[..., Any]:
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for option in (
-            click.option("--overwrite", is_flag=True, help="Replace existing output files."),
-            click.option("--plot", "picture", metavar="FILE", help="Also draw the result, as .png, .pdf or .svg."),
+    return with_options(
+        [
             click.option("--out", multiple=True, metavar="FILE", help=f"{out_help} It may be repeated."),
-        ):
-            command = option(command)
-        return command
-
-    return decorate
+            click.option("--plot", "picture", metavar="FILE", help="Also draw the result, as .png, .pdf or .svg."),
+            click.option("--overwrite", is_flag=True, help="Replace existing output files."),
+        ]
+    )
 
 
 class Outputs:
-    def __init__(self, given: dict[str, Any], default: str | None = None) -> None:
-        self.results = [as_path("--out", name) for name in given["out"] or ([default] if default else [])]
-        self.table = None if given.get("table") is None else as_path("--table", given["table"])
-        self.picture = None if given["picture"] is None else as_path("--plot", given["picture"])
-        self.overwrite = given["overwrite"]
+    """The files named by --out, --table and --plot. `default` stands in for a missing --out."""
+
+    def __init__(self, flags: dict[str, Any], default: str | None = None) -> None:
+        result_names = flags["out"]
+        if not result_names and default is not None:
+            result_names = [default]
+        self.results = [as_path("--out", name) for name in result_names]
+        self.table = None if flags.get("table") is None else as_path("--table", flags["table"])
+        self.picture = None if flags["picture"] is None else as_path("--plot", flags["picture"])
+        self.overwrite = flags["overwrite"]
         self.paths = [path for path in (*self.results, self.table, self.picture) if path is not None]
-        named = given.get("demand") or "", *(text.partition("=")[2].strip() for text in given.get("arrays", ()))
-        read = list(map(os.path.expanduser, named))
+
+        inputs = _input_files(flags)
         for index, path in enumerate(self.paths):
-            if self.includes(path, [Path(name) for name in read if os.path.isfile(name)]):
+            if _is_among(path, inputs):
                 raise InputError(f"{path} is read by this command, and would be lost: give the output another name.")
-            if self.includes(path, self.paths[:index]):
+            if _is_among(path, self.paths[:index]):
                 raise InputError(f"{path} is named as an output twice: give each output its own name.")
 
-    def includes(self, path: Path, among: list[Path] | None = None) -> bool:
-        return path.resolve() in [other.resolve() for other in (self.paths if among is None else among)]
+    def refuse_as_checkpoint(self, path: Path) -> None:
+        if _is_among(path, self.paths):
+            raise InputError(f"--checkpoint {path} is also an output: choose another name.")
 
     def check(self, *, recorded: bool) -> None:
         # Beside a netCDF file, a CSV may leave the series out.
@@ -74,3 +78,17 @@ class Outputs:
     def __str__(self) -> str:
         *others, last = map(str, self.paths)
         return f"{', '.join(others)} and {last}" if others else last
+
+
+def _input_files(flags: dict[str, Any]) -> list[Path]:
+    """The files that --demand and --array name."""
+    names = [flags.get("demand") or ""]
+    for assignment in flags.get("arrays", ()):
+        _, _, value = assignment.partition("=")
+        names.append(value.strip())
+    names = [os.path.expanduser(name) for name in names]
+    return [Path(name) for name in names if os.path.isfile(name)]
+
+
+def _is_among(path: Path, others: list[Path]) -> bool:
+    return any(path.resolve() == other.resolve() for other in others)

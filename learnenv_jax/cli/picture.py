@@ -9,6 +9,7 @@ import xarray as xr
 from ..errors import InputError
 from ..files import as_path, check_destination, write_atomically
 from ..results.storage import load
+from .parsing import Command
 
 FORMATS = (".png", ".pdf", ".svg")
 
@@ -26,7 +27,7 @@ def draw(data: xr.Dataset, path: Path, **options: Any) -> None:
     write_atomically(path, lambda file: figure.savefig(file, format=path.suffix.lower()[1:], dpi=150))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("result")
 @click.option("--out", multiple=True, metavar="FILE", help="A .png, .pdf or .svg file [RESULT, ending in .png].")
 @click.option("--quantity", metavar="NAME", help="What to draw [performance and cip].")

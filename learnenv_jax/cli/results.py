@@ -10,9 +10,10 @@ from ..results.means import means
 from ..results.storage import check_result_path, load, save
 from ..results.tables import as_text
 from .outputs import Outputs, output_options, table_option
+from .parsing import Command
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("result")
 @click.option("--out", metavar="FILE", help="Also save the table, as .csv.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
@@ -27,20 +28,20 @@ def table(result: str, out: str | None, overwrite: bool) -> None:
     if "history_kappa" in data:
         from .fit import fit_table  # The engine is slow to import.
 
-        short = fit_table(data)
+        summary = fit_table(data)
     else:
-        short = means(data)
+        summary = means(data)
     if out is not None:
         check_result_path("--out", as_path("--out", out), overwrite=overwrite, recorded=False)
-        save(short, out, overwrite=overwrite)
-    click.echo(as_text(short))
+        save(summary, out, overwrite=overwrite)
+    click.echo(as_text(summary))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("results", nargs=-1, required=True)
 @output_options("A .nc or .csv file [joined.nc].")
 @table_option
-def join(**given: Any) -> None:
+def join(**flags: Any) -> None:
     """Join sweeps that differ in their seeds, in their parts of one grid, or in both.
 
     Files that differ in anything else, overlap, or leave a hole in the grid are refused.
@@ -49,7 +50,8 @@ def join(**given: Any) -> None:
     Example:
       learnenv join part-*.nc --out all.nc --table means.csv
     """
-    outputs, data = Outputs(given, "joined.nc"), joining.join(given["results"])
+    outputs = Outputs(flags, "joined.nc")
+    data = joining.join(flags["results"])
     outputs.check(recorded="step" in data.dims)
     outputs.save(data)
     outputs.draw(data)

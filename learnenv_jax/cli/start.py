@@ -8,64 +8,96 @@ import xarray as xr
 
 from ..errors import InputError
 from ..files import as_path
+from ..grid import SAME_VALUE
 from ..results.storage import load
-from .models import Setup
+from .models import ModelsAndGrid
 
 
-def start_from(text: str | None, setup: Setup, zipped: bool) -> Any:
+def start_from(text: str | None, models: ModelsAndGrid, zipped: bool) -> str | xr.Dataset | None:
     """What `sweep` takes as `start`.
 
     A run carries on from the earlier one at the same values. Where there is none, it is repeated from each.
     """
-    if text is None or text.lower() in ("settled", "usual"):
-        return text and text.lower()
-    if not (path := as_path("--start", text)).is_file():
+    if text is None:
+        return None
+    if text.lower() in ("settled", "usual"):
+        return text.lower()
+    earlier = _read_earlier(text, models)
+
+    unpaired_dims = []
+    for dim in map(str, earlier["final_state"].dims):
+        names = _parameters_along(earlier, dim, models)
+        if not names:
+            continue
+        if names == [dim] and dim in models.fixed:
+            places = _places(models.fixed[dim], earlier[dim])
+            if places is not None:
+                earlier = earlier.isel({dim: places[0]})
+                continue
+        if not _is_swept_again(earlier, dim, names, models, zipped):
+            unpaired_dims.append(dim)
+            message = f"Carrying on from each earlier {names[0]}, which the result calls earlier_{names[0]}."
+            click.echo(message, err=True)
+    if not unpaired_dims:
+        return earlier
+
+    new_names = {}
+    for name, coord in earlier.coords.items():
+        # An axis from a stage before the last moves one stage further back.
+        if set(coord.dims) & set(unpaired_dims) or str(name).startswith("earlier_"):
+            new_names[name] = f"earlier_{name}"
+    return earlier.rename(new_names)
+
+
+def _read_earlier(text: str, models: ModelsAndGrid) -> xr.Dataset:
+    """The saved sweep, with only the circuits that are run again."""
+    path = as_path("--start", text)
+    if not path.is_file():
         raise InputError(f"--start {text} is no file: use settled, or the .nc file of an earlier sweep.")
     earlier = load(path)
     if "final_state" not in earlier:
         raise InputError(f"--start {text} has no final states, as no fit and no file of format 1 has: run a new sweep.")
-    if earlier.sizes.get("circuit", 1) > 1:
-        held = earlier["circuit"].values.tolist()
-        wanted = setup.circuit_names
-        if wanted == ["learning"] and "learning" not in held:  # It was one of several sizes.
-            wanted = [f"learning-{len(setup.circuit.sigma)}"]
-        if absent := [name for name in wanted if name not in held]:
-            raise InputError(f"--start {text} holds no circuit {absent[0]}: run some of {', '.join(held)}.")
-        earlier = earlier.sel(circuit=wanted)
-    unpaired = []
-    for dim in map(str, earlier["final_state"].dims):
-        names = [name for name in setup.parameters if name in earlier.coords and earlier[name].dims[:1] == (dim,)]
-        if not (names or dim in ("circuit", "realization", "state") or dim.startswith("earlier_")):
-            names = [dim] * (earlier.sizes[dim] > 1)  # A parameter that these models lack.
-        if names == [dim] and dim in setup.fixed and (places := _places(setup.fixed[dim], earlier[dim])) is not None:
-            earlier = earlier.isel({dim: places[0]})
-        elif names and not _is_swept_again(earlier, dim, names, setup, zipped):
-            unpaired.append(dim)
-            click.echo(
-                f"Carrying on from each earlier {names[0]}, which the result calls earlier_{names[0]}.", err=True
-            )
-    if not unpaired:
+    if earlier.sizes.get("circuit", 1) == 1:
         return earlier
-    renamed = [
-        str(name)
-        for name, coord in earlier.coords.items()
-        if set(coord.dims) & set(unpaired) or str(name).startswith("earlier_")
-    ]
-    return earlier.rename({name: f"earlier_{name}" for name in renamed})
+
+    saved = earlier["circuit"].values.tolist()
+    wanted = models.circuit_names
+    if wanted == ["learning"] and "learning" not in saved:  # It was one of several sizes.
+        wanted = [f"learning-{len(models.circuit.sigma)}"]
+    for name in wanted:
+        if name not in saved:
+            raise InputError(f"--start {text} holds no circuit {name}: run some of {', '.join(saved)}.")
+    return earlier.sel(circuit=wanted)
 
 
-def _is_swept_again(earlier: xr.Dataset, dim: str, names: list[str], setup: Setup, zipped: bool) -> bool:
+def _parameters_along(earlier: xr.Dataset, dim: str, models: ModelsAndGrid) -> list[str]:
+    """The parameters that the earlier sweep varied along `dim`."""
+    names = [name for name in models.parameters if name in earlier.coords and earlier[name].dims[:1] == (dim,)]
+    if names or dim in ("circuit", "realization", "state") or dim.startswith("earlier_"):
+        return names
+    # It is a parameter that the new models lack.
+    return [dim] if earlier.sizes[dim] > 1 else []
+
+
+def _is_swept_again(earlier: xr.Dataset, dim: str, names: list[str], models: ModelsAndGrid, zipped: bool) -> bool:
     """Whether each new run has an earlier one with the same values along `dim`."""
-    if any(name not in setup.over for name in names) or zipped != (dim == "point"):
+    was_zipped = dim == "point"
+    if zipped != was_zipped or any(name not in models.over for name in names):
         return False
     if names == [dim]:
-        return _places(setup.over[dim], earlier[dim]) is not None
-    return all(
-        setup.over[name].shape == earlier[name].shape and np.allclose(setup.over[name], earlier[name], 1e-9, 0)
-        for name in names
-    )
+        return _places(models.over[dim], earlier[dim]) is not None
+    for name in names:
+        if models.over[name].shape != earlier[name].shape:
+            return False
+        if not np.allclose(models.over[name], earlier[name], rtol=SAME_VALUE, atol=0):
+            return False
+    return True
 
 
 def _places(values: Any, axis: xr.DataArray) -> np.ndarray | None:
-    same = np.isclose(np.reshape(values, (-1, 1)), axis.values, rtol=1e-9, atol=0)
-    return same.argmax(axis=1) if same.any(axis=1).all() else None
+    """The place of each value on the axis, or None if one is missing. Of several close places it is the nearest."""
+    column = np.reshape(values, (-1, 1))
+    is_same = np.isclose(column, axis.values, rtol=SAME_VALUE, atol=0)
+    if not is_same.any(axis=1).all():
+        return None
+    return np.abs(column - axis.values).argmin(axis=1)

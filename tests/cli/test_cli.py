@@ -1,9 +1,13 @@
+import inspect
+import json
 import os
 import re
 import shlex
 
+import click
 import hypothesis
 import hypothesis.strategies as st
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +17,8 @@ from scipy.signal import lfilter
 import learnenv_jax as le
 from learnenv_jax.cli import COMMANDS, main
 from learnenv_jax.cli.models import CIRCUITS
+from learnenv_jax.cli.options import FIT_OPTIONS, SWEEP_OPTIONS
+from learnenv_jax.cli.parsing import with_options
 from learnenv_jax.cli.values import array, values
 from learnenv_jax.run import sweep as run
 
@@ -102,7 +108,12 @@ def test_recorded_epochs_are_drawn():
         ("sweep --table kept.nc", "--overwrite"),
         ("sweep --environment switching --ceiling", "no exact theory"),
         ("sweep --circuit optimal --theory", "theory covers LearningCircuit"),
-        ("sweep --epochs gamma=0.1,0.2 --theory", "cannot follow --epochs"),
+        ("sweep --epochs gamma=0.1,0.2 --epochs alpha=0,1,2 --theory", "one value for every epoch"),
+        ("sweep --epochs gamma=0.1,0.2 --gamma 0.1,0.2 --theory", "give each parameter once"),
+        ("sweep --zip --zip", "--zip is given more than once"),
+        ("sweep --seed=1 --seed 2", "--seed is given more than once"),
+        ("table kept.nc --out a.csv --out b.csv", "--out is given more than once"),
+        ("fit --target-cip 1 --out a.nc --checkpoint a.nc", "is also an output"),
         ("sweep --start setled", "use settled, or the .nc file"),
         ("sweep --start kept.nc", "not netCDF"),
         ("sweep --threads 0", "threads=0"),
@@ -440,3 +451,85 @@ def test_one_size_carries_on_into_a_record_which_has_no_alpha():
     assert main("sweep --regulators 4,5 --alpha -60,30 --steps 1000 --out trained.nc".split()) == 0
     assert main("sweep --start trained.nc --regulators 5 --demand load.csv --repeats 1".split()) == 0
     assert le.load("sweep.nc").cip.dims == ("earlier_alpha", "realization")
+
+
+@pytest.mark.parametrize("words", ["-0.5, -1, -2", "-0.5 ,-1 , -2", "-0.5,-1,-2,"])
+def test_a_list_may_have_spaces(words, monkeypatch):
+    call = asked(f"--d {words} --circuit learning, sepi --set tau=1, 2 --derivatives tau, d --seed 3", monkeypatch)
+    assert {name: column.tolist() for name, column in call["over"].items()} == {"d": [-0.5, -1, -2], "tau": [1, 2]}
+    assert (list(call["circuit"]), call["derivatives"], call["seed"]) == (["learning", "sepi"], ["tau", "d"], 3)
+
+
+@pytest.mark.parametrize(("flag", "saved_as"), [("--decimal", {"sep": ";", "decimal": ","}), ("--separator", {})])
+def test_a_comma_can_be_an_options_value(flag, saved_as, capsys, monkeypatch):
+    load = 5 + np.sin(np.arange(400) / 9).reshape(2, 200).T
+    pd.DataFrame(load, columns=["A", "B"]).to_csv("load.csv", index=False, **saved_as)
+    assert main(["demand", flag, ",", "load.csv", "--no-plot"]) == 0
+    record = asked(f"--demand load.csv {flag} , --columns B, A", monkeypatch)["environment"]
+    np.testing.assert_allclose(record.series, (load / load.mean(axis=0))[:, ::-1])
+
+
+def test_run_options_are_passed_on_only_when_given(monkeypatch):
+    assert not {"seed", "ceiling", "tolerance", "zipped"} & set(asked("", monkeypatch))
+    call = asked("--seed 0 --ceiling --tolerance 1/50 --dtype Float64 --epochs alpha=0,90", monkeypatch)
+    assert (call["seed"], call["ceiling"], call["tolerance"], call["dtype"]) == (0, True, 0.02, "float64")
+
+
+@pytest.mark.parametrize(("options", "function"), [(SWEEP_OPTIONS, "sweep"), (FIT_OPTIONS, "fit_kappa")])
+def test_each_run_option_is_a_keyword_of_its_function(options, function):
+    names = {option.name for option in with_options(options)(click.Command(None)).params}
+    assert names <= set(inspect.signature(getattr(le, function)).parameters)
+
+
+def test_a_parameter_of_only_some_circuits_reaches_the_sweep(monkeypatch):
+    call = asked("--circuit sepi,learning --epochs kappa=0.01,0.02 --derivatives d", monkeypatch)
+    assert call["epochs"]["kappa"].tolist() == [0.01, 0.02] and call["derivatives"] == ["d"]
+
+
+@pytest.mark.parametrize(
+    ("words", "over"),
+    [
+        ("", {}),
+        ("--zip --tau 1,2,3 --alpha 0,10,20", {"tau": [1, 2, 3], "alpha": [0, 10, 20]}),
+    ],
+)
+def test_the_theory_gives_each_epochs_steady_state(words, over, capsys):
+    gammas = [0.02, 0.05]
+    shared = "sweep --circuit learning,sepi --epochs gamma=0.02,0.05 --theory --steps 1000 --table a.csv --plot a.png"
+    assert main(f"{shared} {words}".split()) == 0
+    assert "theory_cip" in capsys.readouterr().out
+    data, table = le.load("sweep.nc"), pd.read_csv("a.csv")
+    for epoch, gamma in enumerate(gammas):
+        circuits = {"learning": FIVE, "sepi": le.SEPI()}
+        wanted = le.theory.mean_field(circuits, ENV.replace(gamma=gamma), over, zipped=True).cip.values
+        np.testing.assert_allclose(data.theory_cip.isel(epoch=epoch), wanted, rtol=1e-6)
+        np.testing.assert_allclose(table.theory_cip[table.gamma == gamma], wanted.ravel(), rtol=1e-6)
+    lines = drawn(le.plot.overview(data, "cip", x="gamma").axes[0], "-")
+    assert all(line.get_xdata().tolist() == gammas for line in lines)
+    np.testing.assert_allclose([line.get_ydata() for line in lines], data.theory_cip.values.reshape(-1, 2))
+
+
+def test_start_matches_a_float32_grid_and_tells_close_values_apart(monkeypatch):
+    le.save(le.sweep(FIVE, ENV, {"gamma": jnp.array([0.1, 0.2])}, steps=1000), "single.nc")
+    assert asked("--start single.nc --gamma 0.2", monkeypatch)["start"].gamma == np.float32(0.2)
+    assert "gamma" in asked("--start single.nc --gamma 0.2,0.1", monkeypatch)["start"].dims
+    le.save(le.sweep(FIVE, ENV, {"gamma": [0.1, 0.10000001]}, steps=1000), "close.nc")
+    assert asked("--start close.nc --gamma 0.10000001", monkeypatch)["start"].gamma == 0.10000001
+
+
+def test_a_fit_prints_the_status_of_its_runs(monkeypatch, capsys):
+    saved = le.load(DATA / "format-2-fit.nc")
+    assert main(["table", str(DATA / "format-2-fit.nc")]) == 0 and "run_status" not in capsys.readouterr().out
+    result = saved.assign(run_status=xr.full_like(saved.kappa, "drifting", object))
+    monkeypatch.setattr("learnenv_jax.cli.fit.fit_kappa", lambda *_, **__: result)
+    main("fit --target-cip 1 --json --out fit.nc".split())
+    assert set(np.ravel(json.loads(capsys.readouterr().out)["run_status"])) == {"drifting"}
+    assert main("table fit.nc".split()) == 0 and "drifting" in capsys.readouterr().out
+
+
+def test_a_fit_takes_a_zipped_grid_and_a_checkpoint(capsys):
+    words = "fit --target-cip 0.5 --zip --gamma 0.04,0.05 --alpha 30,45 --tolerance 0.1 --checkpoint progress --json"
+    assert main(words.split()) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert (printed["dims"], printed["gamma"], printed["alpha"]) == (["point"], [0.04, 0.05], [30, 45])
+    assert len(printed["run_status"]) == 2 and os.path.exists("progress")
