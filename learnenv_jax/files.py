@@ -55,7 +55,8 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
 @contextlib.contextmanager
 def exclusive(name: str, path: Path) -> Iterator[None]:
     """Hold a lock beside `path`. The system releases it if the process is killed."""
-    if reason := _why_no_locks(path.parent):
+    reason = _why_no_locks(path.parent)
+    if reason is not None:
         warnings.warn(
             f"The file system of {path.parent.resolve()} has no locks ({reason}), so nothing stops a second run "
             "from writing the same files: give each run its own names.",
@@ -63,8 +64,8 @@ def exclusive(name: str, path: Path) -> Iterator[None]:
         )
         yield
         return
-    marker = path.with_name(f".{path.name}.lock")
-    lock = filelock.FileLock(marker)
+    lock_file = path.with_name(f".{path.name}.lock")
+    lock = filelock.FileLock(lock_file)
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
@@ -73,7 +74,7 @@ def exclusive(name: str, path: Path) -> Iterator[None]:
         yield
     finally:
         with contextlib.suppress(OSError):
-            marker.unlink()
+            lock_file.unlink()
         lock.release()
 
 

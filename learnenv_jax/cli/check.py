@@ -22,9 +22,11 @@ from ..run.simulate import simulate
 from ..run.sweep import sweep
 from .info import description
 
-STEPS, GAMMA = 2000, 0.05
+STEPS = 2000
+GAMMA = 0.05
 CIRCUIT = LearningCircuit(ring(5), tau=0.1)
-RECORD, STRIDE = 1 + 0.3 * np.sin(np.arange(501)[:, None] * [0.05, 0.08]), 4
+RECORD = 1 + 0.3 * np.sin(np.arange(501)[:, None] * [0.05, 0.08])
+STRIDE = 4
 # The tests work these out again.
 REFERENCE: dict[str, list] = {
     # Performance and CIP of the first realizations of seed 0.
@@ -33,7 +35,8 @@ REFERENCE: dict[str, list] = {
     "gradient": [0.3877601, 0.3525760],  # Of the first of those CIPs, in the first regulator's σ.
 }
 # Rounding can move a step across a kink, which changes a slope far more than a value.
-TOLERANCE, SLOPE_TOLERANCE = 5e-4, 1e-2
+TOLERANCE = 5e-4
+SLOPE_TOLERANCE = 1e-2
 # Neither fills its last block or vector.
 WIDTHS = (40, 16_380)
 MIN_SECONDS = 0.3
@@ -43,8 +46,8 @@ class WrongError(Exception):
     """A result differs from its reference value."""
 
 
-def _expect(found: Any, wanted: Any, tolerance: float) -> str:
-    error = np.max(np.abs(np.asarray(found) / np.asarray(wanted) - 1))
+def _expect(actual: Any, expected: Any, tolerance: float) -> str:
+    error = np.max(np.abs(np.asarray(actual) / np.asarray(expected) - 1))
     if not error <= tolerance:
         raise WrongError(f"it is off by {error:.1e}, where {tolerance:g} is allowed")
     return "ok"
@@ -72,9 +75,9 @@ def _speed(lanes: int, engine: str, device: Any) -> str:
     # A short run is mostly the work done once for each trajectory, so its time is taken off a longer one's.
     steps = STEPS
     taken = short = seconds(STEPS)
-    least = short + max(MIN_SECONDS, short)
-    while taken < least:
-        steps = int(steps * min(2 * least / taken, 30))
+    long_enough = short + max(MIN_SECONDS, short)
+    while taken < long_enough:
+        steps = int(steps * min(2 * long_enough / taken, 30))
         taken = seconds(steps)
     return f"{lanes * (steps - STEPS) / (taken - short) / 1e6:,.1f}"
 
@@ -104,16 +107,18 @@ CHECKS: dict[str, Callable[[str, Any], str]] = {
 
 
 def _column(name: str, device: Any, title: str, notes: list[str]) -> list[str]:
+    engine = "scan" if name == "scan" else "kernel"
     cells = []
     with choice.only(name), jax.default_device(device):
         for row, run in CHECKS.items():
             try:
                 skipped = run is _gradient and name in choice.FORWARD_ONLY
-                cells.append("-" if skipped else run("scan" if name == "scan" else "kernel", device))
+                cells.append("-" if skipped else run(engine, device))
             except Exception as error:  # One engine's failure must not hide the others' results.
                 # A kernel that fails its trial is refused, and no ordinary run would use it.
                 cells.append({InputError: "refused", WrongError: "WRONG"}.get(type(error), "FAILED"))
-                notes.append(f"{title}. {row}: {(str(error).strip() or repr(error)).splitlines()[0][:400]}")
+                message = str(error).strip() or repr(error)
+                notes.append(f"{title}. {row}: {message.splitlines()[0][:400]}")
     return cells
 
 
@@ -136,10 +141,12 @@ def check() -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StatusWarning)  # The runs are too short to settle.
         for place, device in present().items():
+            device_title = place if device.platform == "cpu" else f"{place} {device.device_kind}"
             for name in [*choice.kernel_names(choice.platform_of(device), device), "scan"]:
-                title = f"{place}{'' if device.platform == 'cpu' else ' ' + device.device_kind}, {choice.TITLES[name]}"
+                title = f"{device_title}, {choice.TITLES[name]}"
                 click.echo(f"Checking {title} ...", err=True)
                 columns[title] = _column(name, device, title, notes)
     click.echo("\n".join([*(f"- {line}" for line in description()), "", _table(columns), ""]))
     click.echo("\n".join(f"- {note}" for note in notes) or "Every result agrees with its reference value.")
-    return int(any(cell in ("WRONG", "FAILED") for cells in columns.values() for cell in cells))
+    failed = any("WRONG" in cells or "FAILED" in cells for cells in columns.values())
+    return 1 if failed else 0

@@ -12,6 +12,7 @@ from .parsing import Cells, Command, Number, Values, typed_values, with_options
 
 if TYPE_CHECKING:
     from ..environments.estimation import Estimate
+    from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
     from ..environments.recorded import Recorded
 
 # Keywords of `read_demand`, but for those in RENAMED.
@@ -52,8 +53,9 @@ def recorded_environment(flags: dict[str, Any]) -> "Recorded | None":
     if "demand" not in flags:  # The command has no such option.
         return None
     if flags["demand"] is None:
-        for name in typed_values(READING_OPTIONS):
-            raise InputError(f"--{name.replace('_', '-')} describes a measured demand: add --demand FILE.")
+        stray = list(typed_values(READING_OPTIONS))
+        if stray:
+            raise InputError(f"--{stray[0].replace('_', '-')} describes a measured demand: add --demand FILE.")
         return None
     record = _read(flags["demand"])
     click.echo(record.reading, err=True)
@@ -84,7 +86,6 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **_read
       learnenv demand load.csv --columns COAST,NCENT
       learnenv demand air.csv --columns CO,NOx --missing -200 --max-gap 200 --json
     """
-    from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
     from ..files import as_path, write_atomically
 
     if no_plot and picture is not None:
@@ -96,14 +97,8 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **_read
         path = as_path("--plot", f"{as_path('FILE', file).stem}-demand.png" if picture is None else picture)
         check_picture_path("--plot", path, overwrite=True)
     record = _read(file)
-    try:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):  # The verdict is printed.
-            fitted = OrnsteinUhlenbeck.fitted_to(record)
-        estimate = fitted.estimate
-        verdict = estimate.verdict
-    except InputError as error:
-        fitted = estimate = None
-        verdict = f"No model was fitted: {error}"
+    fitted, verdict = _fit(record)
+    estimate = None if fitted is None else fitted.estimate
 
     if as_json:
         report = dataclasses.asdict(record.reading)
@@ -119,6 +114,19 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **_read
         figure = draw(record, fitted)
         write_atomically(path, lambda out: figure.savefig(out, format=path.suffix.lower()[1:], dpi=150))
         click.echo(f"Wrote {path}.", err=True)
+
+
+def _fit(record: "Recorded") -> tuple["OrnsteinUhlenbeck | None", str]:
+    """The paper's model fitted to the record, if one can be, and how well it fits or why there is none."""
+    from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # The verdict is printed.
+            fitted = OrnsteinUhlenbeck.fitted_to(record)
+    except InputError as error:
+        return None, f"No model was fitted: {error}"
+    assert fitted.estimate is not None
+    return fitted, fitted.estimate.verdict
 
 
 def _describe(estimate: "Estimate") -> str:

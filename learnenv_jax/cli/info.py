@@ -25,7 +25,8 @@ def info() -> None:
 
 def description() -> list[str]:
     devices = jax.local_devices()
-    first, kinds = devices[0], collections.Counter(device.device_kind for device in devices)
+    first = devices[0]
+    kinds = collections.Counter(device.device_kind for device in devices)
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "llvmlite"))
     kernels = ", or else ".join(TITLES[name] for name in [*kernel_names(platform_of(first), first), "scan"])
     lines = [

@@ -18,7 +18,11 @@ class OwnFiles:
 
     def find(self, option: str, reference: str, base: type) -> tuple[str, Any]:
         """The name, and the subclass or instance of `base` that it stands for."""
-        file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
+        if ".py:" in reference:
+            file, _, name = reference.rpartition(":")
+        else:
+            file = reference
+            name = ""
         path = Path(file).expanduser().resolve()
         if path not in self.modules:
             if not path.is_file():
@@ -30,8 +34,8 @@ class OwnFiles:
             if isinstance(value, base) or (isinstance(value, type) and issubclass(value, base))
         }
         if name not in offered:
-            own = [key for key, value in offered.items() if not _is_our_class(value) and not key.startswith("_")]
-            fix = f"write {file}:NAME with one of {', '.join(own)}" if own else "define one there"
+            choices = [key for key, value in offered.items() if not _is_our_class(value) and not key.startswith("_")]
+            fix = f"write {file}:NAME with one of {', '.join(choices)}" if choices else "define one there"
             raise InputError(f"{option} {reference} names no {base.__name__} in that file: {fix}.")
         return name, offered[name]
 

@@ -1,5 +1,6 @@
 """Numbers, lists, ranges and arrays as people type them."""
 
+import codecs
 import csv
 import re
 import warnings
@@ -27,8 +28,8 @@ def number(name: str, text: str) -> int | float:
         if re.fullmatch(r"[+-]?\d{1,18}", plain):
             return int(plain)
         if "/" in plain:
-            above, below = (Fraction(Decimal(part)) for part in plain.split("/"))
-            return float(above / below)
+            numerator, denominator = (Fraction(Decimal(part)) for part in plain.split("/"))
+            return float(numerator / denominator)
         return float(plain)
     except (ValueError, ArithmeticError):
         if re.fullmatch(THOUSANDS, plain):
@@ -52,59 +53,70 @@ def values(name: str, text: str, *, as_labels: bool = False) -> np.ndarray:
 def _range(name: str, text: str, as_labels: bool) -> np.ndarray:
     parts = text.split(":")
     geometric = len(parts) == 4 and parts[3].strip().lower() == "log"
-    if len(parts) != 3 + geometric:
+    if len(parts) != 3 and not geometric:
         raise InputError(
             f"{name}={text!r} is not a range: use start:stop:count, such as 0:0.1:40, or start:stop:count:log."
         )
     start, stop, count = bounded(name, [number(name, part) for part in parts[:3]])
     if count > 0 and count != round(count):
-        wanted = abs(stop - start) / count + 1
-        fix = f": for that step, write {parts[0]}:{parts[1]}:{wanted:.0f}" if abs(wanted - round(wanted)) < 1e-6 else ""
+        count_for_step = abs(stop - start) / count + 1
+        fix = ""
+        if abs(count_for_step - round(count_for_step)) < 1e-6:
+            fix = f": for that step, write {parts[0]}:{parts[1]}:{count_for_step:.0f}"
         raise InputError(f"{name}={text} seems to end in a step, but start:stop:count ends in a count{fix}.")
     size = whole(f"the count in {name}={text} (start:stop:count), count", count, at_most=MAX_TRAJECTORIES)
     if geometric and np.sign(start) * np.sign(stop) <= 0:
         raise InputError(f"{name}={text} cannot be spaced by ratios: give two ends of one sign, and neither 0.")
-    found = (np.geomspace if geometric else np.linspace)(start, stop, size)
+    points = np.geomspace(start, stop, size) if geometric else np.linspace(start, stop, size)
     if not as_labels:
-        return found
-    scales = np.abs(found) if geometric else np.full(size, max(abs(start), abs(stop)) or 1.0)
-    digits = 9 - np.floor(np.log10(scales)).astype(int)
-    short = np.array(
-        [round(value, places) + 0.0 for value, places in zip(found.tolist(), digits.tolist(), strict=True)]
-    )
-    return np.where(np.abs(short - found) < 1e-14 * scales, short, found)
+        return points
+    scales = np.abs(points) if geometric else np.full(size, max(abs(start), abs(stop)) or 1.0)
+    return _without_rounding_errors(points, scales)
+
+
+def _without_rounding_errors(points: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Each point as a decimal of ten digits, if only float64's rounding of numbers of that scale sets them apart."""
+    decimals = 9 - np.floor(np.log10(scales)).astype(int)
+    rounded = np.array([round(point, places) for point, places in zip(points.tolist(), decimals.tolist(), strict=True)])
+    rounded += 0.0  # This turns -0.0 into 0.0.
+    return np.where(np.abs(rounded - points) < 1e-14 * scales, rounded, points)
 
 
 def warn_of_slips(name: str, text: str, *, may_repeat: bool = False) -> None:
     """Point out values that can run, but are probably not what was meant."""
-    plain, found = text.strip(), values(name, text, as_labels=True)
-    read_as = f"{name}={plain} is read as the values {', '.join(f'{value:g}' for value in found[:6])}"
-    if re.search(r"(?<![\d.])[1-9]\d{0,2},000(?![\d.])", plain):
-        slip = f"{read_as}. If the comma separates thousands, leave it out."
-    elif re.search(r"\d,0\d", plain) or (name in SMALL and re.fullmatch(r"0,\d+", plain)):
-        slip = f"{read_as}. If the comma is a decimal mark, write a point in its place."
-    elif single := [p for item in plain.strip("[]").split(",") if len(p := item.split(":")) > 2 and _one_of_two(p)]:
-        slip = (
-            f"{name}={plain} has a count of 1, so it stops at {single[0][0]}. A range is start:stop:count, not a step."
-        )
-    elif not may_repeat and (counts := np.unique(found, return_counts=True))[1].max() > 1:
-        slip = f"{name}={plain} holds {counts[0][counts[1].argmax()]:g} more than once, so that point is run again."
-    else:
-        return
-    warnings.warn(slip, stacklevel=1)
+    slip = _likely_slip(name, text.strip(), may_repeat)
+    if slip is not None:
+        warnings.warn(slip, stacklevel=1)
 
 
-def _one_of_two(parts: list[str]) -> bool:
-    start, stop, count = (number("range", part) for part in parts[:3])
-    return count == 1 and start != stop
+def _likely_slip(name: str, text: str, may_repeat: bool) -> str | None:
+    numbers = values(name, text, as_labels=True)
+    first_few = ", ".join(f"{value:g}" for value in numbers[:6])
+    read_as = f"{name}={text} is read as the values {first_few}"
+    if re.search(r"(?<![\d.])[1-9]\d{0,2},000(?![\d.])", text):
+        return f"{read_as}. If the comma separates thousands, leave it out."
+    if re.search(r"\d,0\d", text) or (name in SMALL and re.fullmatch(r"0,\d+", text)):
+        return f"{read_as}. If the comma is a decimal mark, write a point in its place."
+    for item in text.strip("[]").split(","):
+        if ":" in item:
+            parts = item.split(":")
+            start, stop, count = (number(name, part) for part in parts[:3])
+            if count == 1 and start != stop:
+                slip = f"{name}={text} has a count of 1, so it stops at {parts[0]}."
+                return f"{slip} A range is start:stop:count, not a step."
+    distinct, counts = np.unique(numbers, return_counts=True)
+    if counts.max() > 1 and not may_repeat:
+        return f"{name}={text} holds {distinct[counts.argmax()]:g} more than once, so that point is run again."
+    return None
 
 
-def lengths(name: str, text: str, epochs: int) -> np.ndarray | float:
+def lengths(name: str, text: str, num_epochs: int) -> np.ndarray | float:
     """A number of steps, or one for each epoch."""
-    found = values(name, text)
-    if re.fullmatch(THOUSANDS, text.strip()) and (len(found) != epochs or ",0" in text):
+    steps = values(name, text)
+    # 500,700 may be two epochs' lengths, but 100,000 cannot be.
+    if re.fullmatch(THOUSANDS, text.strip()) and (len(steps) != num_epochs or ",0" in text):
         raise _thousands_separator(name, text.strip())
-    return found if len(found) > 1 else found[0]
+    return steps if len(steps) > 1 else steps[0]
 
 
 def _thousands_separator(name: str, text: str) -> InputError:
@@ -118,12 +130,17 @@ def array(name: str, text: str, axes: int | None) -> np.ndarray:
     else:
         lines = filter(None, (line.strip(" ,") for line in re.split(r"[;\n\]]", text.replace("[", " "))))
         cells = {f"row {index}": re.split(r"\s*,\s*|\s+", line) for index, line in enumerate(lines, 1)}
-    rows = [[number(f"in {place}, {name}", cell) for cell in row] for place, row in cells.items()]
+    rows = []
+    for place, row in cells.items():
+        rows.append([number(f"in {place}, {name}", cell) for cell in row])
     if len({len(row) for row in rows}) != 1:
         raise InputError(f"{name}={text} is not a regular array: give rows of one length, such as '1,0;0,1'.")
-    found = np.array(rows, float)
-    is_vector = (axes == 1 and 1 in found.shape) or (axes is None and len(found) == 1 and found.size > 1)
-    return found.ravel() if is_vector else found
+    matrix = np.array(rows, float)
+    if axes is None:  # The parameter may have any shape, so a single row is a vector.
+        is_vector = len(matrix) == 1 and matrix.size > 1
+    else:
+        is_vector = axes == 1 and 1 in matrix.shape
+    return matrix.ravel() if is_vector else matrix
 
 
 def _cells_of_file(name: str, file: str) -> dict[str, list[str]]:
@@ -132,27 +149,31 @@ def _cells_of_file(name: str, file: str) -> dict[str, list[str]]:
         raw = Path(file).expanduser().read_bytes()
     except OSError as error:
         raise InputError(f"{name}={file} cannot be read ({error.strerror}): give a file that exists.") from None
-    text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", errors="replace")
-    lines = {at: line for at, line in enumerate(text.splitlines(), 1) if not re.match(r"\s*#(\s|$)|sep=", line)}
-    mark = next((mark for mark in ";\t," if any(mark in line for line in lines.values())), " ")
-    rows = (
-        next(csv.reader([line.rstrip(f" {mark}")], delimiter=mark, skipinitialspace=True)) for line in lines.values()
-    )
-    # Where commas do not part the cells, they are decimal marks.
-    return {
-        f"line {at} of {file}": row if mark == "," else [cell.replace(",", ".") for cell in row]
-        for at, row in zip(lines, rows, strict=True)
-        if any(row)
-    }
+    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    lines = {}
+    for line_number, line in enumerate(raw.decode(encoding, errors="replace").splitlines(), 1):
+        if not re.match(r"\s*#(\s|$)|sep=", line):
+            lines[line_number] = line
+    text = "".join(lines.values())
+    separator = next((mark for mark in ";\t," if mark in text), " ")
+
+    cells = {}
+    for line_number, line in lines.items():
+        row = next(csv.reader([line.rstrip(f" {separator}")], delimiter=separator, skipinitialspace=True))
+        if separator != ",":  # Where commas do not part the cells, they are decimal marks.
+            row = [cell.replace(",", ".") for cell in row]
+        if any(row):
+            cells[f"line {line_number} of {file}"] = row
+    return cells
 
 
-def setting(name: str, text: str, usual: object) -> object:
-    """A value of the same type as `usual`."""
+def setting(name: str, text: str, example: object) -> object:
+    """A value of the same type as `example`."""
     if "," in text:
         raise InputError(f"{name}={text} is a setting, which cannot be an axis: give one value, and run once for each.")
-    if isinstance(usual, bool):
+    if isinstance(example, bool):
         return SWITCHES[one_of(name, text.strip().lower(), SWITCHES)]
-    return whole(name, number(name, text), at_least=-(2**63)) if isinstance(usual, int) else text.strip()
+    return whole(name, number(name, text), at_least=-(2**63)) if isinstance(example, int) else text.strip()
 
 
 def choice(name: str, text: str, known: Collection[str]) -> str:
@@ -167,11 +188,11 @@ def words(text: str) -> list[str]:
 
 def assignments(option: str, texts: Sequence[str]) -> dict[str, str]:
     """Repeated NAME=VALUES options."""
-    found = {}
+    by_name = {}
     for text in texts:
         name, sign, rest = text.partition("=")
         name = name.strip().replace("-", "_")
-        if not sign or name in found:
+        if not sign or name in by_name:
             raise InputError(f"{option} {text!r} cannot be used: give NAME=VALUES, once for each name.")
-        found[name] = rest
-    return found
+        by_name[name] = rest
+    return by_name

@@ -46,7 +46,8 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def decimal_mark(columns: Sequence[pd.Series], separator: str | None, log: Log) -> str:
     """The decimal mark that the written numbers of a table share."""
-    votes, doubtful = {".": 0, ",": 0}, []
+    votes = {".": 0, ",": 0}
+    doubtful: list[tuple[Any, str]] = []
     for column in columns:
         for row, cell in sample(column).items() if column.dtype.kind == "O" else ():
             if isinstance(cell, str):
@@ -118,7 +119,8 @@ def suspected_marker(values: np.ndarray) -> float | None:
     if len(distinct) < 5:
         return None
     for end, others in ((0, slice(1, None)), (-1, slice(-1))):
-        value, rest = float(distinct[end]), distinct[others]
+        value = float(distinct[end])
+        rest = distinct[others]
         nines = bool(re.fullmatch(r"-?9{2,}(\.9+|\.0)", str(value)))
         distance = np.abs(rest - value).min()
         apart = distance > 3 * np.sqrt(np.cov(rest, fweights=counts[others]))

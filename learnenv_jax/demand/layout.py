@@ -51,13 +51,16 @@ def split(lines: list[str], separator: str) -> list[list[str]]:
         bare = re.sub(rf"^\s*{COMMENT}\s*(?=[^\s,;|])", "", line)
         text = " ".join(bare.split()) if separator == " " else bare
         cells = [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
-        rows += [[] if bare != line and any(map(VALUE.fullmatch, cells)) else cells] + [[]] * further
+        is_commented_data = bare != line and any(map(VALUE.fullmatch, cells))
+        rows.append([] if is_commented_data else cells)
+        rows.extend([] for _ in range(further))
     return rows
 
 
 def find_separator(lines: list[str], wanted: Sequence[str], log: Log) -> str:
     """The separator that turns most of the text into numbers and dates, under a header that is wide enough."""
-    scores, widths = {}, {}
+    scores = {}
+    widths = {}
     for separator in SEPARATORS:
         rows = split(lines, separator)
         if layout := find_layout(rows, wanted):

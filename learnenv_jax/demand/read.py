@@ -1,5 +1,6 @@
 """`read_demand`."""
 
+import datetime
 import os
 import warnings
 from collections.abc import Sequence
@@ -26,10 +27,10 @@ def read_demand(
     *,
     time: str | Sequence[str] | None = None,
     by: str | None = None,
-    missing: Any = None,
+    missing: float | str | Sequence[float | str] | None = None,
     max_gap: int = 3,
-    resample: Any = None,
-    spread: Any = None,
+    resample: str | float | datetime.timedelta | None = None,
+    spread: float | Sequence[float] | np.ndarray | None = None,
     interval: float | None = None,
     repeats: int | None = None,
     dayfirst: bool | None = None,
@@ -58,7 +59,21 @@ def read_demand(
             or longer if the demand would change more abruptly than the paper's.
         repeats: how many times the record is played. By default it fills the paper's 5e7 steps.
         dayfirst: whether 01/02/2024 is the first of February.
-        decimal, separator, encoding, sheet: how the file was saved, if that is not found.
+        decimal: the decimal mark, "." or ",". By default it is found, as the next three are.
+        separator: the character between the cells of a text file.
+        encoding: the encoding of a text file, such as "cp1252".
+        sheet: the name of a workbook's sheet.
+
+    Returns:
+        A `Recorded` environment whose `series` has the shape (samples, metabolites), with a metabolite for each column.
+
+    Examples:
+        >>> import pandas as pd
+        >>> hours = np.arange(200)
+        >>> pd.DataFrame({"nitrate": 50 + 5 * np.sin(hours / 4)}).to_csv("demand.csv", index=False)
+        >>> env = le.read_demand("demand.csv")
+        >>> env.names, env.series.shape
+        (('nitrate',), (200, 1))
     """
     max_gap = whole("max_gap", max_gap, at_least=0)
     interval = None if interval is None else positive("interval", interval)
@@ -79,7 +94,8 @@ def read_demand(
         decimal = cells.decimal_mark(list(filter(cells.holds_numbers, written)), separator, log)
     times = read_times(table, clocks, one_of("decimal", decimal, (".", ",")), dayfirst, log)
     timed = timed_rows(table, clocks, times, log)
-    table, times = table[timed], times._replace(values=times.values[timed])
+    table = table[timed]
+    times = times._replace(values=times.values[timed])
 
     if by is None:
         rows.refuse_long_form(table, [name for name in others if table[name].ndim == 1], times, log)
@@ -91,9 +107,9 @@ def read_demand(
         log.changes.append(f"Closed up {holes:,} {log.row_word}(s) without data, since no times say they are gaps.")
     names, parts = _series(table, times, wanted, numeric, by, log)
     ordered = []
-    for part, own in parts:
+    for part, part_times in parts:
         values = pd.DataFrame({name: _values(part[name], decimal, _listed(missing), log) for name in part}, part.index)
-        ordered.append(rows.in_order(values, own, log))
+        ordered.append(rows.in_order(values, part_times, log))
         if resample is None:
             rows.refuse_shared_times(ordered[-1], times, log)
     frame = rows.side_by_side(ordered, averaged=resample is not None)
@@ -107,18 +123,24 @@ def read_demand(
 
 
 def _listed(value: Any) -> list | None:
-    return None if value is None else list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if value is None:
+        return None
+    if np.iterable(value) and not isinstance(value, str):
+        return list(value)
+    return [value]
 
 
 def _table(
     source: Any, wanted: list[str], separator: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[pd.DataFrame, str | None, Log]:
     if isinstance(source, pd.DataFrame | pd.Series):
-        log, table = Log("the DataFrame", "row"), from_frame(source)
+        log = Log("the DataFrame", "row")
+        table = from_frame(source)
         table = table.dropna(how="all") if time_columns(table, wanted) else table
     else:
         path = as_path("source", source)
-        log, raw = Log(str(path)), read_bytes(path)
+        log = Log(str(path))
+        raw = read_bytes(path)
         if raw.startswith(WORKBOOK_MARKS):
             log.row_word = "row"
             table = from_sheet(read_sheet(raw, sheet, log), wanted, log)
@@ -131,14 +153,14 @@ def _table(
     return table, separator, log
 
 
-def _time_names(table: pd.DataFrame, given: list | None, spoken_for: list[str], log: Log) -> list[str]:
-    if given is not None:
-        return [find_column("time", name, list(table), log) for name in given]
-    found = time_columns(table, spoken_for)
+def _time_names(table: pd.DataFrame, named: list | None, spoken_for: list[str], log: Log) -> list[str]:
+    if named is not None:
+        return [find_column("time", name, list(table), log) for name in named]
+    clocks = time_columns(table, spoken_for)
     log.notes.append(
-        f"Times are from {listing(found)}." if found else "No column of times: rows count as evenly spaced."
+        f"Times are from {listing(clocks)}." if clocks else "No column of times: rows count as evenly spaced."
     )
-    return found
+    return clocks
 
 
 def _series(
@@ -161,9 +183,9 @@ def _series(
     parts = []
     for name in names:
         label, column = pairs[known.index(name)]
-        own = (labels == label).to_numpy()
-        at = np.arange(own.sum(), dtype=float) if times.unit == "row" else times.values[own]
-        parts.append((table.loc[own, [column]].set_axis([name], axis=1), times._replace(values=at)))
+        in_series = (labels == label).to_numpy()
+        series_times = np.arange(in_series.sum(), dtype=float) if times.unit == "row" else times.values[in_series]
+        parts.append((table.loc[in_series, [column]].set_axis([name], axis=1), times._replace(values=series_times)))
     return names, parts
 
 
@@ -171,16 +193,16 @@ def _values(column: pd.Series, decimal: str, missing: list | None, log: Log) -> 
     values = cells.numbers(column, decimal, missing, log)
     if missing != [] and (marker := cells.suspected_marker(values)) is not None:
         hits = values == marker
-        found = (
+        suspicion = (
             f"{marker:g} in {column.name!r} looks like a marker for missing values: it lies far from all others, and "
             f"comes {hits.sum():,} time(s), first on {log.place(column.index[hits.argmax()])}."
         )
         if missing is None:
             raise InputError(
-                f"{log.source}: {found} Pass {option('missing', int(marker) if marker.is_integer() else marker)} "
+                f"{log.source}: {suspicion} Pass {option('missing', int(marker) if marker.is_integer() else marker)} "
                 "if it is one, or missing=[] (--missing none) if it was measured."
             )
-        log.changes.append(f"{found} It was kept, since missing does not list it.")
+        log.changes.append(f"{suspicion} It was kept, since missing does not list it.")
     return values
 
 

@@ -53,13 +53,17 @@ class Reading:
     changes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        timing = f", {duration(self.spacing, self.time_unit)} apart from {self.start}" * (self.time_unit != "row")
+        timing = ""
+        if self.time_unit != "row":
+            timing = f", {duration(self.spacing, self.time_unit)} apart from {self.start}"
         lines = [f"Read {self.samples:,} samples from {self.source}{timing}."]
         width = max(map(len, self.columns))
         for name, mean, sd, filled, offset, factor in zip(
             self.columns, self.mean, self.sd, self.filled, self.offset, self.factor, strict=True
         ):
-            rule = f"{offset:.4g} + " * bool(offset) + f"value / {1 / factor:.6g}"
+            rule = f"value / {1 / factor:.6g}"
+            if offset:
+                rule = f"{offset:.4g} + {rule}"
             lines.append(
                 f"  {name:{width}}  mean {mean:.6g}, sd {sd:.4g}, {filled:,} filled; "
                 f"demand = {rule}, with sd {sd * factor:.3g}"
@@ -101,4 +105,7 @@ def option(name: str, value: Any) -> str:
 
 def listing(names: Iterable[Any], most: int = 20) -> str:
     shown = [repr(str(name)) for name in names]
-    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)
+    text = ", ".join(shown[:most])
+    if len(shown) > most:
+        text += f" and {len(shown) - most} more"
+    return text

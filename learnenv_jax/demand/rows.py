@@ -15,10 +15,12 @@ ROW = "\0row"
 
 def in_order(values: pd.DataFrame, times: Times, log: Log) -> pd.DataFrame:
     """The rows of one series, indexed by rising time. Rows that only repeat another are dropped."""
-    frame, at = values.assign(**{ROW: values.index}), times.values
+    frame = values.assign(**{ROW: values.index})
+    at = times.values
     if len(at) > 1:
         if np.median(np.diff(at)) < 0:
-            frame, at = frame[::-1], at[::-1]
+            frame = frame[::-1]
+            at = at[::-1]
             log.notes.append("The rows run backwards in time, and were reversed.")
         at = without_clock_changes(times, at, log)
         if (early := np.diff(at) < 0).any():

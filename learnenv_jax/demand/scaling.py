@@ -11,7 +11,10 @@ from ..errors import InputError
 from .report import Log, option
 
 # The paper's demand along its main direction, and the length of its runs.
-PAPER_GAMMA, PAPER_SPREAD, PAPER_CORRELATION_TIME, PAPER_STEPS = 0.35, 0.2, 1 / 8.75, 5e7
+PAPER_GAMMA = 0.35
+PAPER_SPREAD = 0.2
+PAPER_CORRELATION_TIME = 1 / 8.75
+PAPER_STEPS = 5e7
 # A shifted column stays above this by default: a demand near 0 needs very short steps.
 LOWEST_SHIFTED = 0.1
 # Repeats are laid out in memory, so this bounds them to 100 MB a column.
@@ -30,7 +33,9 @@ def demand_scale(values: np.ndarray, names: list[str], spread: Any, log: Log) ->
 
 
 def _column_scale(column: np.ndarray, name: str, spread: float | None, log: Log) -> tuple[float, float]:
-    mean, sd, lowest = column.mean(), column.std(ddof=1), column.min()
+    mean = column.mean()
+    sd = column.std(ddof=1)
+    lowest = column.min()
     if spread is None and lowest > 0:
         if sd < 0.02 * mean:
             log.notes.append(
@@ -82,7 +87,8 @@ def default_repeats(samples: int, interval: float) -> int:
 
 def note_seam(series: np.ndarray, names: list[str], log: Log) -> None:
     """Say if going back to the start is a greater jump than any that was measured."""
-    jumps, largest = np.abs(series[0] - series[-1]), np.abs(np.diff(series, axis=0)).max(axis=0)
+    jumps = np.abs(series[0] - series[-1])
+    largest = np.abs(np.diff(series, axis=0)).max(axis=0)
     for column in np.flatnonzero(jumps > 1.5 * largest)[:1]:
         log.notes.append(
             f"Between passes the demand for {names[column]!r} jumps by {jumps[column]:.2g}, where its largest measured "

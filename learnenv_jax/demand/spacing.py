@@ -96,8 +96,10 @@ def _checked_count(count: float, at: np.ndarray, times: Times, log: Log) -> int:
 def trimmed(even: Even, names: list[str], log: Log) -> Even:
     """Without the samples at either end that some column lacks: there is nothing to interpolate them from."""
     measured = ~np.isnan(even.values)
-    starts, ends = measured.argmax(axis=0), len(measured) - measured[::-1].argmax(axis=0)
-    first, end = starts.max(), ends.min()
+    starts = measured.argmax(axis=0)
+    ends = len(measured) - measured[::-1].argmax(axis=0)
+    first = starts.max()
+    end = ends.min()
     if (empty := ~measured.any(axis=0)).any():
         raise InputError(f"{log.source} has no values in {names[empty.argmax()]!r}: choose other columns.")
     if end - first < 2 or not measured[first:end].any(axis=0).all():
@@ -113,7 +115,9 @@ def trimmed(even: Even, names: list[str], log: Log) -> Even:
 
 def filled(even: Even, names: list[str], times: Times, max_gap: int, log: Log) -> np.ndarray:
     """The values with straight lines across their gaps, none of which may be longer than `max_gap` samples."""
-    values, places, gaps = even.values.copy(), np.arange(len(even.values)), []
+    values = even.values.copy()
+    places = np.arange(len(even.values))
+    gaps = []
     for name, column in zip(names, values.T, strict=True):
         known = np.flatnonzero(~np.isnan(column))
         if len(known) < len(column):

@@ -19,17 +19,19 @@ SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.IGNORECASE)
 
 def find_column(argument: str, name: Any, known: Sequence[str], log: Log) -> str:
     """The one column that `name` means."""
-    matches = [one for one in known if one == str(name)] or [one for one in known if plain(one) == plain(name)]
+    matches = [column for column in known if column == str(name)]
+    if not matches:
+        matches = [column for column in known if plain(column) == plain(name)]
     if len(matches) > 1:
         raise InputError(f"{log.source} has {len(matches)} columns called {name!r}: give each a name of its own.")
     if not matches:
-        nearest = difflib.get_close_matches(plain(name), {plain(one): one for one in known}, n=1)
-        hint = next((f"did you mean {one!r}? Choose" for one in known if [plain(one)] == nearest), "choose")
-        quoting = any("," in one and plain(one.partition(",")[0]) == plain(name) for one in known)
-        raise InputError(
-            f"{argument}: {log.source} has no column {brief(name)}: {hint} from {listing(known)}."
-            + """ On the command line, put a name that has a comma in double quotes, as in '"A, B"'.""" * quoting
-        )
+        plain_names = [plain(column) for column in known]
+        nearest = difflib.get_close_matches(plain(name), plain_names, n=1)
+        hint = f"did you mean {known[plain_names.index(nearest[0])]!r}? Choose" if nearest else "choose"
+        message = f"{argument}: {log.source} has no column {brief(name)}: {hint} from {listing(known)}."
+        if any("," in column and plain(column.partition(",")[0]) == plain(name) for column in known):
+            message += """ On the command line, put a name that has a comma in double quotes, as in '"A, B"'."""
+        raise InputError(message)
     return matches[0]
 
 

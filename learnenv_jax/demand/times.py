@@ -16,7 +16,8 @@ from . import cells
 from .layout import CLOCK, NUMBER, VALUE, plain
 from .report import Log, option
 
-HOUR, DAY = 3600, 86400
+HOUR = 3600
+DAY = 86400
 TIME_NAME = re.compile(
     r"(elapsed |unix |epoch )?(t|time|times|timestamp|timepoint|date|datetime|zeit|datum|temps|tiempo|fecha|elapsed"
     r"|epoch|seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?)([ _.]*[(\[].*|[ _./]+(in )?[a-z]{1,7})?"
@@ -41,7 +42,7 @@ class Times(NamedTuple):
 
     def show(self, value: float) -> str:
         if not self.dated:
-            return f"{value:.10g}" + " s" * (self.unit == "s")
+            return f"{value:.10g} s" if self.unit == "s" else f"{value:.10g}"
         return str(pd.Timestamp(round(value * 1000), unit="ms")).removesuffix(" 00:00:00")
 
 
@@ -50,7 +51,8 @@ def time_columns(table: pd.DataFrame, wanted: Sequence[str]) -> list[str]:
     names = [name for name in table if plain(name) not in map(plain, wanted) and table[name].ndim == 1]
     kinds = {name: _kind(table[name]) for name in names}
     by_word = {plain(name): name for name in names}
-    dates, clocks = ([name for name in names if kinds[name] == kind] for kind in ("date", "clock"))
+    dates = [name for name in names if kinds[name] == "date"]
+    clocks = [name for name in names if kinds[name] == "clock"]
     if stamps := [name for name in names if kinds[name] == "stamp"]:
         return stamps[:1]
     if dates:
@@ -107,7 +109,8 @@ def _kind(column: pd.Series) -> str:
 def read_times(table: pd.DataFrame, names: Sequence[str], decimal: str, dayfirst: bool | None, log: Log) -> Times:
     if not names:
         return Times(np.arange(len(table), dtype=float), "row")
-    first, kind = table[names[0]], _kind(table[names[0]])
+    first = table[names[0]]
+    kind = _kind(table[names[0]])
     if len(names) > 1 and kind not in ("date", "stamp"):
         parts = {word: pd.to_numeric(table[name], errors="coerce") for word, name in zip(CALENDAR, names, strict=False)}
         if parts["month"].isna().all():
@@ -192,17 +195,18 @@ def _dates(texts: list[str], dayfirst: bool | None, place: Any, log: Log) -> np.
     doubtful = [index for index, match in enumerate(matches) if match]
     if not doubtful:
         return seconds
-    one, two, year = np.array([match.groups() for match in matches if match], int).T
+    first_field, second_field, year = np.array([match.groups() for match in matches if match], int).T
     year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
     readings = {
         order: _seconds(pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce"))
-        for order, day, month in ((True, one, two), (False, two, one))
+        for order, day, month in ((True, first_field, second_field), (False, second_field, first_field))
     }
     if dayfirst is None:
         failures = {order: np.isnan(reading).sum() for order, reading in readings.items()}
-        if failures[True] == failures[False] and len(doubtful) > 1 and (one != two).any():
+        if failures[True] == failures[False] and len(doubtful) > 1 and (first_field != second_field).any():
+            example = texts[doubtful[np.argmax(first_field != second_field)]]
             raise InputError(
-                f"{log.source} has {place(texts[doubtful[np.argmax(one != two)]])}, and no date shows whether the day "
+                f"{log.source} has {place(example)}, and no date shows whether the day "
                 f"or the month comes first: pass {option('dayfirst', True)} or {option('dayfirst', False)}."
             )
         dayfirst = bool(failures[True] < failures[False])
@@ -240,7 +244,8 @@ def without_clock_changes(times: Times, seconds: np.ndarray, log: Log) -> np.nda
         return seconds
     shifts = np.zeros(len(seconds))
     for index in np.flatnonzero(np.abs(np.abs(steps - usual) - HOUR) < 0.1 * min(usual, HOUR)):
-        jump, night = np.sign(steps[index] - usual) * HOUR, (seconds[index] + usual) // DAY * DAY
+        jump = np.sign(steps[index] - usual) * HOUR
+        night = (seconds[index] + usual) // DAY * DAY
         if seconds[index] - night < 4 * HOUR and jump in _clock_changes(night):
             shifts[index + 1] = jump
             way = "forward" if jump > 0 else "back"

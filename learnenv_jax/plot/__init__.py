@@ -1,4 +1,4 @@
-"""Pictures of results. Each function draws on `ax`, or on new axes, and returns them."""
+"""Pictures of results. `overview` and `demand` make whole figures. The others draw on `ax`, or on new axes."""
 
 from ..results.means import interval
 from .demand import demand

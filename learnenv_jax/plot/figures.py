@@ -1,8 +1,9 @@
 """Whole figures: the panels that suit a result."""
 
+import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import InputError
+from ..integers import ceil_div
 from ..results.means import is_angle
 from .fits import fit_history, history_of
 from .lines import curves
@@ -18,18 +20,22 @@ from .slices import caption, check_quantity, evenly, grid_dims, matching, prepar
 from .style import BESIDE, COLOURS, LEGEND
 from .time_series import epoch_ends, series, series_name
 
+if TYPE_CHECKING:
+    from ..fitting.result import Fit
+
 # Two axes with this many values each make a heat map.
 LONG_AXIS = 5
 MAX_COLUMNS = 5
 MAX_PANELS = 20
 MAX_MAPS = 8
 MAX_EPOCH_CAPTIONS = 8
+LEGEND_ROWS_PER_INCH = 6
 # Panels whose peaks differ by more than this get their own scales.
 MAX_SHARED_RATIO = 10
 
 
 def overview(
-    data: Any,
+    data: "xr.Dataset | Fit",
     quantity: str | None = None,
     x: str | None = None,
     y: str | None = None,
@@ -39,9 +45,28 @@ def overview(
     """The picture that `learnenv plot` draws: the panels that suit this result.
 
     A recorded sweep gets time series, two long axes or a `y` get heat maps, and other sweeps get curves.
+
+    Args:
+        data: the result of `sweep`, `fit_kappa` or `fit`, or a selection from a sweep.
+        quantity: the variable to draw, such as "learned_angle". By default performance and CIP.
+        x: the swept parameter on the horizontal axis, or "cip". By default the one with the most values.
+        y: the swept parameter on the vertical axis of a heat map.
+        theory: the same quantities on the same or a finer grid, as in `curves`.
+
+    Returns:
+        A Matplotlib figure. It is not managed by pyplot, so save it, or show it in a notebook.
+
+    Examples:
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), {"tau": [0.1, 0.2]}, steps=1e6)
+        >>> figure = le.plot.overview(data)
+        >>> [ax.get_ylabel() for ax in figure.axes]
+        ['performance', 'control input power']
+        >>> figure.savefig("overview.png")
     """
-    if (history := history_of(data)) is not None:
-        return _of_fit(history, [quantity] if quantity else [str(name) for name in history if name != "halvings"])
+    history = history_of(data)
+    if history is not None:
+        names = [str(name) for name in history if name != "halvings"]
+        return _of_fit(history, [quantity] if quantity else names)
     if isinstance(data, xr.Dataset) and "history_kappa" in data:
         return _of_fit(data, ["cip"])
     if not isinstance(data, xr.Dataset) or not ("status" in data or "performance" in data):
@@ -50,10 +75,15 @@ def overview(
     main = "deviation" if "deviation" in data else "performance"
     if "step" in data.dims and x in (None, "time", "step") and y is None and theory is None:
         return _of_series(data, quantity, main)
-    names = [quantity] if quantity else [main] if x == "cip" else [main, "cip"]
+    if quantity:
+        names = [quantity]
+    elif x == "cip":
+        names = [main]
+    else:
+        names = [main, "cip"]
     theory = saved_theory(data) if theory is None else theory
-    long = [dim for dim in grid_dims(data) if dim != "circuit" and data.sizes[dim] >= LONG_AXIS]
-    if y is not None or (x is None and len(long) > 1):
+    long_axes = [dim for dim in grid_dims(data) if dim != "circuit" and data.sizes[dim] >= LONG_AXIS]
+    if y is not None or (x is None and len(long_axes) > 1):
         return _of_maps(data, names, *map_axes(data, x, y), theory)
     return _of_curves(data, names, x, theory)
 
@@ -68,7 +98,8 @@ def _of_fit(fit: xr.Dataset, names: list[str]) -> Figure:
 def _of_curves(data: xr.Dataset, names: list[str], x: str | None, theory: xr.Dataset | None) -> Figure:
     figure = Figure((1.8 + 4.6 * len(names), 4), layout="constrained")
     axes = figure.subplots(1, len(names), squeeze=False).ravel()
-    span = wide_span(np.append(data.get("cip", []), [] if theory is None else theory.get("cip", [])))
+    predicted_cip: Any = [] if theory is None else theory.get("cip", [])
+    span = wide_span(np.append(data.get("cip", []), predicted_cip))
     for name, ax in zip(names, axes, strict=True):
         curves(data, name, x, ax=ax, theory=theory)
         if span and name == "cip":
@@ -87,18 +118,28 @@ def _of_maps(data: xr.Dataset, names: list[str], x: str, y: str, theory: xr.Data
         check_quantity(data, name)
     kept = [str(data[x].dims[0]), str(data[y].dims[0])]
     parts = list(slices(data, [dim for dim in data[names[0]].dims if dim not in (*kept, "realization")]))
-    rows = []
-    for title, part in (parts[index] for index in evenly(len(parts), MAX_MAPS)):
-        rows.append((title, part))
-        if theory is not None and (predicted := matching(theory, names[0], part, kept)) is not None:
-            rows.append((f"{title}, theory".lstrip(", "), prepared(predicted.drop_vars("status", errors="ignore"))))
-    columns = len(names) if len(names) > 1 else min(len(rows), 2 if len(rows) == 4 else 3)
-    depth = math.ceil(len(rows) * len(names) / columns)
-    figure = Figure((5.4 * columns, 4 * depth), layout="constrained")
+    maps = []
+    for index in evenly(len(parts), MAX_MAPS):
+        title, part = parts[index]
+        maps.append((title, part))
+        predicted = None if theory is None else matching(theory, names[0], part, kept)
+        if predicted is not None:
+            theory_title = f"{title}, theory" if title else "theory"
+            maps.append((theory_title, prepared(predicted.drop_vars("status", errors="ignore"))))
+
+    if len(names) > 1:
+        num_columns = len(names)
+    elif len(maps) == 4:
+        num_columns = 2
+    else:
+        num_columns = min(len(maps), 3)
+    num_rows = ceil_div(len(maps) * len(names), num_columns)
+    figure = Figure((5.4 * num_columns, 4 * num_rows), layout="constrained")
     scales = {name: colour_scale(data, name) for name in names}
-    for place, (title, part, name) in enumerate(((*row, name) for row in rows for name in names), 1):
+    for place, ((title, part), name) in enumerate(itertools.product(maps, names), 1):
         if name in part:
-            ax = heatmap(part, name, x, y, ax=figure.add_subplot(depth, columns, place), norm=scales[name])
+            ax = figure.add_subplot(num_rows, num_columns, place)
+            heatmap(part, name, x, y, ax=ax, norm=scales[name])
             ax.set_title(title, loc="left", fontsize="medium", pad=16 if ax.get_legend() else None)
     _say_if_cut(figure, MAX_MAPS, len(parts))
     return figure
@@ -107,50 +148,74 @@ def _of_maps(data: xr.Dataset, names: list[str], x: str, y: str, theory: xr.Data
 def _of_series(data: xr.Dataset, quantity: str | None, main: str) -> Figure:
     """A column of small panels for each run. A few runs of one plain quantity share a panel."""
     # The last dimension runs across: the longest one that fits.
-    dims = sorted(grid_dims(data), key=lambda dim: data.sizes[dim] * (data.sizes[dim] <= MAX_COLUMNS))
-    dims = [dim for dim in dims if dim != "epoch"]
-    count = math.prod(data.sizes[dim] for dim in dims)
-    names = [quantity] if quantity else ["demand", "activity", main] if count <= MAX_COLUMNS else ["activity", main]
-    one_line = set(data[series_name(data, names[0])].dims) <= {*dims, "step", "realization"}
-    runs = list(slices(data, [] if one_line and count <= len(COLOURS) else dims))
+    dims = [dim for dim in grid_dims(data) if dim != "epoch"]
+    dims.sort(key=lambda dim: data.sizes[dim] if data.sizes[dim] <= MAX_COLUMNS else 0)
+    num_runs = math.prod(data.sizes[dim] for dim in dims)
+    if quantity:
+        names = [quantity]
+    elif num_runs <= MAX_COLUMNS:
+        names = ["demand", "activity", main]
+    else:
+        names = ["activity", main]
+    is_one_line = set(data[series_name(data, names[0])].dims) <= {*dims, "step", "realization"}
+    share_a_panel = is_one_line and num_runs <= len(COLOURS)
+    runs = list(slices(data, [] if share_a_panel else dims))
     shown = [runs[index] for index in evenly(len(runs), MAX_PANELS)]
-    last = data.sizes[dims[-1]] if dims else 1
-    fits_grid = len(shown) > MAX_COLUMNS and 3 <= last <= MAX_COLUMNS and len(shown) == len(runs)
-    columns = last if fits_grid else math.ceil(len(shown) / math.ceil(len(shown) / MAX_COLUMNS))
-    depth = math.ceil(len(shown) / columns) * len(names)
-    size = (1.5 + max(6.5, 2.7 * columns), 1 + depth * (2 if depth <= 3 else 1.5))
-    figure = Figure(size, layout="constrained")
-    axes = figure.subplots(depth, columns, sharex=True, squeeze=False)
+
+    last_size = data.sizes[dims[-1]] if dims else 1
+    if len(shown) == len(runs) and len(shown) > MAX_COLUMNS and 3 <= last_size <= MAX_COLUMNS:
+        num_columns = last_size
+    else:  # Fill the fewest rows as evenly as possible.
+        fewest_rows = ceil_div(len(shown), MAX_COLUMNS)
+        num_columns = ceil_div(len(shown), fewest_rows)
+    num_rows = ceil_div(len(shown), num_columns) * len(names)
+    width = 1.5 + max(6.5, 2.7 * num_columns)
+    height = 1 + num_rows * (2 if num_rows <= 3 else 1.5)
+    figure = Figure((width, height), layout="constrained")
+    axes = figure.subplots(num_rows, num_columns, sharex=True, squeeze=False)
+
     for row, name in enumerate(names):
         panels = axes[row :: len(names)].ravel()
-        peaks = [float(abs(run[series_name(run, name)]).max()) for _, run in shown]
-        one_scale = is_angle(name) or not max(peaks) > MAX_SHARED_RATIO * min(peaks)
-        for place, (ax, (title, run)) in enumerate(zip(panels, shown, strict=False)):
-            if place and one_scale:
-                ax.sharey(panels[0])
-            series(run.isel(realization=[0]) if name == "demand" else run, name, ax=ax).label_outer()
-            if not one_scale:
-                ax.tick_params(labelleft=True)
-            if row == 0:
-                ax.set_title(title, fontsize="medium" if columns < 3 else "small")
-                if place < columns:
-                    _caption_epochs(ax, data, MAX_EPOCH_CAPTIONS // columns)
-        _one_legend(panels[: len(shown)], panels[columns - 1])
+        _draw_runs(panels, [run for _, run in shown], name)
+        if row == 0:
+            for ax, (title, _) in zip(panels, shown, strict=False):
+                ax.set_title(title, fontsize="medium" if num_columns < 3 else "small")
+            for ax in panels[:num_columns]:
+                _caption_epochs(ax, data, MAX_EPOCH_CAPTIONS // num_columns)
+        _one_legend(panels[: len(shown)], panels[num_columns - 1])
         for place in range(len(shown), len(panels)):
             panels[place].remove()
-            axes[-1 - len(names), place % columns].tick_params(labelbottom=True)
+            # The panel above the gap is now the lowest of its column.
+            axes[-1 - len(names), place % num_columns].tick_params(labelbottom=True)
     _say_if_cut(figure, MAX_PANELS, len(runs))
     return figure
 
 
-def _caption_epochs(ax: Axes, data: xr.Dataset, most: int) -> None:
+def _draw_runs(panels: np.ndarray, runs: list[xr.Dataset], quantity: str) -> None:
+    """One quantity of each run in its panel, on one scale unless their sizes are far apart."""
+    peaks = [float(abs(run[series_name(run, quantity)]).max()) for run in runs]
+    own_scales = not is_angle(quantity) and max(peaks) > MAX_SHARED_RATIO * min(peaks)
+    for ax, run in zip(panels, runs, strict=False):
+        if ax is not panels[0] and not own_scales:
+            ax.sharey(panels[0])
+        if quantity == "demand":  # Its mean over realizations would be flat.
+            run = run.isel(realization=[0])
+        series(run, quantity, ax=ax).label_outer()
+        if own_scales:
+            ax.tick_params(labelleft=True)
+
+
+def _caption_epochs(ax: Axes, data: xr.Dataset, limit: int) -> None:
     """The scheduled values, above the middle of each epoch."""
     ends = epoch_ends(data)
     scheduled = [str(name) for name, coord in data.coords.items() if coord.dims == ("epoch",) and name != "epoch"]
-    if scheduled and len(ends) == data.sizes["epoch"] <= max(most, 2):
-        words = ["\n".join(caption(name, data[name].values[at]) for name in scheduled) for at in range(len(ends))]
+    if scheduled and len(ends) == data.sizes["epoch"] <= max(limit, 2):
+        captions = []
+        for epoch in range(len(ends)):
+            captions.append("\n".join(caption(name, data[name].values[epoch]) for name in scheduled))
+        middles = ends - np.diff(ends, prepend=0) / 2
         top = ax.secondary_xaxis("top")
-        top.set_xticks(ends - np.diff(ends, prepend=0) / 2, words, fontsize="small", color="0.3")
+        top.set_xticks(middles, captions, fontsize="small", color="0.3")
         top.tick_params(length=0)
         top.spines["top"].set_visible(False)
 
@@ -161,13 +226,15 @@ def _one_legend(axes: Iterable[Axes], beside: Axes) -> None:
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-        if (legend := ax.get_legend()) is not None:
+        legend = ax.get_legend()
+        if legend is not None:
             legend.remove()
     if entries:
-        rows = max(int(beside.bbox.height / beside.figure.dpi * 6), 6)
-        beside.legend(entries.values(), entries, ncols=math.ceil(len(entries) / rows), **BESIDE, **LEGEND)
+        height_in_inches = beside.bbox.height / beside.figure.dpi
+        rows = max(int(height_in_inches * LEGEND_ROWS_PER_INCH), 6)
+        beside.legend(entries.values(), entries, ncols=ceil_div(len(entries), rows), **BESIDE, **LEGEND)
 
 
-def _say_if_cut(figure: Figure, most: int, count: int) -> None:
-    if count > most:
-        figure.suptitle(f"{most} of the {count} runs, evenly spread: select others with data.sel", fontsize="medium")
+def _say_if_cut(figure: Figure, limit: int, count: int) -> None:
+    if count > limit:
+        figure.suptitle(f"{limit} of the {count} runs, evenly spread: select others with data.sel", fontsize="medium")

@@ -38,17 +38,29 @@ def curves(
     in the data is dashed. Geometric values get a log axis.
 
     Args:
+        data: the result of a sweep, or a selection from it.
+        quantity: the name of a variable with a value for each run, such as "cip" or "activity".
+        x: the name of a swept parameter, or "cip" to draw the quantity against its cost.
+        ax: the Matplotlib axes to draw on. By default they are new.
         theory: the same quantity on the same or a finer grid, such as `theory.mean_field` gives. It is drawn
             as a line, and the simulated values as points. By default it is what `--theory` saved in the data.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), {"tau": [0.1, 0.2]}, steps=1e6)
+        >>> le.plot.curves(data, "cip").get_xlabel()
+        'time scale τ'
     """
     data = prepared(data)
     theory = saved_theory(data) if theory is None else theory
     check_quantity(data, quantity)
     x, along = _horizontal(data, x)
-    ax, keys = axes_or_new(ax), {}
-    for label, colour, line in coloured(
-        data, [dim for dim in data[quantity].dims if dim not in (along, "realization")]
-    ):
+    ax = axes_or_new(ax)
+    legend_styles = {}  # What the kinds of line and marker mean, whatever their colour.
+    line_dims = [dim for dim in data[quantity].dims if dim not in (along, "realization")]
+    for label, colour, line in coloured(data, line_dims):
         position, mean, margin, line = _points(line, quantity, x, along)
         predicted = None if theory is None else matching(theory, quantity, line, [along])
         joined = len(position) > 3 and position.dtype.kind != "U"
@@ -64,20 +76,22 @@ def curves(
             # A theory that names no circuit must not look as if it were that of each.
             shared = "circuit" in data.dims and "circuit" not in predicted.coords
             _draw_theory(ax, predicted, quantity, x, along, GREY if shared else colour)
-            keys[_noted("theory", predicted[quantity])] = "-"
+            legend_styles[_noted("theory", predicted[quantity])] = "-"
         if quantity == "performance" and "ceiling" in line:
             ceiling = line["ceiling"] if along == "realization" else average(line["ceiling"])
-            ax.plot(
-                position, ceiling, "--" if joined else "*", color=colour, linewidth=1, markersize=8, fillstyle="none"
-            )
-            keys[_noted("ceiling at the same CIP", line["ceiling"])] = "--" if joined else "*"
+            style = "--" if joined else "*"
+            ax.plot(position, ceiling, style, color=colour, linewidth=1, markersize=8, fillstyle="none")
+            legend_styles[_noted("ceiling at the same CIP", line["ceiling"])] = style
         for word, marker in MARKERS.items():
             flagged = line["status"] == word
-            if (hits := (flagged if along == "realization" else flagged.any("realization")).values).any():
-                keys[word.replace("_", "-")] = marker
-                _mark(ax, word, position[hits], mean[hits], colour)
-    for label, form in sorted(keys.items(), key=lambda key: key[1] in MARKERS.values()):
-        ax.plot([], [], form, color=GREY, linewidth=1, fillstyle="none", label=label)
+            if along != "realization":
+                flagged = flagged.any("realization")
+            if flagged.any():
+                legend_styles[word.replace("_", "-")] = marker
+                _mark(ax, word, position[flagged.values], mean[flagged.values], colour)
+    markers_last = sorted(legend_styles, key=lambda label: legend_styles[label] in MARKERS.values())
+    for label in markers_last:
+        ax.plot([], [], legend_styles[label], color=GREY, linewidth=1, fillstyle="none", label=label)
     if x not in ("cip", "realization", "seed") and is_geometric(data[x].values):
         ax.set_xscale("log")
         label_log_axis(ax.xaxis, data[x].values)
@@ -87,7 +101,8 @@ def curves(
     if along == "point" and x != "cip":
         paired = [str(name) for name, coord in data.coords.items() if coord.dims == (along,) and name not in (along, x)]
         if paired:
-            ax.set_xlabel(f"{ax.get_xlabel()}, paired with {', '.join(SYMBOLS.get(n, plain(n)) for n in paired)}")
+            symbols = ", ".join(SYMBOLS.get(name, plain(name)) for name in paired)
+            ax.set_xlabel(f"{ax.get_xlabel()}, paired with {symbols}")
     return ax
 
 
@@ -99,12 +114,12 @@ def _horizontal(data: xr.Dataset, x: str | None) -> tuple[str, str]:
     """The variable on the horizontal axis, and the dimension along which a line runs."""
     dims = grid_dims(data)
     numeric = [dim for dim in dims if dim != "circuit"] or dims or ["realization"]
-    x = (
-        max(numeric, key=lambda dim: data.sizes[dim])
-        if x is None
-        else one_of("x", x, [*sorted(axis_names(data)), "cip"])
-    )
-    return name_along(data, x), numeric[-1] if x == "cip" else str(data[x].dims[0])
+    if x is None:
+        x = max(numeric, key=lambda dim: data.sizes[dim])
+    else:
+        one_of("x", x, [*sorted(axis_names(data)), "cip"])
+    along = numeric[-1] if x == "cip" else str(data[x].dims[0])
+    return name_along(data, x), along
 
 
 def _points(line: xr.Dataset, quantity: str, x: str, along: str) -> tuple[Any, Any, Any, xr.Dataset]:
@@ -117,8 +132,9 @@ def _points(line: xr.Dataset, quantity: str, x: str, along: str) -> tuple[Any, A
         return position, line[quantity].values, NORMAL_95 * errors.values, line
     position = average(line[x]).values
     mean, margin = interval(line, quantity)
-    names = position.dtype.kind in "OU"
-    return np.array([plain(name) for name in position]) if names else position, mean.values, margin.values, line
+    if position.dtype.kind in "OU":
+        position = np.array([plain(name) for name in position])
+    return position, mean.values, margin.values, line
 
 
 def _draw_theory(ax: Axes, theory: xr.Dataset, quantity: str, x: str, along: str, colour: Any) -> None:
@@ -130,11 +146,14 @@ def _draw_theory(ax: Axes, theory: xr.Dataset, quantity: str, x: str, along: str
     else:
         theory = theory if x == "cip" else theory.sortby(x)
         xs, ys = theory[x].values, theory[quantity].values
-        ax.plot(*cut_at_wraps(xs, ys) if is_angle(quantity) else (xs, ys), color=colour, linewidth=1.2)
+        if is_angle(quantity):
+            xs, ys = cut_at_wraps(xs, ys)
+        ax.plot(xs, ys, color=colour, linewidth=1.2)
 
 
 def _mark(ax: Axes, word: str, x: np.ndarray, y: np.ndarray, colour: Any) -> None:
     style: dict[str, Any] = {"color": colour, "fillstyle": "none", "markersize": 10, "markeredgewidth": 0.8}
     if word == "diverged":  # It has no value, so it sits on the bottom edge.
-        y, style["transform"] = np.full(len(x), 0.02), ax.get_xaxis_transform()
+        y = np.full(len(x), 0.02)
+        style["transform"] = ax.get_xaxis_transform()
     ax.plot(x, y, MARKERS[word], **style)

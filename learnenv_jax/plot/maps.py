@@ -30,43 +30,78 @@ def heatmap(
 ) -> Axes:
     """The mean over realizations as a colour, over `x` and `y`: by default the two longest swept axes.
 
-    Points that are not `ok` are marked, and geometric values get a log axis. `norm` sets the colour scale.
+    Points that are not `ok` are marked, and geometric values get a log axis.
+
+    Args:
+        data: the result of a sweep over two parameters. Select one value of any further one.
+        quantity: the name of a variable with one number for each run, such as "cip".
+        x: the name of the swept parameter that runs across.
+        y: the name of the swept parameter that runs up.
+        ax: the Matplotlib axes to draw on. By default they are new.
+        norm: the colour scale. By default it spans the values, and is logarithmic for a CIP that spans decades.
+
+    Returns:
+        The axes. A colour bar is added beside them.
+
+    Examples:
+        >>> grid = {"tau": [0.1, 0.2], "alpha": [0, 45]}
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), grid, steps=1e6)
+        >>> le.plot.heatmap(data, "cip", x="alpha", y="tau").get_ylabel()
+        'time scale τ'
     """
     data = prepared(data)
     check_quantity(data, quantity)
     x, y = map_axes(data, x, y)
-    across, up = data[x].dims[0], data[y].dims[0]
-    others = [dim for dim in data[quantity].dims if dim not in (across, up, "realization")]
-    if several := [str(dim) for dim in others if data.sizes[dim] > 1]:
-        raise InputError(
-            f"{quantity} varies along {several[0]} too: select one with data.isel({several[0]}=0), "
-            "or use plot.overview for a panel each."
-        )
-    data = data.squeeze(others).sortby([name for name in (x, y) if data[name].dtype.kind in "fi"])
-    ax, values = axes_or_new(ax), interval(data, quantity)[0].transpose(up, across).values
-    (columns, x_edges), (rows, y_edges) = _cells(ax, "x", data[x].values), _cells(ax, "y", data[y].values)
-    colours = "twilight" if is_angle(quantity) else "viridis"
+    x_dim = data[x].dims[0]
+    y_dim = data[y].dims[0]
+    other_dims = [dim for dim in data[quantity].dims if dim not in (x_dim, y_dim, "realization")]
+    for dim in other_dims:
+        if data.sizes[dim] > 1:
+            raise InputError(
+                f"{quantity} varies along {dim} too: select one with data.isel({dim}=0), "
+                "or use plot.overview for a panel each."
+            )
+    data = data.squeeze(other_dims).sortby([name for name in (x, y) if data[name].dtype.kind in "fi"])
+    mean, _ = interval(data, quantity)
+    values = mean.transpose(y_dim, x_dim).values
+
+    ax = axes_or_new(ax)
+    x_centres, x_edges = _cells(ax, "x", data[x].values)
+    y_centres, y_edges = _cells(ax, "y", data[y].values)
     scale: Any = norm or colour_scale(data, quantity)
     scale.autoscale_None(np.ma.masked_invalid(values))
-    below, above = (values < scale.vmin).any(), (values > scale.vmax).any()
-    blank = (values <= 0) & isinstance(scale, LogNorm)  # A log scale would draw these like a NaN.
-    values = np.where(blank, scale.vmin, values)
+    pointed_ends = _ends_exceeded(values, scale)
+    if isinstance(scale, LogNorm):  # It would draw these like a NaN.
+        values = np.where(values <= 0, scale.vmin, values)  # type: ignore[arg-type]
+    colours = "twilight" if is_angle(quantity) else "viridis"
     mesh = ax.pcolormesh(x_edges, y_edges, values, cmap=colours, norm=scale)
-    ends = ("neither", "min", "max", "both")[below + 2 * above]
-    ax.figure.colorbar(mesh, ax=ax, label=axis_label(quantity), extend=ends)
-    size = float(np.clip(70 / max(values.shape), 1.5, 5))
-    for word, marker in MARKERS.items():
-        row, column = np.nonzero((data["status"] == word).any("realization").transpose(up, across).values)
-        if len(row):
-            style: dict[str, Any] = {"color": "black", "fillstyle": "none", "markersize": size}
-            halo = [withStroke(linewidth=size / 2.5, foreground="white")]
-            label = word.replace("_", "-")
-            ax.plot(columns[column], rows[row], marker, label=label, mew=size / 6, path_effects=halo, **style)
-    if ax.lines:
-        on_top: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "ncols": 4}
-        ax.legend(markerscale=5 / size, handletextpad=0, columnspacing=0.5, **on_top, **LEGEND)
+    ax.figure.colorbar(mesh, ax=ax, label=axis_label(quantity), extend=pointed_ends)
+    _mark_statuses(ax, data["status"].transpose(y_dim, x_dim, ...), x_centres, y_centres)
     ax.set(xlabel=axis_label(x), ylabel=axis_label(y))
     return ax
+
+
+def _ends_exceeded(values: np.ndarray, scale: Any) -> str:
+    """The ends of the colour scale beyond which values lie, as `colorbar` names them."""
+    some_below = (values < scale.vmin).any()
+    some_above = (values > scale.vmax).any()
+    if some_below:
+        return "both" if some_above else "min"
+    return "max" if some_above else "neither"
+
+
+def _mark_statuses(ax: Axes, status: xr.DataArray, x_centres: np.ndarray, y_centres: np.ndarray) -> None:
+    size = float(np.clip(70 / max(len(x_centres), len(y_centres)), 1.5, 5))
+    style: dict[str, Any] = {"color": "black", "fillstyle": "none", "markersize": size, "markeredgewidth": size / 6}
+    halo = [withStroke(linewidth=size / 2.5, foreground="white")]
+    for word, marker in MARKERS.items():
+        rows, columns = np.nonzero((status == word).any("realization").values)
+        if len(rows):
+            label = word.replace("_", "-")
+            ax.plot(x_centres[columns], y_centres[rows], marker, label=label, path_effects=halo, **style)
+    if ax.lines:
+        on_top: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        ax.legend(ncols=len(MARKERS), markerscale=5 / size, handletextpad=0, columnspacing=0.5, **on_top, **LEGEND)
 
 
 def map_axes(data: xr.Dataset, x: str | None, y: str | None) -> tuple[str, str]:
@@ -86,10 +121,13 @@ def colour_scale(data: xr.Dataset, quantity: str) -> Normalize:
     """Cyclic for an angle, and logarithmic for a CIP that spans decades. Under-resolved points do not stretch it."""
     if is_angle(quantity):
         return Normalize(-90, 90)
-    mean, wild = interval(data, quantity)[0], (data["status"] == "under_resolved").any("realization")
-    values = (mean if wild.all() else mean.where(~wild)).values
-    if quantity == "cip" and (span := wide_span(values)):
-        return LogNorm(max(span[0], span[1] / 10**MAX_DECADES), span[1])
+    mean, _ = interval(data, quantity)
+    under_resolved = (data["status"] == "under_resolved").any("realization")
+    values = mean.values if under_resolved.all() else mean.where(~under_resolved).values
+    span = wide_span(values) if quantity == "cip" else None
+    if span is not None:
+        lowest, highest = span
+        return LogNorm(max(lowest, highest / 10**MAX_DECADES), highest)
     finite = values[np.isfinite(values)]
     return Normalize(finite.min(), finite.max()) if finite.size else Normalize(0, 1)
 
@@ -107,10 +145,11 @@ def _cells(ax: Axes, which: str, values: np.ndarray) -> tuple[np.ndarray, np.nda
         places = np.arange(len(values))
         axis.set_ticks(places, [plain(value) if isinstance(value, str) else f"{value:.4g}" for value in values])
         return places, np.arange(len(values) + 1) - 0.5
-    if geometric := is_geometric(values):
+    geometric = is_geometric(values)
+    if geometric:
         ax.set(**{f"{which}scale": "log"})
         label_log_axis(axis, values)
-    spots = np.log(values) if geometric else values
-    middles = (spots[1:] + spots[:-1]) / 2
-    edges = np.concatenate([[2 * spots[0] - middles[0]], middles, [2 * spots[-1] - middles[-1]]])
+    centres = np.log(values) if geometric else values
+    middles = (centres[1:] + centres[:-1]) / 2
+    edges = np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
     return values, np.exp(edges) if geometric else edges

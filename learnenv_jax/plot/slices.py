@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..checks import one_of
 from ..errors import InputError
+from ..grid import SAME_VALUE
 from ..results.means import pooled
 from .style import SYMBOLS, palette, plain
 
@@ -30,15 +31,21 @@ def grid_dims(data: xr.Dataset) -> list[str]:
 
 
 def check_quantity(data: xr.Dataset, quantity: str) -> None:
-    spanned = set(data["status"].dims)
-    results = [name for name, array in data.items() if spanned <= set(array.dims) and array.dtype.kind in "fib"]
-    one_of("quantity", quantity, [str(name) for name in results if not {"step", "state"} & set(data[name].dims)])
+    run_dims = set(data["status"].dims)
+    drawable = []
+    for name, array in data.items():
+        is_for_each_run = run_dims <= set(array.dims) and not {"step", "state"} & set(array.dims)
+        # slow_variable is a place in the state, so its mean has no meaning.
+        if is_for_each_run and array.dtype.kind in "fib" and name != "slow_variable":
+            drawable.append(str(name))
+    one_of("quantity", quantity, drawable)
 
 
 def axis_names(data: xr.Dataset) -> list[str]:
     """The coordinates that can run along an axis of a picture."""
-    spanned = data["status"].dims
-    return [*{*map(str, spanned), *(str(n) for n, c in data.coords.items() if c.ndim == 1 and c.dims[0] in spanned)}]
+    run_dims = data["status"].dims
+    coords = [name for name, coord in data.coords.items() if coord.ndim == 1 and coord.dims[0] in run_dims]
+    return [str(name) for name in dict.fromkeys([*run_dims, *coords])]
 
 
 def name_along(data: xr.Dataset, dim: str) -> str:
@@ -46,7 +53,8 @@ def name_along(data: xr.Dataset, dim: str) -> str:
     named = [str(name) for name, coord in data.coords.items() if coord.dims == (dim,) and name != dim]
     if dim != "stiffness_index":
         named = [name for name in named if name != "stiffness_index"]
-    return named[0] if named and (dim in ("epoch", "point", "regulator") or dim.endswith("_index")) else dim
+    only_counts = dim in ("epoch", "point", "regulator") or dim.endswith("_index")
+    return named[0] if named and only_counts else dim
 
 
 def caption(name: str, value: Any) -> str:
@@ -54,7 +62,8 @@ def caption(name: str, value: Any) -> str:
     if isinstance(value, str):
         return plain(value)
     if isinstance(value, int):  # A place, as in "regulator 2".
-        return plain(f"{'entry' if re.search(r'_axis[0-9]$', name) else name.replace('_', ' ')} {value}")
+        noun = "entry" if re.search(r"_axis[0-9]$", name) else name.replace("_", " ")
+        return plain(f"{noun} {value}")
     return plain(f"{SYMBOLS.get(name, name.replace('_', ' '))} = {value:.4g}")
 
 
@@ -63,9 +72,11 @@ def slices(data: xr.Dataset, dims: Sequence[Any]) -> Iterator[tuple[str, xr.Data
     for place in itertools.product(*(range(data.sizes[dim]) for dim in dims)):
         words = []
         for dim, index in zip(dims, place, strict=True):
-            value = data[name := name_along(data, dim)][index].item()
+            name = name_along(data, dim)
+            value = data[name][index].item()
             if name == "regulator_name" and (not isinstance(value, str) or not value):
-                name, value = dim, index
+                name = dim
+                value = index
             words.append(caption(name, value))
         yield ", ".join(words), data.isel(dict(zip(dims, place, strict=True)))
 
@@ -73,20 +84,24 @@ def slices(data: xr.Dataset, dims: Sequence[Any]) -> Iterator[tuple[str, xr.Data
 def coloured(data: xr.Dataset, dims: Sequence[Any]) -> Iterator[tuple[str, Any, xr.Dataset]]:
     """`slices` with a colour each. Of very many, only some keep their caption."""
     count = int(np.prod([data.sizes[dim] for dim in dims]))
-    colours, named = palette(count), evenly(count, MAX_LEGEND_ENTRIES)
+    colours = palette(count)
+    captioned = evenly(count, MAX_LEGEND_ENTRIES)
     for index, (label, line) in enumerate(slices(data, dims)):
-        yield label if index in named else "", colours[index], line
+        yield label if index in captioned else "", colours[index], line
 
 
-def evenly(count: int, most: int) -> list[int]:
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
+def evenly(count: int, limit: int) -> list[int]:
+    """At most `limit` of the indices below `count`, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, limit).round().astype(int)).tolist()
 
 
 def saved_theory(data: xr.Dataset) -> xr.Dataset | None:
     """The variables `theory_NAME` of a result, under their plain names."""
     names = [str(name) for name in data if str(name).startswith("theory_")]
-    found = xr.Dataset({name.removeprefix("theory_"): data[name].broadcast_like(data["status"]) for name in names})
-    return found.assign_coords(data["status"].coords).isel(realization=0, drop=True) if names else None
+    if not names:
+        return None
+    theory = xr.Dataset({name.removeprefix("theory_"): data[name].broadcast_like(data["status"]) for name in names})
+    return theory.assign_coords(data["status"].coords).isel(realization=0, drop=True)
 
 
 def matching(theory: xr.Dataset, quantity: str, part: xr.Dataset, kept: Sequence[str]) -> xr.Dataset | None:
@@ -95,17 +110,28 @@ def matching(theory: xr.Dataset, quantity: str, part: xr.Dataset, kept: Sequence
         raise InputError("theory is not a Dataset without realizations: pass what theory.mean_field returned.")
     if quantity not in theory:
         return None
-    if absent := [dim for dim in kept if dim not in theory[quantity].dims and dim not in ("circuit", "realization")]:
-        raise InputError(f"the theory does not vary along {absent[0]}: compute it over the axes of the sweep.")
-    for dim in {*theory[quantity].dims, *({"circuit"} & set(theory.coords) & set(part.coords))} - set(kept):
+    for dim in kept:
+        if dim not in theory[quantity].dims and dim not in ("circuit", "realization"):
+            raise InputError(f"the theory does not vary along {dim}: compute it over the axes of the sweep.")
+    dims_to_select = {str(dim) for dim in theory[quantity].dims}
+    if "circuit" in theory.coords and "circuit" in part.coords:
+        dims_to_select.add("circuit")
+    for dim in dims_to_select - set(kept):
         if dim not in part.variables or part[dim].ndim:
             raise InputError(f"the theory varies along {dim}, and the data do not: select one value of it.")
-        labels, wanted = np.atleast_1d(theory[dim].values), part[dim].item()
-        hits = labels == wanted if isinstance(wanted, str) else np.isclose(labels, wanted, rtol=1e-9, atol=0)
-        if not hits.any():
+        place = _place_of(part[dim].item(), np.atleast_1d(theory[dim].values))
+        if place is None:
             return None
-        theory = theory.isel({dim: hits.argmax()}, missing_dims="ignore")
+        theory = theory.isel({dim: place}, missing_dims="ignore")
     return theory if theory[quantity].notnull().any() else None
+
+
+def _place_of(wanted: str | float, labels: np.ndarray) -> int | None:
+    """Where a name is among the labels, or the nearest number if it is the same point."""
+    if isinstance(wanted, str):
+        return labels.tolist().index(wanted) if wanted in labels.tolist() else None
+    nearest = int(np.abs(labels - wanted).argmin())
+    return nearest if np.isclose(labels[nearest], wanted, rtol=SAME_VALUE, atol=0) else None
 
 
 def cut_at_wraps(x: Any, angles: Any, *others: Any) -> list[np.ndarray]:

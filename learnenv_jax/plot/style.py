@@ -65,18 +65,25 @@ def is_geometric(values: np.ndarray) -> bool:
     values = np.unique(values)
     if values.dtype.kind not in "fi" or len(values) < 3 or not (values > 0).all():
         return False
-    steps, ratios = (np.std(gaps) / np.mean(gaps) for gaps in (np.diff(values), np.diff(np.log(values))))
-    return bool(ratios < steps and (ratios < 1e-6 or values[-1] >= 9.99 * values[0]))
+    steps = np.diff(values)
+    log_steps = np.diff(np.log(values))
+    spread_of_steps = np.std(steps) / np.mean(steps)
+    spread_of_ratios = np.std(log_steps) / np.mean(log_steps)
+    has_one_ratio = spread_of_ratios < 1e-6
+    spans_a_decade = values[-1] >= 9.99 * values[0]
+    return bool(spread_of_ratios < spread_of_steps and (has_one_ratio or spans_a_decade))
 
 
 def label_log_axis(axis: Any, values: np.ndarray) -> None:
     """A few values are their own ticks. Over a decade or two, plain numbers at 1, 2 and 5 read best."""
     from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
-    if len(few := np.unique(values)) <= MAX_TICKS_AT_VALUES:
-        axis.set_ticks(few, [f"{value:.3g}" for value in few])
+    distinct = np.unique(values)
+    span = values.max() / values.min()
+    if len(distinct) <= MAX_TICKS_AT_VALUES:
+        axis.set_ticks(distinct, [f"{value:.3g}" for value in distinct])
         axis.set_minor_locator(NullLocator())
-    elif (span := values.max() / values.min()) < 101:
+    elif span < 101:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if span > 4 else "all"))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
@@ -92,7 +99,8 @@ def finish(ax: Axes, x: str, y: str) -> Axes:
         legend = ax.legend(**BESIDE, **LEGEND)
         figure: Any = ax.figure
         if figure.get_layout_engine() is None:  # Nothing else would make room for it.
-            box, share = ax.get_position(), legend.get_window_extent().width / ax.bbox.width
+            box = ax.get_position()
+            share = legend.get_window_extent().width / ax.bbox.width
             ax.set_position((box.x0, box.y0, box.width * max(1 - share, 0.4), box.height))
     return ax
 

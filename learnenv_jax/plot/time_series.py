@@ -12,15 +12,36 @@ from .style import axes_or_new, finish
 
 
 def series(data: xr.Dataset, quantity: str = "performance", *, ax: Axes | None = None, legend: bool = True) -> Axes:
-    """A recorded quantity against time, as the mean over realizations with its 95% band. Lines part the epochs."""
+    """A recorded quantity against time, as the mean over realizations with its 95% band.
+
+    Args:
+        data: the result of a sweep with `record_every`, or a selection from it. Dotted lines part its epochs.
+        quantity: a recorded quantity, without the prefix "series_": such as "performance", "activity" or "demand".
+        ax: the Matplotlib axes to draw on. By default they are new.
+        legend: whether to name the lines.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), steps=1e6, record_every=1e5)
+        >>> ax = le.plot.series(data, "performance")
+        >>> len(ax.lines[0].get_xdata())
+        10
+    """
     name = series_name(data, quantity)
-    data, ax = pooled(data), axes_or_new(ax)
-    for label, colour, line in coloured(data, [dim for dim in data[name].dims if dim not in ("step", "realization")]):
-        time, mean, margin = (array.values for array in (line["time"], *interval(line, name)))
-        if np.isfinite(mean).any():
-            time, mean, margin = cut_at_wraps(time, mean, margin) if is_angle(name) else (time, mean, margin)
-            ax.plot(time, mean, color=colour, label=label if legend else None, linewidth=1.2)
-            ax.fill_between(time, mean - margin, mean + margin, color=colour, alpha=0.25, linewidth=0)
+    data = pooled(data)
+    ax = axes_or_new(ax)
+    line_dims = [dim for dim in data[name].dims if dim not in ("step", "realization")]
+    for label, colour, line in coloured(data, line_dims):
+        time = line["time"].values
+        mean, margin = (array.values for array in interval(line, name))
+        if not np.isfinite(mean).any():  # Such as a regulator that this circuit lacks.
+            continue
+        if is_angle(name):
+            time, mean, margin = cut_at_wraps(time, mean, margin)
+        ax.plot(time, mean, color=colour, label=label if legend else None, linewidth=1.2)
+        ax.fill_between(time, mean - margin, mean + margin, color=colour, alpha=0.25, linewidth=0)
     for end in epoch_ends(data)[:-1]:
         if data["time"].min() < end < data["time"].max():
             ax.axvline(end, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
@@ -37,4 +58,5 @@ def series_name(data: xr.Dataset, quantity: str) -> str:
 
 def epoch_ends(data: xr.Dataset) -> np.ndarray:
     """The time at which each epoch ends, if the data still say so."""
-    return np.cumsum(data.attrs.get("steps", [])) * float(data["time"][0] / data["step"][0])
+    dt = float(data["time"][0] / data["step"][0])
+    return np.cumsum(data.attrs.get("steps", [])) * dt

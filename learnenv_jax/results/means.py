@@ -17,20 +17,37 @@ NORMAL_95 = 1.96
 def means(data: xr.Dataset) -> xr.Dataset:
     """The short table: means over the realizations, their standard errors, and the worst status among them.
 
-    It holds performance, CIP, the ceiling, derivatives and observables, and `save` writes it as CSV.
+    Args:
+        data: the result of `sweep` or `join`, or a selection from it.
+
+    Returns:
+        A Dataset with the dimensions of `data` but "realization". It holds performance, CIP, the ceiling, the theory,
+        derivatives and observables, each with its error `NAME_se` if it has one, and `status`. `save` writes it as CSV.
+
+    Examples:
+        >>> env = le.OrnsteinUhlenbeck(gamma=0.05)
+        >>> table = le.means(le.sweep(le.SEPI(), env, {"tau": [0.1, 0.2]}, realizations=2, steps=1e6))
+        >>> list(table)
+        ['performance', 'performance_se', 'cip', 'cip_se', 'status']
+        >>> table.cip.dims
+        ('tau',)
     """
     if not isinstance(data, xr.Dataset) or "status" not in data:
         raise InputError("data is not the result of a sweep, so it has no realizations: pass what sweep returned.")
-    data, columns = pooled(data), {}
+    data = pooled(data)
+    columns = {}
     with_errors = [str(name) for name in data if f"{name}_se" in data and "step" not in data[name].dims]
     for name in dict.fromkeys([*FIRST, *with_errors, "steps_used"]):
         if name in data:
             columns[name] = average(data[name])
         if f"{name}_se" in data:
-            columns[f"{name}_se"] = np.fmax(*_errors(data, name)).where(average(data[f"{name}_se"]).notnull())
+            from_runs, from_scatter = _errors(data, name)
+            is_known = average(data[f"{name}_se"]).notnull()
+            columns[f"{name}_se"] = np.fmax(from_runs, from_scatter).where(is_known)
     status = xr.full_like(data["status"].isel(realization=0, drop=True), "ok", object)
-    for word in STATUS_WORDS[1:]:
-        status = status.where(~(data["status"] == word).any("realization"), word)
+    for word in STATUS_WORDS[1:]:  # A worse status overwrites a better one.
+        occurs = (data["status"] == word).any("realization")
+        status = status.where(~occurs, word)
     table = xr.Dataset(columns | {"status": status})
     return table.drop_vars([name for name in ("dt", "seed") if name in table.coords and not table[name].ndim])
 
@@ -39,18 +56,37 @@ def interval(data: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArra
     """The mean over realizations, and the half width of its 95% interval.
 
     The interval comes from the runs' own standard errors, or from their scatter where that is larger.
+
+    Args:
+        data: the result of a sweep, or a selection from it.
+        quantity: the name of one of its variables, such as "cip". Learned angles are averaged as directions.
+
+    Returns:
+        The mean and the half width. Both have the dimensions of `data[quantity]` but "realization".
+
+    Examples:
+        >>> env = le.OrnsteinUhlenbeck(gamma=0.05)
+        >>> data = le.sweep(le.SEPI(), env, {"tau": [0.1, 0.2]}, realizations=2, steps=1e6)
+        >>> mean, margin = le.plot.interval(data, "cip")
+        >>> mean.dims, bool((margin < mean).all())
+        (('tau',), True)
     """
     from scipy.special import chdtri, stdtrit
 
     data = pooled(data)
     if is_angle(quantity):
         data = data.assign({quantity: unwrapped(data[quantity])})
-    mean, freedom = average(data[quantity]), max(data.sizes["realization"] - 1, 1)
-    own, scatter = _errors(data, quantity)
-    # Where the scatter refutes the runs' own errors, it is all there is to go by.
-    refuted = scatter**2 * freedom > own**2 * chdtri(freedom, 0.01)
-    margin = xr.where(refuted, stdtrit(freedom, 0.975) * scatter, NORMAL_95 * np.maximum(own, scatter))
-    return (mean + 90) % 180 - 90 if is_angle(quantity) else mean, margin
+    mean = average(data[quantity])
+    if is_angle(quantity):
+        mean = _wrapped(mean)
+
+    from_runs, from_scatter = _errors(data, quantity)
+    degrees_of_freedom = max(data.sizes["realization"] - 1, 1)
+    # Where a chi-squared test at 1% refutes the runs' own errors, the scatter is all there is to go by.
+    refuted = from_scatter**2 * degrees_of_freedom > from_runs**2 * chdtri(degrees_of_freedom, 0.01)
+    student_margin = stdtrit(degrees_of_freedom, 0.975) * from_scatter
+    normal_margin = NORMAL_95 * np.maximum(from_runs, from_scatter)
+    return mean, xr.where(refuted, student_margin, normal_margin)
 
 
 def pooled(data: xr.Dataset) -> xr.Dataset:
@@ -74,26 +110,36 @@ def is_angle(quantity: str) -> bool:
 
 def unwrapped(angles: xr.DataArray) -> xr.DataArray:
     """Learned angles moved by 180° toward their circular mean over realizations: -89° and 89° are neighbours."""
-    centre = xr.apply_ufunc(np.angle, average(xr.apply_ufunc(np.exp, 2j * np.pi / 180 * angles))) * 90 / np.pi
-    return (angles - centre + 90) % 180 - 90 + centre
+    # Doubling the angles makes opposite directions one point on the unit circle.
+    on_circle = xr.apply_ufunc(np.exp, 2j * np.pi / 180 * angles)
+    centre = xr.apply_ufunc(np.angle, average(on_circle)) * 90 / np.pi
+    return _wrapped(angles - centre) + centre
+
+
+def _wrapped(angles: xr.DataArray) -> xr.DataArray:
+    """The same directions, between -90° and 90°."""
+    return (angles + 90) % 180 - 90
 
 
 def _errors(data: xr.Dataset, quantity: str) -> tuple[Any, Any]:
     """The standard error of the mean: by the runs' own errors, and by their scatter."""
     values = data[quantity]
-    nothing = 0 * average(values)
+    zeros = 0 * average(values)  # It stays NaN where the mean is.
     if "realization" not in values.dims:
-        return nothing, nothing
+        return zeros, zeros
     # Runs that are copies of each other count once.
-    distinct = xr.apply_ufunc(_distinct, values, input_core_dims=[["realization"]])
-    several = values.sizes["realization"] > 1
-    scatter = values.std("realization", ddof=1, skipna=False) / distinct**0.5 if several else nothing
+    num_distinct = xr.apply_ufunc(_count_distinct, values, input_core_dims=[["realization"]])
+    from_scatter = zeros
+    if values.sizes["realization"] > 1:
+        from_scatter = values.std("realization", ddof=1, skipna=False) / num_distinct**0.5
     if f"{quantity}_se" not in data:
-        return nothing, scatter
-    return (average(data[f"{quantity}_se"] ** 2) / (1 if _share_one_demand(data) else distinct)) ** 0.5, scatter
+        return zeros, from_scatter
+    mean_variance = average(data[f"{quantity}_se"] ** 2)
+    num_independent = 1 if _share_one_demand(data) else num_distinct
+    return (mean_variance / num_independent) ** 0.5, from_scatter
 
 
-def _distinct(values: np.ndarray) -> np.ndarray:
+def _count_distinct(values: np.ndarray) -> np.ndarray:
     return 1 + np.count_nonzero(np.diff(np.sort(values)), axis=-1)
 
 

@@ -29,9 +29,19 @@ from ..model import Model
 BUILT_IN: dict[str, type[Model]] = {
     model.__name__: model
     for model in (
-        *(AllostericPair, BifunctionalEnzyme, LearningCircuit, OptimalController, SEPI, TwoComponent),
-        *(Hill, Softplus),
-        *(HeavyTailed, LongRange, OrnsteinUhlenbeck, Recorded, Switching),
+        AllostericPair,
+        BifunctionalEnzyme,
+        LearningCircuit,
+        OptimalController,
+        SEPI,
+        TwoComponent,
+        Hill,
+        Softplus,
+        HeavyTailed,
+        LongRange,
+        OrnsteinUhlenbeck,
+        Recorded,
+        Switching,
     )
 }
 # What the theory of a demand depends on, besides its transition and dt.
@@ -41,13 +51,26 @@ DEMAND_STATISTICS = ("gamma", "anisotropy", "alpha", "stiffness")
 def models(data: xr.Dataset) -> tuple[Circuit | dict[str, Circuit], Environment]:
     """The circuit and the environment that a result was made with. Several circuits come back by name.
 
-    A parameter that varies in `data` takes its first value, so select a point to get that point's models:
-    `models(data.sel(gamma=0.05))`. Only built-in classes can be rebuilt.
+    Only built-in classes can be rebuilt.
+
+    Args:
+        data: the result of `sweep` or `load`, with its attributes. A parameter that varies in it takes its first
+            value, so select a point to get that point's models.
+
+    Returns:
+        The circuit, or a dict of circuits if `data` has the dimension "circuit", and the environment.
+
+    Examples:
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), {"tau": [0.1, 0.2]}, steps=1e6)
+        >>> circuit, environment = le.models(data.sel(tau=0.2))
+        >>> float(circuit.tau), float(environment.gamma)
+        (0.2, 0.05)
     """
     environment = environment_of(data)
-    parts = by_circuit(data)
-    circuits = {name: circuit_of(part) for name, part in parts.items()}
-    return circuits if "circuit" in data.dims else circuits.popitem()[1], environment
+    if "circuit" not in data.dims:
+        return circuit_of(data), environment
+    circuits = {name: circuit_of(part) for name, part in by_circuit(data).items()}
+    return circuits, environment
 
 
 def environment_of(data: xr.Dataset) -> Any:
@@ -76,7 +99,10 @@ def circuit_of(data: xr.Dataset) -> Any:
 
 def stored(data: xr.Dataset, *path: str) -> xr.DataArray | None:
     """A parameter's values in a result. It goes by its whole path where two models share its name."""
-    return next((data[name] for name in (".".join(path), path[-1]) if name in data.variables), None)
+    for name in (".".join(path), path[-1]):
+        if name in data.variables:
+            return data[name]
+    return None
 
 
 def with_provenance(data: xr.Dataset) -> xr.Dataset:
@@ -85,8 +111,10 @@ def with_provenance(data: xr.Dataset) -> xr.Dataset:
     They are the variable `noise_seed`, which leaves the name "seed" free for a dimension, and on `cip` a note of
     the demand's fixed statistics.
     """
-    repeats = "realization" in data.indexes and not data.indexes["realization"].is_unique
-    if "seed" in data.attrs and not {"seed", "noise_seed"} & {*data.variables, *data.dims} and not repeats:
+    # After xr.concat the attribute is the first part's seed, and not every realization's.
+    is_concatenated = "realization" in data.indexes and not data.indexes["realization"].is_unique
+    has_seed_already = any(name in data.variables or name in data.dims for name in ("seed", "noise_seed"))
+    if "seed" in data.attrs and not has_seed_already and not is_concatenated:
         data = data.assign(noise_seed=data.attrs["seed"])
     if "cip" in data and "environment_settings" in data.attrs:
         data = data.assign(cip=data["cip"].assign_attrs(environment=json.dumps(demand_statistics(data))))
@@ -95,14 +123,17 @@ def with_provenance(data: xr.Dataset) -> xr.Dataset:
 
 def demand_statistics(data: xr.Dataset) -> dict[str, Any]:
     """The environment's settings, and those of its statistics that are the same throughout `data`."""
-    found = _recorded_settings(data, "environment")
-    found = {name: found[name] for name in ("class", "transition") if name in found}
-    for name in DEMAND_STATISTICS if "transition" in found else ():
-        if (values := stored(data, "environment", name)) is None:
-            found[name] = None
-        elif not set(values.dims) & set(data["cip"].dims):
-            found[name] = values.values.tolist()
-    return found
+    recorded = _recorded_settings(data, "environment")
+    statistics: dict[str, Any] = {name: recorded[name] for name in ("class", "transition") if name in recorded}
+    if "transition" not in statistics:  # It is no Ornstein-Uhlenbeck process.
+        return statistics
+    for name in DEMAND_STATISTICS:
+        values = stored(data, "environment", name)
+        if values is None:
+            statistics[name] = None
+        elif set(values.dims).isdisjoint(data["cip"].dims):
+            statistics[name] = values.values.tolist()
+    return statistics
 
 
 def _recorded_settings(data: Any, owner: str) -> dict[str, Any]:
@@ -125,7 +156,8 @@ def _rebuilt(data: xr.Dataset, recorded: Any, path: tuple[str, ...]) -> Model:
             f"result: make that {path[-1]} yourself."
         )
     fields = {field.name: field for field in dataclasses.fields(BUILT_IN[str(kind)])}  # type: ignore[arg-type]
-    if unknown := set(recorded) - {"class", *fields}:
+    unknown = set(recorded) - {"class", *fields}
+    if unknown:
         raise InputError(f"the result's {kind} has a setting {brief(unknown.pop())} that ours lacks: make it yourself.")
     arguments: dict[str, Any] = {}
     for name, field in fields.items():
@@ -146,8 +178,8 @@ def _rebuilt(data: xr.Dataset, recorded: Any, path: tuple[str, ...]) -> Model:
 def _first_value(data: xr.Dataset, values: xr.DataArray | None) -> np.ndarray | None:
     if values is None:
         return None
-    runs = next((data[name].dims for name in ("cip", "performance") if name in data), ())
-    values = values.isel({dim: 0 for dim in values.dims if dim in runs})
+    run_dims = next((data[name].dims for name in ("cip", "performance") if name in data), ())
+    values = values.isel({dim: 0 for dim in values.dims if dim in run_dims})
     for dim in values.dims:  # NaN pads the smaller of several circuits.
         values = values.dropna(dim, how="all")
     return values.values if values.notnull().any() else None

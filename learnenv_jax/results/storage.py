@@ -12,7 +12,9 @@ from ..files import as_path, check_destination, write_atomically
 from .provenance import with_provenance
 from .tables import as_csv
 
-FORMAT, VERSION = "learnenv_jax result", 3
+FORMAT = "learnenv_jax result"
+VERSION = 3
+HDF5_SIGNATURE = b"\x89HDF"
 NOT_RESULTS = {
     ".csv": "a table, and plots and joins need the .nc file: save both, as in --out run.nc --out run.csv",
     ".checkpoint": "a checkpoint, not a result: run its command again to finish it, and use the .nc file",
@@ -28,7 +30,22 @@ def check_result_path(name: str, path: Path, *, overwrite: bool, recorded: bool)
 
 
 def save(data: xr.Dataset, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write a result atomically: as netCDF to `.nc`, or as a tidy table to `.csv`."""
+    """Write a result atomically: as netCDF to `.nc`, or as a tidy table to `.csv`.
+
+    Args:
+        data: the result of `sweep`, `fit_kappa`, `join` or `means`.
+        path: a file name that ends in `.nc` or `.csv`. A table has one row for each run and epoch, and no room for
+            recorded series. Only a `.nc` file can be loaded again.
+        overwrite: whether an existing file may be replaced.
+
+    Returns:
+        Nothing. After a crash the file holds either its old contents or all of the new ones.
+
+    Examples:
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), steps=1e6)
+        >>> le.save(data, "run.nc")
+        >>> le.save(le.means(data), "means.csv")
+    """
     path = as_path("path", path)
     if not isinstance(data, xr.Dataset):
         raise InputError(f"data={brief(data)} is not a Dataset: pass what sweep returned.")
@@ -45,14 +62,28 @@ def _as_netcdf(data: xr.Dataset) -> memoryview:
 
 
 def load(path: str | os.PathLike) -> xr.Dataset:
-    """Read a netCDF result, whole, into memory."""
+    """Read a netCDF result, whole, into memory.
+
+    Args:
+        path: a `.nc` file from `save` or the command line, written by this release or an earlier one.
+
+    Returns:
+        The Dataset that was saved. That of an older format gains the variables that were added since.
+
+    Examples:
+        >>> data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(gamma=0.05), steps=1e6)
+        >>> le.save(data, "run.nc")
+        >>> le.load("run.nc").cip.equals(data.cip)
+        True
+    """
     path = as_path("path", path)
     if not path.is_file():
         raise InputError(f"there is no file {path}: give the path of a result.")
-    if other := NOT_RESULTS.get(path.suffix.lower()):
+    suffix = path.suffix.lower()
+    if suffix in NOT_RESULTS:
         with path.open("rb") as file:
-            if file.read(4) != b"\x89HDF":
-                raise InputError(f"{path} is {other}.")
+            if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
+                raise InputError(f"{path} is {NOT_RESULTS[suffix]}.")
     try:
         # Given a path, HDF5 takes a lock, which some cluster file systems refuse.
         with path.open("rb") as file:
@@ -65,12 +96,12 @@ def load(path: str | os.PathLike) -> xr.Dataset:
         ) from error
     if data.attrs.get("format") != FORMAT:
         raise InputError(f"{path} is not a learnenv result: open it with xarray.load_dataset.")
-    if data.attrs.get("format_version", VERSION) > VERSION:
+    version = data.attrs.get("format_version", VERSION)
+    if version > VERSION:
         raise InputError(
-            f"{path} has the newer format {data.attrs['format_version']}, and this release reads up to "
-            f"{VERSION}: upgrade learnenv_jax."
+            f"{path} has the newer format {version}, and this release reads up to {VERSION}: upgrade learnenv_jax."
         )
-    return _migrated(data, data.attrs.get("format_version", VERSION))
+    return _migrated(data, version)
 
 
 def _migrated(data: xr.Dataset, version: int) -> xr.Dataset:

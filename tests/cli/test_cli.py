@@ -1,8 +1,10 @@
 import inspect
+import io
 import json
 import os
 import re
 import shlex
+from pathlib import Path
 
 import click
 import hypothesis
@@ -16,6 +18,7 @@ from scipy.signal import lfilter
 
 import learnenv_jax as le
 from learnenv_jax.cli import COMMANDS, main
+from learnenv_jax.cli.fit import REPORTED
 from learnenv_jax.cli.models import CIRCUITS
 from learnenv_jax.cli.options import FIT_OPTIONS, SWEEP_OPTIONS
 from learnenv_jax.cli.parsing import with_options
@@ -39,6 +42,7 @@ def test_sweep_gives_a_table_a_file_and_a_picture(capsys):
     with xr.open_dataset("mon résultat.nc") as plain:
         np.testing.assert_array_equal(plain.cip.sel(circuit="learning"), le.sweep(FIVE, ENV, over, steps=2e3).cip)
     assert main(["plot", "mon résultat.nc", "--quantity", "learned_angle", "--x", "alpha", "--out", "angle.pdf"]) == 0
+    assert Path("a b.png").read_bytes().startswith(b"\x89PNG") and Path("angle.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_csv_is_tidy():
@@ -184,7 +188,9 @@ def test_help_loads_no_numerical_library(tmp_path):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_each_listed_command_has_help(name, capsys):
-    assert main([name, "--help"]) == 0 and f"Usage: learnenv {name}" in capsys.readouterr().out
+    assert main([name, "--help"]) == 0
+    usage, description, *_ = capsys.readouterr().out.split("\n\n")
+    assert usage.startswith(f"Usage: learnenv {name}") and description.endswith(".") and "Options:" not in description
 
 
 @pytest.mark.parametrize(
@@ -359,7 +365,10 @@ def test_the_theory_is_saved_printed_joined_and_drawn_again(capsys):
     for part, gamma in enumerate(("0.03,0.04", "0.05")):
         assert main(f"sweep --gamma {gamma} --start Settled --theory --steps 2e3 --out {part}.nc".split()) == 0
     output = capsys.readouterr()
-    assert "theory_cip" in output.out and "on cpu: JAX sees no accelerator" in output.err
+    assert (
+        f"{le.load('1.nc').theory_cip.item():.5g}" in output.out.split()
+        and "on cpu: JAX sees no accelerator" in output.err
+    )
     data, wanted = le.join("0.nc", "1.nc"), le.theory.mean_field(FIVE, ENV, {"gamma": [0.03, 0.04, 0.05]})
     np.testing.assert_allclose(drawn(le.plot.overview(data).axes[1], "-")[0].get_ydata(), wanted.cip, rtol=1e-4)
     np.testing.assert_allclose(data.activity[:, 0], wanted.activity, rtol=0.2, atol=0.01)
@@ -405,13 +414,16 @@ def test_a_measured_demand_with_observables_and_the_ceiling_of_its_fitted_model(
     with pytest.raises(le.InputError, match="not made with the record given"):
         le.ceiling(le.Recorded(load[:, :2], 0.1), data)
     assert main("plot a.nc --quantity responsiveness --out b.svg".split()) == 0
+    assert "responsiveness" in Path("b.svg").read_text()
 
 
 def test_runs_to_a_tolerance_are_printed_drawn_and_joined(capsys):
     for seed in (0, 1):
         words = f"sweep --circuit sepi --gamma 0.05 --tau 0.01,3 --tolerance 0.003 --steps 2e5 --seed {seed}"
         assert main(f"{words} --out {seed}.nc".split()) == 0
-    assert "steps_used" in capsys.readouterr().out
+    header, *printed = (line.split() for line in capsys.readouterr().out.splitlines()[:3])
+    steps_used = [float(row[header.index("steps_used")]) for row in printed]
+    np.testing.assert_allclose(steps_used, le.load("0.nc").steps_used[:, 0], rtol=1e-4)
     assert main("join 0.nc 1.nc --out all.nc --out all.csv --table means.csv --plot all.png".split()) == 0
     rows = pd.read_csv("all.csv")
     assert set(rows.status) == {"ok", "capped"} and (rows.steps_used[rows.status == "capped"] == 2e5).all()
@@ -497,8 +509,9 @@ def test_the_theory_gives_each_epochs_steady_state(words, over, capsys):
     gammas = [0.02, 0.05]
     shared = "sweep --circuit learning,sepi --epochs gamma=0.02,0.05 --theory --steps 1000 --table a.csv --plot a.png"
     assert main(f"{shared} {words}".split()) == 0
-    assert "theory_cip" in capsys.readouterr().out
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out), sep=r"\s+")
     data, table = le.load("sweep.nc"), pd.read_csv("a.csv")
+    np.testing.assert_allclose(printed.theory_cip, table.theory_cip, rtol=1e-4)
     for epoch, gamma in enumerate(gammas):
         circuits = {"learning": FIVE, "sepi": le.SEPI()}
         wanted = le.theory.mean_field(circuits, ENV.replace(gamma=gamma), over, zipped=True).cip.values
@@ -517,13 +530,15 @@ def test_start_matches_a_float32_grid_and_tells_close_values_apart(monkeypatch):
     assert asked("--start close.nc --gamma 0.10000001", monkeypatch)["start"].gamma == 0.10000001
 
 
-def test_a_fit_prints_the_status_of_its_runs(monkeypatch, capsys):
-    saved = le.load(DATA / "format-2-fit.nc")
-    assert main(["table", str(DATA / "format-2-fit.nc")]) == 0 and "run_status" not in capsys.readouterr().out
-    result = saved.assign(run_status=xr.full_like(saved.kappa, "drifting", object))
+def test_a_fit_prints_the_status_of_its_runs_if_it_has_one(monkeypatch, capsys):
+    older = xr.Dataset({name: ("gamma", [1.0, np.nan]) for name in (*REPORTED, "history_kappa")}, {"gamma": [0.1, 0.2]})
+    le.save(older, "older.nc")
+    assert main("table older.nc".split()) == 0 and "run_status" not in capsys.readouterr().out
+    result = older.assign(run_status=("gamma", np.array(["ok", "drifting"], object)))
     monkeypatch.setattr("learnenv_jax.cli.fit.fit_kappa", lambda *_, **__: result)
     main("fit --target-cip 1 --json --out fit.nc".split())
-    assert set(np.ravel(json.loads(capsys.readouterr().out)["run_status"])) == {"drifting"}
+    printed = json.loads(capsys.readouterr().out)
+    assert (printed["run_status"], printed["kappa"]) == (["ok", "drifting"], [1, None])
     assert main("table fit.nc".split()) == 0 and "drifting" in capsys.readouterr().out
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 import learnenv_jax as le
 
 from ..helpers import ENV, FIVE
-from ..results.test_results import swept, whole, with_extras
+from ..results.test_results import swept, whole, with_a_rounded_run, with_extras
 
 
 def made_up(realizations=1, **axes):
@@ -171,3 +171,19 @@ def test_the_history_of_a_fit_is_drawn():
     np.testing.assert_array_equal(le.plot.overview(fit).axes[1].lines[0].get_ydata(), fit.history.tau)
     with pytest.raises(le.InputError, match="no history"):
         le.plot.fit_history(whole())
+
+
+def test_a_rounded_run_is_marked_and_its_slow_variable_is_no_quantity():
+    data = with_a_rounded_run(whole())
+    ax = le.plot.heatmap(data, x="gamma", y="tau", ax=new_axes())
+    assert legend_of(ax) == ["rounded"] and ax.lines[0].get_xydata().tolist() == [[0.04, 2]]
+    ax = le.plot.curves(data, ax=new_axes())
+    assert [line.get_xdata().tolist() for line in ax.lines if line.get_marker() == "v"] == [[0.04], []]
+    with pytest.raises(le.InputError, match="quantity 'slow_variable' is not known"):
+        le.plot.curves(data, "slow_variable")
+
+
+def test_a_theory_on_a_float32_grid_is_drawn():
+    data = made_up(gamma=np.linspace(0, 0.1, 5), tau=[0.1, 0.2])
+    theory = data.isel(realization=0, drop=True).assign_coords(tau=np.float32([0.1, 0.2]).astype(float))
+    assert "theory" in legend_of(le.plot.curves(data, ax=new_axes(), theory=theory))

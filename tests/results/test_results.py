@@ -10,6 +10,7 @@ import warnings
 import hypothesis
 import hypothesis.strategies as st
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +25,7 @@ from learnenv_jax.results.provenance import BUILT_IN, with_provenance
 from learnenv_jax.results.tables import as_csv, as_text
 
 from ..helpers import DATA, ENV, FIVE
+from ..releases.test_released import observed_sweep
 from ..run.test_checkpoints import small
 
 OU = le.OrnsteinUhlenbeck
@@ -245,3 +247,59 @@ def test_settled_parts_join_although_their_burn_ins_differ():
 def test_a_format_1_file_joins_a_new_one():
     old, new = le.load(DATA / "format-1.nc"), small(seed=2)
     np.testing.assert_array_equal(le.join(old, new).cip, xr.concat([old.cip, new.cip], "realization"))
+
+
+def test_a_format_2_file_joins_a_new_one():
+    old, new = le.load(DATA / "format-2.nc"), observed_sweep(seed=2)
+    data = le.join(old, new)
+    np.testing.assert_array_equal(data.cip, xr.concat([old.cip, new.cip], "realization"))
+    assert data.slow_variable.dims == data.status.dims and data.slow_variable.dtype.kind == "i"
+    assert (data.slow_variable[:, 0] == -1).all()
+
+
+def test_files_of_all_three_formats_join(tmp_path):
+    second = small(seed=2).drop_vars("slow_variable").assign_attrs(format_version=2)
+    second.to_netcdf(tmp_path / "2.nc", engine="h5netcdf")
+    le.save(small(seed=3), tmp_path / "3.nc")
+    paths = [DATA / "format-1.nc", tmp_path / "2.nc", tmp_path / "3.nc"]
+    data = le.join(paths[::-1])
+    np.testing.assert_array_equal(data.cip, xr.concat([le.load(path).cip for path in paths], "realization"))
+    assert data.slow_variable.dims == data.status.dims and data.slow_variable.dtype.kind == "i"
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_float32_grid_joins_the_same_grid_as_typed(order):
+    typed = swept({"gamma": [0.1, 0.2]}, FIVE.replace(kappa=0.02))
+    single = swept({"gamma": jnp.array([0.1, 0.2])}, FIVE.replace(kappa=jnp.array(0.02)), seed=1)
+    data = le.join([typed, single][::order])
+    assert data.gamma.values.tolist() == [0.1, 0.2] and data.kappa.item() == 0.02
+    np.testing.assert_array_equal(data.cip, np.hstack([typed.cip, single.cip]))
+    with pytest.raises(le.InputError, match=r"both hold gamma = 0\.1,"):
+        le.join(typed, single.assign(noise_seed=0))
+
+
+def test_close_values_stay_distinct_in_a_join():
+    close = [0.1, float(np.float32(0.1)), 0.10000001, 0.10000002]
+    one, other = (whole(seed).assign_coords(gamma=close) for seed in (0, 7))
+    assert le.join(one, other).gamma.values.tolist() == close
+    assert le.join(one.isel(gamma=[0, 2]), one.isel(gamma=3)).gamma.values.tolist() == [0.1, 0.10000001, 0.10000002]
+
+
+def with_a_rounded_run(data):
+    """The last realization at the last point is rounded, in state variable 3."""
+    data = data.assign(
+        status=xr.full_like(data.status, "ok", object), slow_variable=xr.full_like(data.status, -1, "i4")
+    )
+    data.status[-1, -1, -1] = "rounded"
+    data.slow_variable[-1, -1, -1] = 3
+    return data
+
+
+def test_a_rounded_run_and_its_slow_variable_survive_joins_and_tables():
+    data = with_a_rounded_run(whole())
+    joined = le.join(data.isel(gamma=[0, 1]), data.isel(gamma=[2, 3]))
+    rows = table(joined)
+    assert rows.slow_variable.dtype.kind == "i" and rows.slow_variable.tolist() == [-1] * 15 + [3]
+    assert rows.status.tolist() == ["ok"] * 15 + ["rounded"]
+    short = le.means(joined)
+    assert short.status.values.ravel().tolist() == ["ok"] * 7 + ["rounded"] and "slow_variable" not in short
