@@ -36,7 +36,7 @@ def fit_history(fit: "Fit | xr.Dataset", quantity: str = "loss", *, ax: Axes | N
 
     Examples:
         >>> env = le.OrnsteinUhlenbeck(gamma=0.05)
-        >>> fit = le.fit(lambda run: run.cip, le.SEPI(), env, "tau", iterations=2, steps=1000, engine="scan")
+        >>> fit = le.fit(lambda run: run.cip, le.SEPI(tau=0.1), env, "tau", iterations=2, steps=1e6)
         >>> le.plot.fit_history(fit).get_xlabel()
         'iteration'
     """
