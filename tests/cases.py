@@ -1,4 +1,4 @@
-"""Every built-in circuit and environment at least once, for the tests of the accelerators' kernels."""
+"""Every built-in circuit and environment at least once, and the models that several tests share."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,23 @@ import numpy as np
 
 import learnenv_jax as le
 
-from .engine.test_own_models import Tracker
 from .helpers import ENV, FIVE, LINE, normals
+
+
+class Tracker(le.Circuit):
+    """A circuit as a user would write it."""
+
+    speed: float = le.parameter(5.0, above=0)
+
+    def init(self, mean):
+        return {"level": mean}
+
+    def production(self, state):
+        return state["level"]
+
+    def step(self, state, demand, dt):
+        return {"level": state["level"] + dt * self.speed * (demand - state["level"])}
+
 
 CASES = {
     "learning": (FIVE, ENV),

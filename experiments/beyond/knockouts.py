@@ -11,7 +11,7 @@ from ..common import COLOURS, Claim, mean, panels
 
 def simulate(quick: bool) -> xr.Dataset:
     intact = le.LearningCircuit(le.ring(5))
-    over = {"expressed": np.vstack([np.ones(5), 1 - np.eye(5)]), "gamma": [0, 0.05], "alpha": [45, 135]}
+    over: dict = {"expressed": np.vstack([np.ones(5), 1 - np.eye(5)]), "gamma": [0, 0.05], "alpha": [45, 135]}
     return le.sweep(intact, le.OrnsteinUhlenbeck(), over, steps=2e6 if quick else 3e7, realizations=2)
 
 

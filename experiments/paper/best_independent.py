@@ -16,7 +16,7 @@ BINS = 20
 def simulate(quick: bool, as_published: bool) -> xr.Dataset:
     environment, runs = le.OrnsteinUhlenbeck(), []
     for low, high, count, steps in [(0.01, 0.025, 121, 5e7), (0.013, 0.014, 41, 1e8)]:
-        over = {"gamma": [0.1, 0.35], "kappa": np.linspace(low, high, count // 10 if quick else count)}
+        over: dict = {"gamma": [0.1, 0.35], "kappa": np.linspace(low, high, count // 10 if quick else count)}
         lengths = steady(as_published, 4e6, 8e5) if quick else steady(as_published, steps, steps / 5)
         data = le.sweep(rings(5, 10, 25), environment, over, ceiling=True, **lengths)
         data["best_independent"] = le.best_independent(environment, data.cip)

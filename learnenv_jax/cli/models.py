@@ -250,9 +250,9 @@ def _built_in_environment(
 def _column(name: str, text: str, environment: Environment) -> np.ndarray:
     """A parameter's values. Where the stiffness is a matrix, a number means that multiple of the identity."""
     column = values(name, text)
-    if name == "stiffness" and isinstance(environment, OrnsteinUhlenbeck) and np.ndim(environment.stiffness):
-        return column[:, None, None] * np.eye(environment.dimension)
-    return column
+    if name != "stiffness" or not isinstance(environment, OrnsteinUhlenbeck) or environment.stiffness is None:
+        return column
+    return column[:, None, None] * np.eye(environment.dimension) if np.ndim(environment.stiffness) else column
 
 
 def _learning_circuits(

@@ -13,20 +13,8 @@ import scipy.special
 import learnenv_jax as le
 from learnenv_jax.backends.cpu import host
 
+from ..cases import Tracker
 from ..helpers import DT, ENV, KEY
-
-
-class Tracker(le.Circuit):
-    speed: float = le.parameter(5.0, above=0)
-
-    def init(self, mean):
-        return {"level": mean}
-
-    def production(self, state):
-        return state["level"]
-
-    def step(self, state, demand, dt):
-        return {"level": state["level"] + dt * self.speed * (demand - state["level"])}
 
 
 class Still(le.Environment):

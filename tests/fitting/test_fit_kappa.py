@@ -124,3 +124,29 @@ def test_a_second_fall_beyond_a_hump_is_no_part_of_the_range():
 
     branch = survey(cip_at, np.array([0]))[0]
     assert branch.kappa[-1] < 0.03 and branch.cip_range()[0] == pytest.approx(0.022, rel=0.02)
+
+
+def test_a_zipped_grid_a_line_search_and_a_checkpoint(tmp_path, monkeypatch):
+    over = {"gamma": [0.05, 0.1], "alpha": [45, 10]}
+    options = {"zipped": True, "optimizer": optax.lbfgs(), "checkpoint": tmp_path / "fit", "checkpoint_every": 1e-9}
+    simulate, calls = CipCurve._simulate, []
+
+    def interrupted_once(*arguments, **further):
+        calls.append(further)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return simulate(*arguments, **further)
+
+    monkeypatch.setattr(CipCurve, "_simulate", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        le.fit_kappa(QUICK, ENV, 2.0, over, **options)
+    fit = le.fit_kappa(QUICK, ENV, 2.0, over, **options)
+    assert calls[2] == calls[1] and fit.kappa.dims == ("point",) and fit.converged.all()
+    check = le.sweep(QUICK, ENV, over | {"kappa": fit.kappa}, zipped=True, steps=4e6, burn_in=1e6, realizations=8)
+    np.testing.assert_allclose(check.cip.mean("realization"), 2, rtol=0.02)
+
+    count = len(calls)
+    xr.testing.assert_identical(le.fit_kappa(QUICK, ENV, 2.0, over, **options), fit)
+    assert len(calls) == count
+    with pytest.raises(le.InputError, match="seed was 0"):
+        le.fit_kappa(QUICK, ENV, 2.0, over, seed=1, **options)

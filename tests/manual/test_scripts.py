@@ -23,6 +23,11 @@ from learnenv_jax.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLISHED = {
+    claim: verdict
+    for page in PAGES
+    for claim, verdict in re.findall(r"^\| ([^|]+) \| .+ \| (yes|\*\*no\*\*) \|$", page.read_text(), re.MULTILINE)
+}
 QUICK = ("steering", "nonlinearity", "variance")
 
 
@@ -34,7 +39,13 @@ def test_experiment_runs_and_redraws(name, tmp_path):
     first = CliRunner().invoke(experiments, words, catch_exceptions=False)
     (tmp_path / f"{name}-quick.png").unlink()
     again = CliRunner().invoke(experiments, [*words, "--redraw"], catch_exceptions=False)
-    assert first.stdout == again.stdout and "| Holds |" in first.stdout
+    assert first.stdout == again.stdout
+    verdicts = dict(re.findall(r"^\| ([^|]+) \| .+ \| (yes|\*\*no\*\*) \|$", first.stdout, re.MULTILINE))
+    # Quick runs are not stationary, so some claims may come out otherwise, but never most of an experiment's.
+    agreeing = [claim for claim, verdict in verdicts.items() if PUBLISHED.get(claim) == verdict]
+    print(name, len(agreeing), len(verdicts), [claim for claim in verdicts if claim not in agreeing])
+    assert verdicts and len(agreeing) >= len(verdicts) / 2
+    assert name not in QUICK or len(agreeing) == len(verdicts)
     assert sorted(file.suffix for file in tmp_path.iterdir()) == [".nc", ".pdf", ".png"]
 
 

@@ -9,10 +9,10 @@ import xarray as xr
 
 import learnenv_jax as le
 from learnenv_jax.run import runner
-from learnenv_jax.run.fixed_length import FixedLength
 from learnenv_jax.run.checkpoint import read_checkpoint
+from learnenv_jax.run.fixed_length import FixedLength
 
-from ..engine.test_own_models import Tracker
+from ..cases import Tracker
 from ..helpers import DATA, ENV, FIVE, command, finish, wait_for_save
 
 

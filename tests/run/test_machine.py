@@ -64,6 +64,14 @@ def test_a_control_groups_limits_are_respected(limited):
         le.sweep(FIVE, ENV, realizations=1000, steps=1e5, record_every=1)
 
 
+def test_what_other_processes_of_the_group_hold_is_not_free_but_cached_files_are(limited, tmp_path):
+    for folder, usage in (("job", "memory.current"), ("memory", "memory.usage_in_bytes")):
+        if (tmp_path / folder).exists():
+            (tmp_path / folder / usage).write_text(f"{3 * GIGABYTE - 100}\n")
+            (tmp_path / folder / "memory.stat").write_text("anon 5\ninactive_file 4000\nactive_file 900\n")
+    assert machine.free_memory() == 5000
+
+
 class Fading(le.Circuit):
     """It halves on every step, by way of the functions for which a compiler would call the C library."""
 

@@ -6,7 +6,7 @@ import pytest
 
 import learnenv_jax as le
 
-from ..engine.test_own_models import Tracker
+from ..cases import Tracker
 from ..helpers import DATA, DT, ENV, FIVE, KEY, normals, numpy_loop, stiffness
 
 GRID = {"kappa": [0.01, 0.1]}
