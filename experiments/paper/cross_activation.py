@@ -22,7 +22,7 @@ def simulate(quick: bool) -> xr.Dataset:
     data = le.sweep(circuits, environment, over, **lengths)
     trained = data.sel(circuit="cross-activation").isel(gamma=-1)
     later = le.sweep(
-        {"the same, trained first": circuits["cross-activation"]}, environment, over, start=trained, **lengths
+        {"the same, trained first": circuits["cross-activation"]}, environment, over, start=trained, seed=1, **lengths
     )
     kept = ["performance", "performance_se", "activity", "status"]
     return xr.concat([data[kept], later[kept]], "circuit")

@@ -16,7 +16,7 @@ import learnenv_jax as le
 from ..common import COLOURS, Claim, panels
 
 EXPRESSED = {"intact": [1, 1, 1, 1, 1], "knock-out": [1, 1, 0, 0, 0]}
-TRAININGS = {"gamma": [0.05, 0.05, 0], "alpha": [45, -45, 45]}
+TRAININGS: dict[str, list[float]] = {"gamma": [0.05, 0.05, 0], "alpha": [45, -45, 45]}
 # The circuit, and which of those trainings it had.
 CASES = {
     "trained at α = 45°": ("intact", 0),
