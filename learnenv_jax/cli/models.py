@@ -238,6 +238,8 @@ def _built_in_environment(
     flags: dict[str, Any], chosen: Choices, num_metabolites: int, habitat: Habitat
 ) -> Environment:
     environment_class: Any = ENVIRONMENTS[_built_in_name("environment", flags["environment"], ENVIRONMENTS)]
+    if not issubclass(environment_class, OrnsteinUhlenbeck):
+        return chosen.with_settings(environment_class)
     if "stiffness" in chosen.arrays:
         stiffness: Any = array("stiffness", chosen.arrays["stiffness"], 2)
     elif num_metabolites != 2 or "stiffness" in (*chosen.texts, *chosen.epochs):

@@ -202,7 +202,8 @@ class Dynamics:
         circuit, environment, _ = self.system(leaves)
         circuit_state, env_state = self.states.structure.unflatten(values)
         activity = jnp.ravel(circuit.activity(circuit_state)).astype(self.dtype)
-        return circuit.responsiveness(activity), circuit.memory_time(), environment.demand(env_state)
+        time_scales = circuit.memory_time(), environment.slowest_time_scale()
+        return circuit.responsiveness(activity), time_scales, environment.demand(env_state)
 
     def _refuse_python_randomness(self) -> None:
         random_state = global_random_state()

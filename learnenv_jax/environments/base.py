@@ -112,6 +112,18 @@ class Environment(Model, Generic[StateT]):
         """
         return True
 
+    def slowest_time_scale(self) -> Scalar:
+        """The time over which its slowest fluctuation forgets. An average over too few of them counts as drifting.
+
+        Returns:
+            One number, in the units of dt. It is 0 if it is not known, and the run then has to show it.
+
+        Examples:
+            >>> float(le.OrnsteinUhlenbeck(stiffness=4.0).slowest_time_scale())
+            0.25
+        """
+        return 0.0
+
     def default_dt(self) -> float:
         """The time step to use when none is given.
 

@@ -35,6 +35,9 @@ class LongRange(OrnsteinUhlenbeck):
     def noise_count(self) -> int:
         return self.components * self.dimension
 
+    def slowest_time_scale(self) -> Scalar:
+        return super().slowest_time_scale() * self.spread ** (self.components - 1.0)
+
     def init(self) -> Array:
         return jnp.zeros((self.components, self.dimension))
 

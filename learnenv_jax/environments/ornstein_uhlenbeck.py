@@ -302,6 +302,13 @@ class OrnsteinUhlenbeck(Environment):
         # At the paper's total variance, even the soft axis relaxes at a rate of 8.66 or more.
         return self.stiffness is not None or type(self) is not OrnsteinUhlenbeck
 
+    def slowest_time_scale(self) -> Scalar:
+        if self.stiffness is None:
+            softest, _ = principal_stiffness(self.anisotropy)
+        else:
+            softest = jnp.linalg.eigvalsh(self.matrix())[0]
+        return jnp.where(self.gamma > 0, 1 / softest, 0)
+
     def mean_demand(self) -> Array:
         return jnp.broadcast_to(cast(Array, self.mean), self.dimension)
 

@@ -47,6 +47,11 @@ class Switching(OrnsteinUhlenbeck):
     def noise_count(self) -> int:
         return self.dimension + 1
 
+    def slowest_time_scale(self) -> Scalar:
+        switches = (self.rate > 0) & (self.gamma > 0)
+        regime_memory = 1 / (2 * jnp.where(switches, self.rate, jnp.inf))
+        return jnp.maximum(super().slowest_time_scale(), regime_memory)
+
     def init(self) -> State:  # type: ignore[override]
         return self.mean_demand(), 0.0
 

@@ -20,6 +20,12 @@ MIN_MEMORY_TIMES = 3
 # more relaxation times the run itself must show.
 AMPLE_MEMORY_TIMES = 25
 RELAXATION_TIMES = {"ample run": 1, "unknown memory": 4, "short run": 16}
+# With fewer of the demand's own time scales in the average, intervals cover less than nine times in ten.
+MIN_DEMAND_TIME_SCALES = 50
+# Where that scale is not known, neighbouring batches show it. Independent ones pass this in 0.1% of runs.
+MAX_DEMAND_CORRELATION = 0.5
+# A demand whose batches differ by less than this share has been sampled well, however alike neighbours are.
+NEGLIGIBLE_DEMAND_SCATTER = 0.05
 
 
 class Summary(NamedTuple):
@@ -74,6 +80,8 @@ def _errors_and_drift(
     mode = fit_slow_mode(part_means.activity, end_activity, part_means.spread, periodic=phases is not None)
     errors, follows_mode = over_columns(lambda column: error_of_mean(column, mode), influences(system, parts))
     too_short = _too_short(mode, follows_mode["performance"] | follows_mode["cip"], system, span)
+    if phases is None:
+        too_short |= _too_short_for_the_demand(system, part_means.spread, span)
     has_empty_batches = batches.lengths.min() == 0
 
     activity, mean = batches.means().activity, batches.mean()
@@ -97,3 +105,13 @@ def _too_short(mode: SlowMode, shows_in_averages: Array, system: System, span: A
     if_long = shows_in_averages & jnp.where(memory_steps > 0, doubtful["ample run"], doubtful["unknown memory"])
     by_the_mode = jnp.where(span < AMPLE_MEMORY_TIMES * memory_steps, doubtful["short run"], if_long)
     return by_the_mode | (span < MIN_MEMORY_TIMES * memory_steps)
+
+
+def _too_short_for_the_demand(system: System, spread: Array, span: Array) -> Array:
+    """Whether the run has seen too few of the demand's fluctuations. `spread` is each batch's mean |D - mean|²."""
+    time_scale = system.environment.slowest_time_scale() / system.dt
+    departures = spread - spread.mean()
+    correlation = (departures[1:] @ departures[:-1]) / (departures @ departures)
+    fluctuates = spread.std() > NEGLIGIBLE_DEMAND_SCATTER * spread.mean()
+    batches_are_alike = fluctuates & (correlation > MAX_DEMAND_CORRELATION)
+    return jnp.where(time_scale > 0, span < MIN_DEMAND_TIME_SCALES * time_scale, batches_are_alike)

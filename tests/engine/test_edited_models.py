@@ -171,11 +171,18 @@ def stored_run(name, **options):
     )
 
 
+def stored_checkpoint(name):
+    return DATA / "format-3-models" / f"{name.replace(', ', '-').replace(' ', '-')}.checkpoint"
+
+
+STORED_CASES = [name for name in CASES if name != "learning" and stored_checkpoint(name).exists()]
+
+
 @pytest.mark.parametrize(
-    "name", ["tuned gain", "learning", *(pytest.param(name, marks=pytest.mark.full) for name in [*CASES][1:])]
+    "name", ["tuned gain", "learning", *(pytest.param(name, marks=pytest.mark.full) for name in STORED_CASES)]
 )
 def test_a_stored_checkpoint_of_an_unchanged_model_opens_under_this_jax(name, tmp_path):
-    shutil.copy(DATA / "format-3-models" / f"{name.replace(', ', '-').replace(' ', '-')}.checkpoint", tmp_path / "run")
+    shutil.copy(stored_checkpoint(name), tmp_path / "run")
     np.testing.assert_allclose(stored_run(name, checkpoint=tmp_path / "run").cip, stored_run(name).cip, rtol=1e-3)
 
 

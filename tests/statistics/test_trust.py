@@ -42,6 +42,27 @@ def test_intervals_cover_and_stationary_runs_are_not_flagged(circuit):
     assert (data.status != "ok").mean() < 0.05
 
 
+class DemandOfUnknownSpeed(le.OrnsteinUhlenbeck):
+    def slowest_time_scale(self):
+        return 0.0
+
+
+@pytest.mark.short_runs
+def test_a_run_that_sees_too_little_of_the_demand_is_flagged():
+    def share_ok(environment, steps):
+        return (le.sweep(le.OptimalController(), environment, steps=steps, realizations=256).status == "ok").mean()
+
+    assert share_ok(ENV, 1e4) == 0 and share_ok(ENV, 1e5) > 0.95
+    for slow in (le.LongRange(gamma=0.05), le.Switching(gamma=0.05)):
+        assert share_ok(slow, 1e5) == 0
+    unknown = DemandOfUnknownSpeed(gamma=0.05)
+    assert share_ok(unknown, 1e3) < 0.15 and share_ok(unknown, 1e5) > 0.95
+
+    long_runs = le.sweep(le.SEPI(), ENV, steps=4e6, burn_in=1e6, realizations=64, seed=1)
+    just_long_enough = le.sweep(le.SEPI(), ENV, steps=3e4, realizations=1024)
+    assert_intervals_hold(just_long_enough, (long_runs.performance.mean().item(), long_runs.cip.mean().item()), 0.02)
+
+
 @pytest.mark.full
 def test_default_runs_are_covered_or_flagged():
     gammas = [0.005, 0.017, 0.02, 0.05, 0.1, 0.33, 0.35]
