@@ -17,7 +17,7 @@ EPOCHS = {"gamma": [0.0025, 0.01, 0.04, 0.0025, 0.0025], "mean": [1, 1, 1, 1, 1.
 
 def simulate(quick: bool) -> xr.Dataset:
     circuits = {"with feedback": le.TwoComponent(), "control": le.TwoComponent(gain=0)}
-    environment, steps = le.OrnsteinUhlenbeck.from_stiffness(1.0), 3e5 if quick else 3e6
+    environment, steps = le.OrnsteinUhlenbeck.from_stiffness(1.0), 1.5e6 if quick else 3e6
     data = le.sweep(
         circuits, environment, epochs=EPOCHS, steps=steps, burn_in=steps / 2, record_every=steps / 200, realizations=16
     )

@@ -8,6 +8,7 @@ from ..ops import maximum
 from .base import Circuit, Step
 from .subclassing import call_on_state
 
+# The last entry is always 0. It keeps the form of the states in earlier releases' files and programs.
 State = tuple[Array, Array, Array]
 
 

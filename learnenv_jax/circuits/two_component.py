@@ -7,6 +7,7 @@ from ..model import Scalar, parameter
 from ..ops import maximum
 from .base import Circuit, Step
 
+# The last entry is always 0. It keeps the form of the states in earlier releases' files and programs.
 State = tuple[Array, Array, Array]
 
 

@@ -19,6 +19,8 @@ from ..cases import CASES
 from ..helpers import ENV, FIVE, KEY
 from . import host_card
 
+pytestmark = pytest.mark.short_runs
+
 RAGGED = cuda.BLOCK + 7
 
 

@@ -15,7 +15,11 @@ from learnenv_jax.engine import dynamics
 from ..cases import CASES, ensemble, lowering_for
 from ..helpers import ENV, KEY
 
-pytestmark = [pytest.mark.usefixtures("new_loops"), pytest.mark.filterwarnings("ignore::DeprecationWarning")]
+pytestmark = [
+    pytest.mark.short_runs,
+    pytest.mark.usefixtures("new_loops"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+]
 KINDS = {"cuda": "NVIDIA A100-SXM4-40GB", "rocm": "gfx942", "tpu": "TPU v5e"}
 
 

@@ -10,6 +10,8 @@ import learnenv_jax as le
 
 from ..helpers import DT, ENV, FIVE, KEY, LINE, normals
 
+pytestmark = pytest.mark.short_runs
+
 SIGNAL = le.OrnsteinUhlenbeck.from_stiffness(1.0)
 GAMMAS = {"gamma": [0.0025, 0.01, 0.04]}
 PAIR = le.LearningCircuit(le.axis_pairs(1), kappa=0.03)

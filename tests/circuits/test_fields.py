@@ -13,6 +13,8 @@ from learnenv_jax.system import assemble
 
 from ..helpers import ENV, FIVE
 
+pytestmark = pytest.mark.short_runs
+
 
 class Parent(le.SEPI):
     gain: float = le.parameter(4.0, above=0)

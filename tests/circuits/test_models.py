@@ -9,6 +9,8 @@ import learnenv_jax as le
 
 from ..helpers import DT, ENV, FIVE, KEY, LINE, normals, stiffness
 
+pytestmark = pytest.mark.short_runs
+
 
 def demand_of(environment, steps, every, **options):
     data = le.sweep(le.SEPI(), environment, steps=steps, record_every=every, **options)

@@ -9,6 +9,8 @@ import learnenv_jax as le
 
 from ..helpers import DT, ENV, FIVE
 
+pytestmark = pytest.mark.short_runs
+
 PARENTS = [
     (le.LearningCircuit, {"sigma": le.ring(5)}),
     (le.SEPI, {}),

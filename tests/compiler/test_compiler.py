@@ -24,6 +24,8 @@ from learnenv_jax.integers import ceil_div
 
 from ..helpers import DT, normals, stiffness
 
+pytestmark = pytest.mark.short_runs
+
 F32 = np.dtype("float32")
 PARAMETER, STATE = (jax.ShapeDtypeStruct((size,), F32) for size in (2, 6))
 LANES = 32

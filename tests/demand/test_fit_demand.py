@@ -15,6 +15,8 @@ from scipy.signal import lfilter
 import learnenv_jax as le
 from learnenv_jax.cli import main
 
+pytestmark = pytest.mark.short_runs
+
 KEY = jax.random.key(0)
 TILTED = np.array([[30.0, -20], [-20, 50]])
 # M, Γ, the time between samples, and their number.

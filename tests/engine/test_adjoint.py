@@ -12,6 +12,8 @@ from learnenv_jax.engine import reverse
 
 from ..helpers import ENV, FIVE, KEY, LINE, normals
 
+pytestmark = pytest.mark.short_runs
+
 CIRCUIT = FIVE.replace(tau=0.3)
 
 

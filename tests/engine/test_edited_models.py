@@ -17,6 +17,8 @@ from learnenv_jax.backends.cpu import host
 from ..cases import CASES
 from ..helpers import DATA, ENV, FIVE, KEY
 
+pytestmark = pytest.mark.short_runs
+
 SPEED, TABLE, ARRAY = 0.01, {"speed": 0.01}, np.array([0.01])
 
 

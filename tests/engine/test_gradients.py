@@ -6,6 +6,8 @@ import learnenv_jax as le
 
 from ..helpers import ENV, FIVE, KEY
 
+pytestmark = pytest.mark.short_runs
+
 CIRCUIT = FIVE.replace(tau=0.3, d=-0.02)
 LENGTHS = {"steps": 6000, "burn_in": 3000, "dtype": "float64"}
 POINT = {"kappa": 0.015, "tau": 0.3, "d": -0.02, "gamma": 0.05, "anisotropy": 10.0, "alpha": 45.0, "sigma": le.ring(5)}
@@ -81,5 +83,6 @@ def test_only_members_without_a_derivative_are_nan():
 
 
 def test_a_switching_rate_has_no_derivative():
-    data = le.sweep(le.SEPI(), le.Switching(), steps=100, derivatives=["rate", "turn"])
+    with pytest.warns(le.StatusWarning, match="no derivative in rate"):
+        data = le.sweep(le.SEPI(), le.Switching(), steps=100, derivatives=["rate", "turn"])
     assert data.differentiable_in_turn.all() and not data.differentiable_in_rate.any()

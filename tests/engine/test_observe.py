@@ -9,6 +9,8 @@ import learnenv_jax as le
 
 from ..helpers import ENV, FIVE, KEY, normals, numpy_loop, stiffness
 
+pytestmark = pytest.mark.short_runs
+
 EDGES = np.linspace(0.8, 1.2, 6)
 OBSERVE = {
     "shortage": lambda now: now.production < now.demand,

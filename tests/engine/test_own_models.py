@@ -16,6 +16,8 @@ from learnenv_jax.backends.cpu import host
 from ..cases import Tracker
 from ..helpers import DT, ENV, KEY
 
+pytestmark = pytest.mark.short_runs
+
 
 class Still(le.Environment):
     level: float = 2.0
@@ -69,7 +71,8 @@ def test_the_cpu_kernels_functions_against_numpy(dtype, tolerance):
 
 @pytest.mark.parametrize("function", [lambda x: jnp.maximum(jnp.log(x), 0), lambda x: jnp.minimum(x, jnp.sqrt(x))])
 def test_nan_is_not_swallowed_by_a_maximum(function):
-    data = le.sweep(Calculator(function=function), Still(), {"x": [-1, 4]}, steps=64, burn_in=0, engine="kernel")
+    with pytest.warns(le.StatusWarning, match="1 diverged"):
+        data = le.sweep(Calculator(function=function), Still(), {"x": [-1, 4]}, steps=64, burn_in=0, engine="kernel")
     assert data.status.values.ravel().tolist()[0] == "diverged" and np.isfinite(data.activity[1]).all()
 
 

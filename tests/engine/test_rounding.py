@@ -17,6 +17,8 @@ from learnenv_jax.backends import pallas, scan
 from ..backends.test_kernels import run_with
 from ..helpers import DT, ENV, FIVE, KEY, LINE
 
+pytestmark = pytest.mark.short_runs
+
 STILL = le.OrnsteinUhlenbeck.from_stiffness(1.0, gamma=0)
 
 

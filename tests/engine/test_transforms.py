@@ -9,6 +9,8 @@ import learnenv_jax as le
 
 from ..helpers import DATA, ENV, FIVE, KEY, command, finish, normals
 
+pytestmark = pytest.mark.short_runs
+
 
 @pytest.mark.parametrize(("seed", "count"), [(0, 3), pytest.param(1, 50, marks=pytest.mark.full)])
 def test_random_stacks_of_transforms_agree_with_python_loops(seed, count):

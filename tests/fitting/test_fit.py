@@ -27,6 +27,8 @@ from learnenv_jax.system import Parameter
 from ..helpers import DATA, DT, ENV, FIVE, LINE
 from ..run.test_distributed import free_address, host_name_is_loopback
 
+pytestmark = pytest.mark.short_runs
+
 SEPI, RUNS = le.SEPI(1.0, "euler"), {"over": {"mean": [1, 0.5]}, "steps": 4000, "burn_in": 500}
 
 
@@ -211,7 +213,8 @@ def test_a_start_that_fails_names_the_grid_point_unless_the_objective_masks_it()
         tuned(circuit=SEPI.replace(tau=0.001))
     with pytest.raises(le.InputError, match="the objective is nan"):
         tuned(lambda run: jnp.log(run.performance).sum())
-    masked = tuned(lambda run: jnp.log(run.cip[0]), SEPI.replace(tau=0.001), iterations=2)
+    with pytest.warns(le.StatusWarning, match="diverged"):
+        masked = tuned(lambda run: jnp.log(run.cip[0]), SEPI.replace(tau=0.001), iterations=2)
     assert masked.history.loss[1] < masked.history.loss[0]
 
 

@@ -18,6 +18,8 @@ from learnenv_jax.run.resources import Resources
 
 from ..helpers import ENV, FIVE
 
+pytestmark = pytest.mark.short_runs
+
 QUICK = FIVE.replace(tau=0.3)
 
 
@@ -39,6 +41,7 @@ def test_a_grid_of_environments_with_the_users_optimizer():
 
 
 @pytest.mark.full
+@pytest.mark.filterwarnings("ignore:The errors of . fitted value:learnenv_jax.StatusWarning")
 def test_targets_over_three_decades():
     fit = le.fit_kappa(FIVE.replace(kappa=0.005), ENV, [0.02, 0.2, 2, 20])
     np.testing.assert_allclose(fit.cip, fit.target_cip, rtol=0.02)

@@ -28,12 +28,14 @@ PUBLISHED = {
     for page in PAGES
     for claim, verdict in re.findall(r"^\| ([^|]+) \| .+ \| (yes|\*\*no\*\*) \|$", page.read_text(), re.MULTILINE)
 }
+PRINTS_ITS_WARNINGS = pytest.mark.filterwarnings("default::learnenv_jax.StatusWarning")
 QUICK = ("steering", "nonlinearity", "variance")
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.full) for n in PAPER + BEYOND]
 )
+@PRINTS_ITS_WARNINGS
 def test_experiment_runs_and_redraws(name, tmp_path):
     words = [name, "--quick", "--out", str(tmp_path), "--dpi", "40"]
     first = CliRunner().invoke(experiments, words, catch_exceptions=False)
@@ -43,7 +45,6 @@ def test_experiment_runs_and_redraws(name, tmp_path):
     verdicts = dict(re.findall(r"^\| ([^|]+) \| .+ \| (yes|\*\*no\*\*) \|$", first.stdout, re.MULTILINE))
     # Quick runs are not stationary, so some claims may come out otherwise, but never most of an experiment's.
     agreeing = [claim for claim, verdict in verdicts.items() if PUBLISHED.get(claim) == verdict]
-    print(name, len(agreeing), len(verdicts), [claim for claim in verdicts if claim not in agreeing])
     assert verdicts and len(agreeing) >= len(verdicts) / 2
     assert name not in QUICK or len(agreeing) == len(verdicts)
     assert sorted(file.suffix for file in tmp_path.iterdir()) == [".nc", ".pdf", ".png"]
@@ -51,6 +52,7 @@ def test_experiment_runs_and_redraws(name, tmp_path):
 
 @pytest.mark.full
 @pytest.mark.parametrize("name", STEADY)
+@PRINTS_ITS_WARNINGS
 def test_settling_halves_the_steps_and_changes_no_verdict(name, tmp_path):
     verdicts = []
     for flags in ([], ["--as-published"]):
@@ -61,12 +63,14 @@ def test_settling_halves_the_steps_and_changes_no_verdict(name, tmp_path):
     assert settled.steps < published.steps / 2
 
 
+@pytest.mark.short_runs
 def test_a_claim_fails_when_the_data_say_so():
     data = variance.simulate(True)
     assert variance.claims(data)[0].holds
     assert not variance.claims(data.assign_coords(circuit=["SEPI", "learning"]))[0].holds
 
 
+@pytest.mark.short_runs
 def test_peers_compute_the_same_model():
     wanted = problem.ours(32, 3000)
     found = [in_jax.run(in_jax.scan_sums, 32, 3000, problem.shared_noise(3000))]
@@ -93,6 +97,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") and page.stem != "tutorial"], ids=lambda page: page.name
 )
+@pytest.mark.short_runs
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": __name__}

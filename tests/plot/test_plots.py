@@ -13,6 +13,8 @@ import learnenv_jax as le
 from ..helpers import ENV, FIVE
 from ..results.test_results import swept, whole, with_a_rounded_run, with_extras
 
+pytestmark = pytest.mark.short_runs
+
 
 def made_up(realizations=1, **axes):
     """Performance is minus the sum of the numeric coordinates."""

@@ -14,6 +14,8 @@ from learnenv_jax.run.checkpoint import read_checkpoint
 from ..helpers import DATA, ENV
 from . import released, released_0_2
 
+pytestmark = pytest.mark.short_runs
+
 CALLS = {"0.1": released.CALLS, "0.2": released_0_2.CALLS}
 RECORDED = {
     "0.1": json.loads((DATA / "released.json").read_text()),
@@ -23,6 +25,8 @@ RECORDED = {
 CORRECTED = re.compile(r"(performance|cip|shortage)(_change)?_se")
 # These runs end long before their slow variables settle, and were wrongly called ok.
 TOO_SHORT = ("simulate an enzyme", "two components", "bifunctional")
+# This held what rounding had dropped from the enzyme's amount. The engine now keeps that, for every model.
+OWN_REMAINDER = ("bifunctional", "state 2")
 DERIVATIVE = re.compile(r"d\w+_d(tau|alpha|sigma)(_se)?")
 
 
@@ -31,6 +35,9 @@ def assert_as_released(found, release, name):
         wanted = np.array(values, float)
         if key == "status" and name in TOO_SHORT:
             wanted = np.array(le.Status.DRIFTING, float)
+        if (name, key) == OWN_REMAINDER:
+            np.testing.assert_allclose(found[key], wanted, atol=1e-7)
+            continue
         if CORRECTED.fullmatch(key):
             assert np.shape(found[key]) == wanted.shape and (np.isnan(found[key]) == np.isnan(wanted)).all(), key
             continue

@@ -28,6 +28,8 @@ from ..helpers import DATA, ENV, FIVE
 from ..releases.test_released import observed_sweep
 from ..run.test_checkpoints import small
 
+pytestmark = pytest.mark.short_runs
+
 OU = le.OrnsteinUhlenbeck
 GAMMAS, TAUS = [0.01, 0.02, 0.03, 0.04], [1.0, 2.0]
 

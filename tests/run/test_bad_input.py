@@ -7,6 +7,8 @@ import learnenv_jax as le
 
 from ..helpers import ENV, FIVE, KEY, LINE
 
+pytestmark = pytest.mark.short_runs
+
 OU = le.OrnsteinUhlenbeck
 
 

@@ -15,6 +15,8 @@ from learnenv_jax.run.fixed_length import FixedLength
 from ..cases import Tracker
 from ..helpers import DATA, ENV, FIVE, command, finish, wait_for_save
 
+pytestmark = pytest.mark.short_runs
+
 
 def small(**options):
     """The run from which the files in tests/data come. Its arguments must stay as they are."""

@@ -14,6 +14,8 @@ from learnenv_jax.run.devices import MIN_ACCELERATOR_LANES, place
 
 from ..helpers import ENV, command, finish
 
+pytestmark = pytest.mark.short_runs
+
 SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
 WIDE = MIN_ACCELERATOR_LANES
 

@@ -20,6 +20,8 @@ from learnenv_jax.cli import main
 
 from ..helpers import ENV, FIVE, command, finish, wait_for_save
 
+pytestmark = pytest.mark.short_runs
+
 
 @pytest.mark.full
 @pytest.mark.parametrize("engine", ["kernel", "scan"])

@@ -18,6 +18,8 @@ from learnenv_jax.backends.cpu.tile import Tile
 
 from ..helpers import ENV, FIVE, KEY
 
+pytestmark = pytest.mark.short_runs
+
 GIGABYTE = 10**9
 GROUPS = {
     "version 2, limited further up": (

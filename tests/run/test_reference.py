@@ -9,6 +9,8 @@ import learnenv_jax as le
 
 from ..helpers import DATA, ENV, FIVE
 
+pytestmark = pytest.mark.short_runs
+
 with open(DATA / "reference.csv") as file:
     ROWS = [{k: v if k == "circuit" else float(v or "nan") for k, v in row.items()} for row in csv.DictReader(file)]
 QUICK = (1, 7, 16, 26, 36)

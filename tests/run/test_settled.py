@@ -9,6 +9,8 @@ import learnenv_jax as le
 
 from ..helpers import DT, ENV, FIVE, KEY, LINE
 
+pytestmark = pytest.mark.short_runs
+
 FAST = FIVE.replace(kappa=0.02, tau=1 / 8.75)
 
 

@@ -12,6 +12,8 @@ from learnenv_jax.backends import scan
 
 from ..helpers import DT, ENV, FIVE, KEY, normals, numpy_loop, stiffness
 
+pytestmark = pytest.mark.short_runs
+
 RING_START = 1 + 0.4 * le.ring(5).sum(axis=1)
 FAST = {"tau": 0.02, "kappa": 0.02}
 CASES = {
@@ -24,6 +26,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:.*under_resolved:learnenv_jax.StatusWarning")
 def test_every_step_agrees_with_a_numpy_loop(name):
     circuit, options = CASES[name]
     sigma, start = (np.eye(2), [1, 1]) if name == "SEPI" else (le.ring(5), RING_START)

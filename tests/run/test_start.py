@@ -9,6 +9,11 @@ import learnenv_jax as le
 from ..cases import Tracker
 from ..helpers import DATA, DT, ENV, FIVE, KEY, normals, numpy_loop, stiffness
 
+pytestmark = [
+    pytest.mark.short_runs,
+    pytest.mark.filterwarnings("ignore:.*same noise again:learnenv_jax.StatusWarning"),
+]
+
 GRID = {"kappa": [0.01, 0.1]}
 
 

@@ -11,6 +11,8 @@ from learnenv_jax.run import runner
 
 from ..helpers import ENV, FIVE
 
+pytestmark = pytest.mark.short_runs
+
 GAMMAS = np.linspace(0.01, 0.2, 11).tolist()
 
 

@@ -35,6 +35,7 @@ def assert_intervals_hold(data, long_run, slack=0.0):
 
 
 @pytest.mark.parametrize("circuit", [le.SEPI(), FIVE.replace(tau=0.3)])
+@pytest.mark.short_runs
 def test_intervals_cover_and_stationary_runs_are_not_flagged(circuit):
     long_runs = le.sweep(circuit, ENV, steps=2e7, burn_in=1e6, realizations=16, dtype="float64", seed=1)
     data = le.sweep(circuit, ENV, steps=1.4e6, burn_in=4e5, realizations=512)

@@ -16,6 +16,8 @@ from learnenv_jax.theory.gaussian import rectified_covariance
 
 from ..helpers import DATA, ENV, FIVE, LINE
 
+pytestmark = pytest.mark.short_runs
+
 ROWS = list(pd.read_csv(DATA / "reference.csv").itertuples())
 
 
