@@ -81,6 +81,7 @@ def test_reverse_mode_falls_back_from_pallas():
         assert lowered("tpu", ensemble("learning", "sigma")).count("tpu_custom_call") == 1  # The pass forward.
 
 
+@pytest.mark.full
 def test_scan_as_set_up_for_accelerators_agrees(monkeypatch):
     expected = le.sweep(le.SEPI(), ENV, steps=1003, realizations=3)
     run_with(monkeypatch, functools.partial(scan.run, on_cpu=False))

@@ -27,6 +27,7 @@ def demands(gamma, stiffness, steps):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.full
 def test_two_component_follows_its_equations(engine):
     y, x = 1.0, 0.5
     for signal in demands(0.1, 1, 3000):
@@ -57,6 +58,7 @@ def test_two_component_learns_the_variance_and_answers_to_the_mean(start):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.full
 def test_cross_activation_follows_its_equation(engine):
     weights, a = np.array([[0.2, 1], [0.5, 0]]), np.array([1.5, 0.5])
     for demand in demands(0.05, 7.5, 3000):
@@ -132,6 +134,7 @@ def test_one_noisy_step_has_the_langevin_variance():
     np.testing.assert_allclose(np.cov(ends.T) / np.sqrt(np.outer(turnover, turnover)) * 50, np.eye(2), atol=0.07)
 
 
+@pytest.mark.full
 def test_noise_leaves_the_demand_alone_and_is_the_same_on_both_engines():
     options = {"steps": 5000, "record_every": 50}
     plain = le.sweep(FIVE, ENV, **options)

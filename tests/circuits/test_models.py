@@ -43,6 +43,7 @@ def test_a_knock_out_equals_the_circuit_without_that_row():
     np.testing.assert_allclose(cut.activity[0], np.insert(without.activity.values[0], 3, 0), rtol=1e-3, equal_nan=False)
 
 
+@pytest.mark.full
 def test_nonlinearities_have_their_formulas_and_the_rectifier_as_a_limit():
     drive = np.linspace(-0.5, 0.5, 41, dtype=np.float32)
     positive = np.maximum(drive, 0)
@@ -98,6 +99,7 @@ def test_recorded_demand_is_interpolated_and_played_whole(engine):
     )
 
 
+@pytest.mark.full
 def test_recorded_demand_is_never_repeated_or_cut_short_silently():
     recorded = le.Recorded(np.linspace(1, 2, 11), DT)
     with pytest.warns(UserWarning, match="only part"):

@@ -61,6 +61,7 @@ def test_the_fit_recovers_known_values_within_its_errors(case, seeds):
     assert np.mean(np.abs(misses) < 1.96) > 0.93 - 0.5 / np.sqrt(seeds) and adequate > 0.95
 
 
+@pytest.mark.full
 def test_the_fitted_model_simulates_a_record_like_the_one_it_came_from():
     series = walk(TILTED, 0.2, 0.01, 20000) + np.array([0, 1])
     fitted = le.OrnsteinUhlenbeck.fitted_to(le.Recorded(series, 0.01))
@@ -110,6 +111,7 @@ def test_the_default_scale_gives_the_papers_correlation_time_and_run_length(samp
     assert env.series.mean() == pytest.approx(1) and env.series.std() == pytest.approx(0.1, rel=0.1)
 
 
+@pytest.mark.full
 def test_an_abrupt_record_is_slowed_until_the_step_resolves_the_circuit():
     # Large changes from day to day, on top of seasons that set the correlation time.
     frame = pd.DataFrame(walk(np.eye(2), 0.01, 0.5, 1460) + 0.3 * np.sin(2 * np.pi * np.arange(1460) / 365)[:, None])

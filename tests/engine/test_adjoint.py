@@ -42,6 +42,7 @@ def test_adjoint_matches_forward_mode_and_differences_with_epochs_and_a_continue
         assert along == pytest.approx(float(jax.jvp(score, point, shift)[1]), rel=rounding)
 
 
+@pytest.mark.full
 def test_recomputed_pieces_change_nothing(monkeypatch):
     def gradient():
         return jax.jit(jax.grad(lambda sigma: le.simulate(CIRCUIT.replace(sigma=sigma), ENV, KEY, 70_001).cip))

@@ -78,6 +78,7 @@ def test_an_edit_to_anything_that_the_step_reads_takes_effect(reads, engine, mon
     assert cips(Follower(reads), engine) == before != wanted
 
 
+@pytest.mark.full
 def test_a_replaced_method_takes_effect_in_a_built_in_model_too(monkeypatch):
     before = le.simulate(le.SEPI(), ENV, KEY, 1)
     monkeypatch.setattr(le.SEPI, "init", lambda self, mean: 2 * mean)
@@ -198,6 +199,7 @@ def test_a_changed_demand_has_no_ceiling():
             call()
 
 
+@pytest.mark.full
 def test_a_start_that_would_replay_its_own_noise_warns():
     def warned(function, *arguments, **options):
         with warnings.catch_warnings(record=True, action="always") as caught:

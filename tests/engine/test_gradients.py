@@ -32,6 +32,7 @@ def test_gradient_and_sweep_derivatives_match_finite_differences():
             np.testing.assert_allclose(swept + 1e-3 * data[f"dlearned_angle_d{name}"], gradient[name], rtol=1e-3)
 
 
+@pytest.mark.full
 def test_the_known_derivative_by_every_route():
     def cip(kappa):
         return le.simulate(FIVE.replace(kappa=kappa), ENV, KEY, 5e6, 4e6).cip

@@ -55,6 +55,7 @@ def test_errors_match_the_scatter_and_the_mean_its_closed_form():
     assert data.variance_se.mean() / data.variance.std() == pytest.approx(1.1, abs=0.3)
 
 
+@pytest.mark.full
 def test_smooth_observables_have_derivatives_and_counts_have_none():
     def observed(tau):
         return le.simulate(FIVE.replace(tau=tau), ENV, KEY, 2000, observe=OBSERVE, dtype="float64").observed

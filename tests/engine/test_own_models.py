@@ -34,6 +34,7 @@ def test_own_circuit_and_environment_give_the_closed_form():
     np.testing.assert_allclose(-data.performance.squeeze(), 2 * (1 - DT * data.speed) ** 99, rtol=1e-4)
 
 
+@pytest.mark.full
 def test_own_circuit_can_be_fitted():
     wanted = le.sweep(Tracker(12.0), ENV, steps=2e4).cip.item()
     fit = le.fit(lambda run: jnp.log(run.cip / wanted) ** 2, Tracker(), ENV, "speed", steps=2e4, iterations=60)

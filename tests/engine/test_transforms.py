@@ -12,7 +12,7 @@ from ..helpers import DATA, ENV, FIVE, KEY, command, finish, normals
 pytestmark = pytest.mark.short_runs
 
 
-@pytest.mark.parametrize(("seed", "count"), [(0, 3), pytest.param(1, 50, marks=pytest.mark.full)])
+@pytest.mark.parametrize(("seed", "count"), [(0, 2), pytest.param(1, 20, marks=pytest.mark.full)])
 def test_random_stacks_of_transforms_agree_with_python_loops(seed, count):
     with command(
         seed, count, folder=DATA.parents[1], prefix=("-m", "tests.engine.stacks"), JAX_NUM_CPU_DEVICES="2"

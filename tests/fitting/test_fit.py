@@ -53,6 +53,7 @@ def interrupting(after):
 
 
 @pytest.mark.parametrize(("optimizer", "iterations"), [(optax.adam(0.2), 25), (optax.lbfgs(), 4)])
+@pytest.mark.full
 def test_fit_finds_the_known_best_price(optimizer, iterations):
     def cost(run):  # The controller with rho = 50 minimises exactly this.
         return jnp.log(run.performance**2 + 50 * run.cip / 875**2)
@@ -100,6 +101,7 @@ def test_each_iteration_settles_anew():
     assert np.ptp(fit.history.loss.values) > 10
 
 
+@pytest.mark.full
 def test_an_observable_can_be_the_objective_unless_it_only_jumps():
     observe = {"gap": lambda now: (now.production - now.demand) ** 2, "short": lambda now: now.production < now.demand}
     options = {"observe": observe, "optimizer": optax.lbfgs(), "steps": 2e5, "over": None, "start": "settled"}

@@ -60,6 +60,7 @@ def test_command_prints_json_and_saves_a_picture(tmp_path, capsys):
     assert "start='settled' is not available" in capsys.readouterr().err
 
 
+@pytest.mark.full
 def test_a_theory_that_misleads_costs_time_but_not_accuracy(monkeypatch):
     honest, predicted = le.fit_kappa(QUICK, ENV, 2.0), CipCurve.predicted_cip
     assert honest.start == "settled" and not honest.range_simulated and honest.sizes["iteration"] <= 2

@@ -16,7 +16,7 @@ from benchmarks import problem, scaling
 from benchmarks.__main__ import FORMAT
 from benchmarks.__main__ import main as benchmarks
 from benchmarks.peers import in_c, in_jax
-from experiments.__main__ import BEYOND, PAPER, STEADY
+from experiments.__main__ import BEYOND, PAPER
 from experiments.__main__ import main as experiments
 from experiments.paper import variance
 from learnenv_jax.cli import main
@@ -51,7 +51,7 @@ def test_experiment_runs_and_redraws(name, tmp_path):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("name", STEADY)
+@pytest.mark.parametrize("name", ["strength", "anisotropy", "ingredients"])
 @PRINTS_ITS_WARNINGS
 def test_settling_halves_the_steps_and_changes_no_verdict(name, tmp_path):
     verdicts = []

@@ -57,6 +57,7 @@ def test_every_public_model_can_be_rebuilt():
     assert public - {Circuit.__name__, Environment.__name__} == set(BUILT_IN)
 
 
+@pytest.mark.full
 def test_models_come_back_from_a_file(tmp_path):
     circuits = {"three": le.LearningCircuit(le.ring(3), nonlinearity=le.Hill(0.3)).knock_out(1), "five": FIVE}
     circuits["sepi"] = le.SEPI(0.3, "euler")

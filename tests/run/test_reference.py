@@ -68,6 +68,7 @@ EPOCHS = {
 
 
 @pytest.mark.parametrize("name", EPOCHS)
+@pytest.mark.full
 def test_epoch_values(name):
     circuit, matrix, gammas, dt, errors, tolerance, activities = EPOCHS[name]
     environment = le.OrnsteinUhlenbeck.from_stiffness(matrix)

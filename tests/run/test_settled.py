@@ -74,6 +74,7 @@ def test_the_default_burn_in_washes_out_an_error_of_a_fifth():
     assert late[0] / late[1] == pytest.approx(1, abs=0.003)
 
 
+@pytest.mark.full
 def test_a_circuit_offers_its_own_state_at_each_point():
     over = {"gain": [1, 3], "mean": [1, 2]}
     data = le.sweep(Offering(), LINE, over, start="settled", steps=1000)

@@ -40,6 +40,7 @@ def test_each_point_carries_on_from_its_own_state_through_a_file(trained, tmp_pa
         assert run.cip == pytest.approx(wanted, rel=1e-3)
 
 
+@pytest.mark.full
 def test_a_run_starts_a_whole_grid_and_its_derivatives():
     run = le.simulate(FIVE, ENV, KEY, 30_000)
     other, state = le.OrnsteinUhlenbeck(0.1, alpha=-20), np.array(run.state.circuit, float)

@@ -90,6 +90,7 @@ def sampled_record(steps, seed, repeats):
     return le.Recorded(1 + modes @ np.array([[1, 1], [-1, 1]]) / np.sqrt(2), DT, repeats=repeats)
 
 
+@pytest.mark.full
 def test_a_record_too_short_for_the_circuit_is_flagged_and_a_long_one_is_covered():
     with pytest.warns(le.StatusWarning, match="use a longer record or a faster circuit"):
         assert le.sweep(FIVE, sampled_record(600_000, 0, 20)).status == "drifting"
@@ -103,6 +104,7 @@ def test_a_record_too_short_for_the_circuit_is_flagged_and_a_long_one_is_covered
     assert_intervals_hold(data, (long_runs.performance.mean().item(), long_runs.cip.mean().item()), slack=0.04)
 
 
+@pytest.mark.full
 def test_a_fit_to_a_record_has_the_errors_of_a_sweep_on_it():
     quick, record = FIVE.replace(tau=0.3), sampled_record(600_000, 0, 4)
     fit = le.fit_kappa(quick, record, 1.0)
