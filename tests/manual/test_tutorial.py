@@ -8,6 +8,7 @@ from unittest import mock
 
 import jupytext
 import numpy as np
+import pytest
 from matplotlib.figure import Figure
 
 PAGE = Path(__file__).parents[2] / "docs" / "tutorial.md"
@@ -26,7 +27,9 @@ def execute():
 
 
 def test_the_tutorial_runs_and_shows_what_it_says():
-    found, figures = execute()
+    with pytest.warns(UserWarning, match="changes too slowly for the record") as caught:
+        found, figures = execute()
+    assert sum(warning.category is found["le"].StatusWarning for warning in caught) == 1
     assert len(figures) == len(PICTURES) > 0
     assert (found["run"].activity > 10).tolist() == [True, True, False, True, False]
     assert (found["data"].performance / found["le"].ceiling(found["data"]) > 1).all()

@@ -132,6 +132,7 @@ def test_a_fit_flags_a_regulator_that_is_still_on_its_way():
         (0.01, 0.35, 1e7, 5e6, "under_resolved"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::learnenv_jax.StatusWarning")
 def test_status(kappa, gamma, steps, burn_in, status):
     data = le.sweep(FIVE.replace(kappa=kappa), ENV.replace(gamma=gamma), steps=steps, burn_in=burn_in, realizations=8)
     assert (data.status == status).all()
@@ -157,7 +158,9 @@ def test_the_step_of_divergence_is_exact():
     )
     wanted = np.argmax((production - demand)[:, 0] ** 2 > np.finfo(np.float32).max)
     run = le.simulate(le.SEPI(1e-4, "euler"), LINE, KEY, 1000)
-    assert run.diverged_at == le.sweep(le.SEPI(1e-4, "euler"), LINE, steps=1000).diverged_at == wanted > 0
+    with pytest.warns(le.StatusWarning, match="1 diverged"):
+        data = le.sweep(le.SEPI(1e-4, "euler"), LINE, steps=1000)
+    assert run.diverged_at == data.diverged_at == wanted > 0
     assert run.status == le.Status.DIVERGED and np.isnan(run.performance)
 
 

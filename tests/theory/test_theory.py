@@ -10,6 +10,8 @@ from learnenv_jax import theory
 
 from ..helpers import DT, ENV, FIVE, LINE, stiffness
 
+pytestmark = pytest.mark.short_runs
+
 
 @given(st.floats(1, 12), st.floats(-90, 90), st.floats(0.1, 1e4))
 def test_optimal_policy_against_scipys_riccati_and_lyapunov_solvers(anisotropy, alpha, rho):
