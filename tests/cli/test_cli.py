@@ -27,7 +27,8 @@ from learnenv_jax.run import sweep as run
 
 from ..helpers import DATA, ENV, FIVE, command, finish
 
-pytestmark = pytest.mark.short_runs
+# The command prints its warnings.
+pytestmark = pytest.mark.filterwarnings("default::learnenv_jax.StatusWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -378,7 +379,6 @@ def test_the_theory_is_saved_printed_joined_and_drawn_again(capsys):
     assert main("join 0.nc usual.nc".split()) == 2 and "do not belong together" in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore:.*same noise again:learnenv_jax.StatusWarning")
 def test_a_sweep_carries_on_from_a_file(capsys):
     assert main("sweep --circuit learning,sepi --gamma 0.01:0.1:10 --realizations 2 --steps 1000".split()) == 0
     earlier = le.load("sweep.nc").sel(circuit="learning")
