@@ -5,14 +5,14 @@ import functools
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from ..compiler.loop import Loop
 from ..errors import EngineWarning, InputError
 from . import scan, trial
-from .interface import Run
+from .interface import Backend
 
 ENGINES = ("auto", "scan", "kernel")
 TITLES = {"llvm": "LLVM", "ptx": "PTX", "triton": "Pallas/Triton", "tpu": "Pallas/TPU", "scan": "scan"}
@@ -23,15 +23,6 @@ SMALL_TPUS = ("TPU v2", "TPU v3")
 # The oldest NVIDIA card for each kernel, best kernel first.
 MIN_CAPABILITY = {"ptx": 6, "triton": 8}
 _set_aside: set[str] = set()
-
-
-class Backend(NamedTuple):
-    name: str
-    run: Run
-
-    @property
-    def engine(self) -> str:
-        return "scan" if self.name == "scan" else "kernel"
 
 
 def platform_of(device: Any) -> str:
@@ -106,12 +97,12 @@ def objection(name: str, loop: Loop, platform: str, device: Any) -> str:
         return f"a {kind} has too little scalar memory for a recorded demand"
     try:
         loop.require_program()
-        run = backend(name, platform).run
+        kernel = backend(name, platform)
         if device is not None:
             # Threads of their own are outside whatever JAX is tracing, and the two compile side by side.
             with ThreadPoolExecutor(2) as pool:
                 expected = pool.submit(trial.by_definition, loop)
-                actual = pool.submit(trial.outcome, loop, run, device)
+                actual = pool.submit(trial.outcome, loop, kernel.run, kernel.form_of, device)
                 trial.compare(actual.result(), expected.result())
     except Exception as error:  # Compilers fail in too many ways to list.
         message = str(error).strip() or repr(error)

@@ -1,6 +1,6 @@
-"""What every back end takes and gives. A back end is one function, `run(loop, launch) -> Outcome`."""
+"""What every back end takes and gives. Its work is one function, `run(loop, launch) -> Outcome`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -41,6 +41,7 @@ class Launch(NamedTuple):
         windows: [window][length, epoch, measured]. Where `measured` is 0 the sums are left at zero.
         used: how many of the lanes and of the windows to run. Results for the others are undefined.
         recording: for a loop that plays one.
+        matrices: those of the loop's set-up, each as [lane][epoch][row][column]. One lane or epoch may serve all.
         saved_states: for an adjoint, what the same back end saved as it ran the forward loop through the one window.
         saved_steps: if not 0, save the states of one window that is not measured, with room for so many steps.
         threads: the most threads that a CPU may use.
@@ -53,6 +54,7 @@ class Launch(NamedTuple):
     windows: Array
     used: Array
     recording: Recording | None = None
+    matrices: Sequence[Array] = ()
     saved_states: Any = None
     saved_steps: int = 0
     threads: int = 1
@@ -75,3 +77,18 @@ class Outcome(NamedTuple):
 
 
 Run = Callable[[Loop, Launch], Outcome]
+
+
+class Backend(NamedTuple):
+    name: str
+    run: Run
+
+    @property
+    def engine(self) -> str:
+        return "scan" if self.name == "scan" else "kernel"
+
+    def form_of(self, loop: Loop) -> Loop:
+        """The loop as `run` takes it. Only the CPU's kernel multiplies by whole matrices."""
+        if self.name == "llvm" or not loop.has_matrices:
+            return loop
+        return loop.as_written if self.name == "scan" else loop.unrolled

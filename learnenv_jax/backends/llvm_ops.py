@@ -2,7 +2,7 @@
 
 import collections
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,9 @@ INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
 REUSE_SPAN = 24
 # The turn before a program's first operation.
 BEFORE_ALL = -1
+
+# Writes an operation, given a function from a position to its value, and returns the name of its result.
+OwnOperation = Callable[[Op, Callable[[int], str]], str]
 
 
 class Vectors:
@@ -101,11 +104,24 @@ class Vectors:
         outputs = dict(self.stream(program, lambda op: inputs[op.value]))
         return [outputs[index] for index in range(len(outputs))]
 
-    def stream(self, program: Program, fetch: Callable[[Op], str]) -> Iterator[tuple[int, str]]:
-        """Write a program, calling `fetch` at each use of a constant or an input.
+    def stream(
+        self,
+        program: Program,
+        fetch: Callable[[Op], str],
+        rows: Sequence[int] | None = None,
+        others: Mapping[str, OwnOperation] | None = None,
+    ) -> Iterator[tuple[int, str]]:
+        """Write a program, and yield the row and the value of each output.
 
-        Output k is yielded as soon as it is known and input k has had its last use, so it may overwrite it.
+        The output of row k comes as soon as it is known and input k has had its last use, so it may overwrite it.
+
+        Args:
+            fetch: is called at each use of a constant or an input.
+            rows: those of the outputs, if they are not 0, 1, 2 and so on.
+            others: the operations that the caller writes itself, by name.
         """
+        rows = range(len(program.outputs)) if rows is None else rows
+        others = others or {}
         program = fuse_multiply_add(program)
         values: dict[int, str] = {}
         last_read: dict[int, int] = {}
@@ -127,13 +143,14 @@ class Vectors:
             if program.ops[position].name in LEAVES:  # Passed through, so it is read before anything is overwritten.
                 values[position] = read(position)
 
-        due = _outputs_due(program, order)
-        for index in due[BEFORE_ALL]:
-            yield index, values[program.outputs[index]]
+        due = _outputs_due(program, order, rows)
+        for row, output in due[BEFORE_ALL]:
+            yield row, values[output]
         for turn, position in enumerate(order):
-            values[position] = self._write(program, program.ops[position], read)
-            for index in due[turn]:
-                yield index, values[program.outputs[index]]
+            op = program.ops[position]
+            values[position] = others[op.name](op, read) if op.name in others else self._write(program, op, read)
+            for row, output in due[turn]:
+                yield row, values[output]
 
     def _write(self, program: Program, op: Op, read: Callable[[int], str]) -> str:
         """Write one operation, and return the name of its result."""
@@ -239,8 +256,8 @@ def _cast_instruction(source: np.dtype, target: np.dtype) -> str:
     return "trunc"
 
 
-def _outputs_due(program: Program, order: list[int]) -> dict[int, list[int]]:
-    """For each turn of the schedule, the outputs that may be stored after it."""
+def _outputs_due(program: Program, order: list[int], rows: Sequence[int]) -> dict[int, list[tuple[int, int]]]:
+    """For each turn of the schedule, the rows and positions of the outputs that may be stored after it."""
     turn_of = {position: turn for turn, position in enumerate(order)}
     last_use_of_input = {}
     for turn, position in enumerate(order):
@@ -249,8 +266,8 @@ def _outputs_due(program: Program, order: list[int]) -> dict[int, list[int]]:
                 last_use_of_input[program.ops[arg].value] = turn
 
     due = collections.defaultdict(list)
-    for index, position in enumerate(program.outputs):
+    for row, position in zip(rows, program.outputs, strict=True):
         computed = turn_of.get(position, BEFORE_ALL)
-        input_released = last_use_of_input.get(index, BEFORE_ALL)
-        due[max(computed, input_released)].append(index)
+        input_released = last_use_of_input.get(row, BEFORE_ALL)
+        due[max(computed, input_released)].append((row, position))
     return due

@@ -70,6 +70,28 @@ class Writer:
         goes_on = self.integer(f"%{following}") < stop
         self.do(f"br i1 {goes_on}, label %{body}, label %{after}\n{after}:")
 
+    def fold(
+        self, stop: int, stride: int, kind: str, first: list[str], body: Callable[["Integer", list[str]], list[str]]
+    ) -> list[str]:
+        """Replace the values by `body(index, values)` for each index in `range(0, stop, stride)`, in registers."""
+        if stop <= 0:
+            return first
+        before, start, latch, after, index, following = (self.fresh() for _ in range(6))
+        self.label(before)
+        self.label(start)
+        self.do(f"%{index} = phi i64 [0, %{before}], [%{following}, %{latch}]")
+        names = [f"%{self.fresh()}" for _ in first]
+        top = len(self.lines)
+        results = body(self.integer(f"%{index}"), names)
+        self.lines[top:top] = [
+            f"{name} = phi {kind} [{value}, %{before}], [{result}, %{latch}]"
+            for name, value, result in zip(names, first, results, strict=True)
+        ]
+        self.label(latch)
+        self.do(f"%{following} = add nuw nsw i64 %{index}, {stride}")
+        self.do(f"br i1 {self.integer(f'%{following}') < stop}, label %{start}, label %{after}\n{after}:")
+        return results
+
     def integer(self, name: Any) -> "Integer":
         return Integer(self, str(name))
 

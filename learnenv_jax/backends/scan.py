@@ -155,7 +155,7 @@ def _take_steps(
 
 def _only_those_read(program: Program, leaf_name: str, values: list[Array], first_slot: int) -> list[Any]:
     """`values`, with None for those that the step ignores."""
-    slots_read = {op.value for op in program.ops if op.name == leaf_name}
+    slots_read = program.slots_read(leaf_name)
     return [value if slot in slots_read else None for slot, value in enumerate(values, first_slot)]
 
 

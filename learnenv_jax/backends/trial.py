@@ -1,6 +1,8 @@
 """A few hundred steps on which a kernel must agree with the scan over the models' own array code."""
 
 import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,16 +24,15 @@ TOLERANCE = 2e-3
 MAX_ODD_LANES = 3
 
 
-def outcome(loop: Loop, run: Run, device: Any, *, as_written: bool = False) -> np.ndarray:
-    """All that a back end computes in the trial, with one row a lane. `as_written` runs the loop's array code."""
+def outcome(loop: Loop, run: Run, form_of: Callable[[Loop], Loop], device: Any) -> np.ndarray:
+    """All that a back end computes in the trial, with one row a lane. `run` and `form_of` are as in `Backend`."""
     random = np.random.default_rng(0)
     keys = random.integers(2**32, size=(LANES, 2), dtype=np.uint32)
     keys[: LANES // 2] = keys[0]
     steps = int(WINDOWS[:, 0].sum())
 
     def launch(loop: Loop, parameters: list, windows: np.ndarray, **options: Any) -> Outcome:
-        if as_written:
-            loop = loop.as_written()
+        loop = form_of(loop)
         is_value = np.zeros(loop.state_size, bool)
         is_value[loop.layout.values] = True
         jitter = np.where(is_value, 1 + JITTER * random.normal(size=(LANES, loop.state_size)), 1)
@@ -44,6 +45,7 @@ def outcome(loop: Loop, run: Run, device: Any, *, as_written: bool = False) -> n
             windows=jnp.asarray(windows),
             used=jnp.asarray(np.array([LANES, len(windows)], np.int32)),
             recording=Recording(samples, np.uint32(3)) if loop.feed.played else None,
+            matrices=[loop.set_up.matrix(number, parameters)[None, None] for number in range(loop.set_up.num_matrices)],
             **options,
         )
         return run(loop, trial_launch)
@@ -64,7 +66,7 @@ def outcome(loop: Loop, run: Run, device: Any, *, as_written: bool = False) -> n
 
 def by_definition(loop: Loop) -> np.ndarray:
     """The outcome that a kernel must match."""
-    return outcome(loop, functools.partial(scan.run, on_cpu=True), host_device(), as_written=True)
+    return outcome(loop, functools.partial(scan.run, on_cpu=True), operator.attrgetter("as_written"), host_device())
 
 
 def compare(actual: np.ndarray, expected: np.ndarray) -> None:

@@ -32,15 +32,24 @@ class StateLayout:
     Args:
         shapes: those of the values.
         compensated: which of them have a remainder.
+        of_environment: which of them belong to the environment, which nothing else in the state acts on.
 
     Attributes:
         values, remainders: their slices of the vector.
         compensated_rows: for each remainder, its value's position among the values.
+        environment_rows: the places of the environment's values and remainders in the vector.
     """
 
-    def __init__(self, shapes: Sequence[tuple[int, ...]], compensated: Sequence[bool], dtype: np.dtype) -> None:
+    def __init__(
+        self,
+        shapes: Sequence[tuple[int, ...]],
+        compensated: Sequence[bool],
+        of_environment: Sequence[bool],
+        dtype: np.dtype,
+    ) -> None:
         self.shapes = list(shapes)
         self.compensated = list(compensated)
+        self.of_environment = list(of_environment)
         self.dtype = dtype
         values = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
         remainders = [value if kept else None for value, kept in zip(values, compensated, strict=True)]
@@ -53,6 +62,9 @@ class StateLayout:
         self.values = slice(1, 1 + self.num_values)
         self.remainders = slice(self.values.stop, self.size)
         self.compensated_rows = np.flatnonzero(np.repeat(self.compensated, sizes))
+        in_environment = np.repeat(self.of_environment, sizes)
+        by_row = np.concatenate([[False], in_environment, in_environment[self.compensated_rows]])
+        self.environment_rows: list[int] = np.flatnonzero(by_row).tolist()
 
     def pack(self, state: LoopState) -> Array:
         return self._packing.pack(state)
@@ -77,7 +89,7 @@ class StateLayout:
 
     def with_tangent(self) -> "StateLayout":
         """The layout of a tangent loop, whose values are followed by their tangents."""
-        return StateLayout(2 * self.shapes, 2 * self.compensated, self.dtype)
+        return StateLayout(2 * self.shapes, 2 * self.compensated, 2 * self.of_environment, self.dtype)
 
     def join_tangent(self, state: Any, tangent: Any) -> Array:
         """A tangent loop's vectors, from two arrays of one shape in this layout."""

@@ -23,6 +23,7 @@ from .layout import LoopState, StateLayout
 from .packing import Packing
 from .program import Program, UnsupportedError
 from .scalarize import scalarize
+from .set_up import SetUp
 
 TERM_COUNTS = 2
 
@@ -48,9 +49,9 @@ class Feed(NamedTuple):
 
 
 class _Compiled(NamedTuple):
-    """The function from the parameters to the constants, and either the program or why there is none."""
+    """A set-up, and either the program that reads its results or why there is none."""
 
-    constants: Callable[[list[Array]], Array]
+    set_up: SetUp
     program: Program | None
     obstacle: str = ""
 
@@ -133,18 +134,37 @@ class Loop:
         ]
         return self.step(parameters, state, inputs)
 
-    def _pack_those_read(self, parameters: list[Array]) -> Array:
-        return self._packing.pack(list(itertools.compress(parameters, self._is_read)))
+    def _without_program(self, obstacle: str) -> _Compiled:
+        def pack_those_read(parameters: list[Array]) -> Array:
+            return self._packing.pack(list(itertools.compress(parameters, self._is_read)))
 
-    @functools.cached_property
-    def _compiled(self) -> _Compiled:
+        with tracing_apart(self.dtype):
+            set_up = SetUp(jax.make_jaxpr(pack_those_read)(self._parameter_types))
+        return _Compiled(set_up, None, obstacle)
+
+    def _compile(self, *, unroll_products: bool) -> _Compiled:
         varying = [self._state_type, self._inputs_type]
         try:
             with tracing_apart(self.dtype):
-                constants, program = scalarize(self.step, self._parameter_types, varying, self.dtype)
+                set_up, program = scalarize(
+                    self.step, self._parameter_types, varying, self.dtype, unroll_products=unroll_products
+                )
         except UnsupportedError as obstacle:
-            return _Compiled(self._pack_those_read, None, str(obstacle))
-        return _Compiled(constants, program)
+            return self._without_program(str(obstacle))
+        return _Compiled(set_up, program)
+
+    @functools.cached_property
+    def _compiled(self) -> _Compiled:
+        return self._compile(unroll_products=False)
+
+    @property
+    def set_up(self) -> SetUp:
+        return self._compiled.set_up
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether it is so wide that its program multiplies by whole matrices."""
+        return self.set_up.num_matrices > 0
 
     @property
     def program(self) -> Program | None:
@@ -158,11 +178,20 @@ class Loop:
         return self.program
 
     def constants(self, parameters: Sequence[Array]) -> Array:
-        """Everything that a step needs and that stays fixed, as one vector."""
-        return self._compiled.constants(list(parameters))
+        """Everything that a step needs and that stays fixed, but for its matrices, as one vector."""
+        return self.set_up.constants(parameters)
 
+    @functools.cached_property
     def as_written(self) -> "Loop":
         """The same loop with no program, so that the scan runs the models' own array code."""
-        plain = copy.copy(self)
-        plain._compiled = _Compiled(self._pack_those_read, None, "it was set aside")
-        return plain
+        return self._compiled_as(self._without_program("it was set aside"))
+
+    @functools.cached_property
+    def unrolled(self) -> "Loop":
+        """The same loop with every product written out, and so with no matrices."""
+        return self._compiled_as(self._compile(unroll_products=True)) if self.has_matrices else self
+
+    def _compiled_as(self, compiled: _Compiled) -> "Loop":
+        twin = copy.copy(self)
+        twin._compiled = compiled
+        return twin

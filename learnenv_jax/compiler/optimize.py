@@ -1,5 +1,7 @@
 """Rewrites a `Program` for a machine with fused multiply-add and few registers."""
 
+import itertools
+
 from .program import LEAVES, Op, Program
 
 
@@ -25,50 +27,83 @@ def fuse_multiply_add(program: Program) -> Program:
 
 
 def schedule(program: Program) -> list[int]:
-    """An order of the operations that keeps few values waiting in registers and loads few twice.
-
-    Array code does one operation for every regulator before the next. This finishes one regulator at a time.
-    """
+    """An order of the operations that keeps few values waiting in registers and loads few twice."""
     ops = program.ops
-    computed = [position for position, op in enumerate(ops) if op.name not in LEAVES]
-    users: dict[int, list[int]] = {position: [] for position in range(len(ops))}
-    for position in computed:
-        for arg in dict.fromkeys(ops[position].args):
+    users: list[list[int]] = [[] for _ in ops]
+    for position, op in enumerate(ops):
+        for arg in dict.fromkeys(op.args):
             users[arg].append(position)
 
-    def computed_args(position: int) -> set[int]:
-        return {arg for arg in ops[position].args if ops[arg].name not in LEAVES}
+    order = []
+    for stage in _stages(program, users):
+        products = [position for position in stage if ops[position].name == "product"]
+        scalars = [position for position in stage if ops[position].name != "product"]
+        order += _in_order(ops, users, scalars) + products
+    return order
 
-    waiting_for = {position: computed_args(position) for position in computed}
+
+def _stages(program: Program, users: list[list[int]]) -> list[list[int]]:
+    """The operations before the first products, those before the next, and so on. A stage includes its products.
+
+    A product needs all registers, so each value is computed in the last stage that its users allow.
+    """
+    ops = program.ops
+    stage_of: list[int] = []
+    for op in ops:
+        latest_argument = max((stage_of[arg] for arg in op.args), default=0)
+        stage_of.append(latest_argument + (op.name == "element"))
+
+    outputs = set(program.outputs)
+    for position in reversed(range(len(ops))):
+        if position not in outputs and ops[position].name != "product":
+            stage_of[position] = min(stage_of[user] for user in users[position])
+
+    stages: list[list[int]] = [[] for _ in range(max(stage_of, default=0) + 1)]
+    for position, op in enumerate(ops):
+        if op.name not in LEAVES:
+            stages[stage_of[position]].append(position)
+    return stages
+
+
+def _in_order(ops: tuple[Op, ...], users: list[list[int]], stage: list[int]) -> list[int]:
+    """Array code does one operation for every regulator before the next. This finishes one regulator at a time."""
+    in_stage = set(stage)
+    computed_args = {position: in_stage.intersection(ops[position].args) for position in stage}
+    waiting_for = {position: set(args) for position, args in computed_args.items()}
+    # The operations that could be next, with the turn at which each became so. The latest is last.
+    ready: dict[int, int] = {}
+    turns = itertools.count()
 
     def is_early(position: int) -> bool:
         """Whether it would take a register, free none, and leave its only user still waiting."""
-        user_counts = [len(users[arg]) for arg in computed_args(position)]
+        user_counts = [len(users[arg]) for arg in computed_args[position]]
         frees_a_register = 1 in user_counts
         reads_a_shared_value = any(count > 2 for count in user_counts)
         if frees_a_register or not reads_a_shared_value or len(users[position]) != 1:
             return False
         (user,) = users[position]
-        return len(waiting_for[user]) > 1
+        return len(waiting_for.get(user, ())) > 1
 
-    def pick(ready: list[int], just_loaded: set[int]) -> int:
+    def pick(just_loaded: list[int]) -> int:
         """An operation that reads an input just loaded, or else the one that became ready last."""
-        candidates = [position for position in ready if not is_early(position)] or ready
-        for position in candidates:
-            if just_loaded.intersection(ops[position].args):
-                return position
-        return candidates[-1]
+        readers = sorted((user for arg in just_loaded for user in users[arg] if user in ready), key=ready.__getitem__)
+        latest = next(reversed(ready))
+        timely = (position for position in itertools.chain(readers, reversed(ready)) if not is_early(position))
+        return next(timely, readers[0] if readers else latest)
 
+    for position in reversed(stage):
+        if not waiting_for[position]:
+            ready[position] = next(turns)
     order: list[int] = []
-    ready = [position for position in reversed(computed) if not waiting_for[position]]
-    just_loaded: set[int] = set()
+    just_loaded: list[int] = []
     while ready:
-        chosen = pick(ready, just_loaded)
-        ready.remove(chosen)
+        chosen = pick(just_loaded)
+        del ready[chosen]
         order.append(chosen)
-        just_loaded = {arg for arg in ops[chosen].args if ops[arg].name == "input"}
+        just_loaded = [arg for arg in ops[chosen].args if ops[arg].name == "input"]
         for user in reversed(users[chosen]):
-            waiting_for[user].remove(chosen)
-            if not waiting_for[user]:
-                ready.append(user)
+            if user in in_stage:
+                waiting_for[user].remove(chosen)
+                if not waiting_for[user]:
+                    ready[user] = next(turns)
     return order

@@ -21,12 +21,24 @@ class UnsupportedError(Exception):
 
 
 class Op(NamedTuple):
-    """One operation. `args` are the positions of earlier ones in the program."""
+    """One operation. `args` are the positions of earlier ones in the program.
+
+    All are scalar but "product", which multiplies the `Matrix` that is its `value` by the vector of its arguments.
+    The operations called "element" then each pick the row of its result that is their `value`.
+    """
 
     name: str
     args: tuple[int, ...]
     dtype: np.dtype
     value: Any = None
+
+
+class Matrix(NamedTuple):
+    """A matrix that stays fixed over a run, and its number among those of the set-up."""
+
+    number: int
+    rows: int
+    columns: int
 
 
 class Program(NamedTuple):
@@ -40,6 +52,14 @@ class Program(NamedTuple):
 
     def is_fixed(self, position: int) -> bool:
         return self.ops[position].name in ("literal", "constant")
+
+    def slots_read(self, leaf_name: str) -> set[int]:
+        """Which of the constants, or of the inputs, it reads."""
+        return {op.value for op in self.ops if op.name == leaf_name}
+
+    def products(self) -> list[Matrix]:
+        """The matrix of each "product"."""
+        return [op.value for op in self.ops if op.name == "product"]
 
     def keeping(self, outputs: Sequence[int]) -> "Program":
         """The program that computes only the operations at these positions."""
@@ -93,7 +113,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 def evaluate(
     program: Program, constants: Sequence[Any], inputs: Sequence[Any], overrides: Mapping[str, Callable[..., Any]]
 ) -> list[Any]:
-    """Run a program with JAX, on scalars or on arrays of one shape.
+    """Run a program that has no "product" with JAX, on scalars or on arrays of one shape.
 
     Args:
         overrides: functions to use in place of those in `FUNCTIONS`. "max_fixed" and "min_fixed" are used

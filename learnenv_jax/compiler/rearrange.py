@@ -60,8 +60,8 @@ def dot_operands(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factors of a `dot_general`, shaped so that it is their product summed over the last axis."""
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
-    left = _summed_axis_last(left, left_summed, left_batch)
-    right = _summed_axis_last(right, right_summed, right_batch)
+    left = summed_axis_last(left, left_summed, left_batch)
+    right = summed_axis_last(right, right_summed, right_batch)
     # The product is [batch]...[left's free axes]...[right's free axes]...[term], so each makes room for the other.
     left_free_start = len(left_batch)
     right_free_start = left.ndim - 1
@@ -71,7 +71,7 @@ def dot_operands(
     return np.expand_dims(left, right_free), np.expand_dims(right, left_free)
 
 
-def _summed_axis_last(array: np.ndarray, summed: tuple, batch: tuple) -> np.ndarray:
+def summed_axis_last(array: np.ndarray, summed: tuple, batch: tuple = ()) -> np.ndarray:
     """The array with its batch axes, then its free ones, then a single axis for all that are summed."""
     free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
     kept_shape = [array.shape[axis] for axis in (*batch, *free)]

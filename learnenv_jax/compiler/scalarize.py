@@ -1,11 +1,13 @@
 """Turns a function on small arrays into a scalar `Program`.
 
 Whatever depends on the parameters alone is split off into a set-up function, which runs once and may use all
-of JAX. What depends on nothing is worked out at once. Repeated operations are merged.
+of JAX. What depends on nothing is worked out at once. Repeated operations are merged. A product with a large
+fixed matrix stays one operation, so that the program grows with the matrix's sides and not with its area.
 """
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 
 from .arithmetic import EXACT, Arithmetic, Numbers
 from .jaxprs import CUSTOM_CALLS, PLAIN_CALLS, called_by, opened
-from .program import Op, Program, UnsupportedError
-from .rearrange import REARRANGEMENTS
+from .program import Matrix, Op, Program, UnsupportedError
+from .rearrange import REARRANGEMENTS, summed_axis_last
+from .set_up import SetUp
 from .unroll import may_give_positions, unrolled
 
 # The operand that leaves the other as it is.
@@ -26,6 +28,8 @@ NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0}
 COMMUTATIVE = ("add", "mul", "and", "or")
 # A larger array of plain numbers is left to the set-up function.
 LARGEST_FOLDED = 10_000
+# A matrix with fewer entries is faster written out, where its operands stay in registers.
+SMALLEST_MATRIX = 128
 
 
 class Fixed:
@@ -39,6 +43,7 @@ class Fixed:
     def __init__(self, value: Any, positions: Callable[[], np.ndarray] | None = None) -> None:
         self.value = value
         self.positions = positions
+        self.as_matrix: dict[tuple[int, ...], Matrix] = {}  # By the axes that a product sums over.
 
 
 class _Choice(NamedTuple):
@@ -56,11 +61,13 @@ def _is_known(array: Fixed | np.ndarray) -> bool:
 class Builder(Arithmetic):
     """Walks a jaxpr. A varying array is held as an array of positions in `ops`."""
 
-    def __init__(self, dtype: np.dtype) -> None:
+    def __init__(self, dtype: np.dtype, *, unroll_products: bool) -> None:
         self.dtype = dtype
+        self.unroll_products = unroll_products
         self.ops: list[Op] = []
         self.seen: dict[Op, int] = {}
         self.constants: list[Array] = []
+        self.matrices: list[Array] = []
         self.choices: dict[int, _Choice] = {}  # By the id of the result.
 
     def op(self, name: str, *args: Any, dtype: Any = None, value: Any = None) -> int:
@@ -177,7 +184,48 @@ class Builder(Arithmetic):
             arg_types = [atom.aval for atom in eqn.invars]
             expanded = jax.make_jaxpr(functools.partial(expand, **eqn.params))(*arg_types)
             return self.call(expanded, args)
+        if name == "dot_general" and self.is_large_product(eqn, args):
+            return [self.product(eqn, *args)]
         return self.apply(eqn, [self.positions(arg) for arg in args])
+
+    def is_large_product(self, eqn: Any, args: list[Any]) -> bool:
+        """Whether a `dot_general` multiplies vectors by one large fixed matrix, in the precision of the step."""
+        summed_axes, (batch_axes, _) = eqn.params["dimension_numbers"]
+        if self.unroll_products or batch_axes:
+            return False
+        if any(atom.aval.dtype != self.dtype for atom in (*eqn.invars, *eqn.outvars)):
+            return False
+        for arg, summed in zip(args, summed_axes, strict=True):
+            if isinstance(arg, Fixed):
+                size = arg.value.size
+                columns = math.prod(arg.value.shape[axis] for axis in summed)
+                return size >= SMALLEST_MATRIX and 1 < columns < size
+        return False
+
+    def product(self, eqn: Any, left: Any, right: Any) -> np.ndarray:
+        """Such a `dot_general`, as one "product" for each vector."""
+        (left_summed, right_summed), _ = eqn.params["dimension_numbers"]
+        matrix_is_left = isinstance(left, Fixed)
+        if matrix_is_left:
+            matrix, vectors = self.matrix(left, left_summed), summed_axis_last(right, right_summed)
+        else:
+            matrix, vectors = self.matrix(right, right_summed), summed_axis_last(left, left_summed)
+
+        results = []
+        for vector in vectors.reshape(-1, matrix.columns):
+            product = self.op("product", *vector, value=matrix)
+            results.append([self.op("element", product, value=row) for row in range(matrix.rows)])
+        by_vector = np.array(results, int)
+        return (by_vector.T if matrix_is_left else by_vector).reshape(eqn.outvars[0].aval.shape)
+
+    def matrix(self, array: Fixed, summed_axes: tuple[int, ...]) -> Matrix:
+        """Make a fixed array one of the set-up's matrices, with these axes as its columns."""
+        if summed_axes not in array.as_matrix:
+            entries = summed_axis_last(array.value, summed_axes)
+            entries = jnp.reshape(entries, (-1, entries.shape[-1]))
+            array.as_matrix[summed_axes] = Matrix(len(self.matrices), *entries.shape)
+            self.matrices.append(entries)
+        return array.as_matrix[summed_axes]
 
     def cond(self, eqn: Any, which: Any, *operands: Any) -> list[Any]:
         """Run every branch, and select."""
@@ -226,18 +274,18 @@ class Builder(Arithmetic):
 
 
 def scalarize(
-    function: Callable[..., Any], fixed: Any, varying: Sequence[Any], dtype: np.dtype
-) -> tuple[Callable[[Any], Array], Program]:
+    function: Callable[..., Any], fixed: Any, varying: Sequence[Any], dtype: np.dtype, *, unroll_products: bool = False
+) -> tuple[SetUp, Program]:
     """Split `function(fixed, *varying)`, whose arguments are given by shape and type alone.
 
-    Returns the set-up function from `fixed` to the vector of constants, and the program from those and
-    the elements of `varying` to the elements of the results.
+    Returns the set-up, from the leaves of `fixed` to the constants and matrices, and the program from those and
+    the elements of `varying` to the elements of the results. With `unroll_products` there are no matrices.
     """
     closed = jax.make_jaxpr(function)(fixed, *varying)
-    builder = Builder(dtype)
+    builder = Builder(dtype, unroll_products=unroll_products)
     outputs: list[int] = []
 
-    def build(fixed_leaves: list[Array]) -> Array:
+    def build(fixed_leaves: list[Array]) -> list[Array]:
         """Tracing this builds the program, and what JAX records meanwhile is the set-up function."""
         args: list[Any] = [Fixed(leaf) for leaf in fixed_leaves]
         num_inputs = 0
@@ -247,15 +295,10 @@ def scalarize(
             num_inputs += spec.size
         for result in builder.call(closed, args):
             outputs.extend(builder.positions(result).ravel().tolist())
-        return jnp.concatenate(builder.constants or [jnp.zeros(1, dtype)])
+        return [jnp.concatenate(builder.constants or [jnp.zeros(1, dtype)]), *builder.matrices]
 
-    setup_jaxpr = jax.make_jaxpr(build)(jax.tree.leaves(fixed))
-
-    def setup(values: Any) -> Array:
-        (constants,) = jaxpr_as_fun(setup_jaxpr)(*jax.tree.leaves(values))
-        return constants
-
-    return setup, Program(tuple(builder.ops), ()).keeping(outputs)
+    set_up = SetUp(jax.make_jaxpr(build)(jax.tree.leaves(fixed)))
+    return set_up, Program(tuple(builder.ops), ()).keeping(outputs)
 
 
 @functools.cache

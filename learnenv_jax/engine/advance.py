@@ -59,7 +59,8 @@ def _advance_row_types(static: StaticArgs, batched: tuple, shared: Shared) -> li
 def _compute_advance(static: StaticArgs, backend_for: BackendFor, batched: tuple, shared: Shared) -> list[Array]:
     (lanes,) = batched
     backend = backend_for(static.loop)
-    outcome = backend.run(static.loop, launch_of(static.loop, lanes, shared, static.threads))
+    loop = backend.form_of(static.loop)
+    outcome = backend.run(loop, launch_of(loop, lanes, shared, static.threads))
     return [outcome.states, outcome.sums, outcome.finite_steps]
 
 
@@ -172,7 +173,7 @@ def _compute_vjp(static: StaticArgs, backend_for: BackendFor, batched: tuple, sh
     # The adjoint's back end runs the forward loop too, since each saves states in a layout of its own.
     backend = backend_for(adjoint_loop(static.loop, static.wrt_parameters).loop)
     parameter_cotangents, state_cotangent = vjp_by_adjoint(
-        static.loop, backend.run, lanes, states, cotangents, shared, static.wrt_parameters, static.threads
+        static.loop, backend, lanes, states, cotangents, shared, static.wrt_parameters, static.threads
     )
     if static.wrt_state:
         return [*parameter_cotangents, state_cotangent]

@@ -81,7 +81,9 @@ class Dynamics:
 
     @functools.cached_property
     def layout(self) -> StateLayout:
-        return StateLayout(self.states.shapes, [use.accumulates for use in self.state_uses], self.dtype)
+        compensated = [use.accumulates for use in self.state_uses]
+        of_environment = [False] * len(self.circuit_state.shapes) + [True] * len(self.env_state.shapes)
+        return StateLayout(self.states.shapes, compensated, of_environment, self.dtype)
 
     def observable_shapes(self) -> dict[str, tuple[int, ...]]:
         measures = self.terms.unpack(np.zeros(self.terms.size))

@@ -1,5 +1,6 @@
 """The operands of `advance`, and how they become a back end's launch."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,13 +59,23 @@ def map_rows(function: Callable[..., Any], *args: Any) -> Any:
     return jax.vmap(on_one_row, axes, axis_size=lane_count(leaves))(*operands)
 
 
+def _by_lane_and_epoch(function: Callable[[list[Array]], Array], parameters: list[Array]) -> Array:
+    return map_rows(functools.partial(map_rows, function), parameters)
+
+
 def constants_of(loop: Loop, parameters: list[Array]) -> Array:
     """The loop's constants, as [lane][epoch][row]."""
+    return _by_lane_and_epoch(loop.constants, parameters)
 
-    def for_every_epoch(lane_parameters: list[Array]) -> Array:
-        return map_rows(loop.constants, lane_parameters)
 
-    return map_rows(for_every_epoch, parameters)
+def matrices_of(loop: Loop, parameters: list[Array]) -> list[Array]:
+    """The loop's matrices, as in a `Launch`. Each is computed once for all lanes unless its own parameters vary."""
+    matrices = []
+    for number in range(loop.set_up.num_matrices):
+        pairs = zip(parameters, loop.set_up.sources(number), strict=True)
+        only_its_own_vary = [leaf if is_source else leaf[:1, :1] for leaf, is_source in pairs]
+        matrices.append(_by_lane_and_epoch(functools.partial(loop.set_up.matrix, number), only_its_own_vary))
+    return matrices
 
 
 def launch_of(loop: Loop, lanes: Lanes, shared: Shared, threads: int, num_lanes: int | None = None) -> Launch:
@@ -89,5 +100,6 @@ def launch_of(loop: Loop, lanes: Lanes, shared: Shared, threads: int, num_lanes:
         windows=shared.windows,
         used=used,
         recording=shared.recording,
+        matrices=matrices_of(loop, lanes.parameters),
         threads=threads,
     )

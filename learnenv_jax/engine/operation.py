@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..backends.choice import Backend, choose
+from ..backends.choice import choose
+from ..backends.interface import Backend
 from ..compiler.loop import Loop
 from ..tracing import tracing_apart, varying_alike, working_in
 from .lanes import Shared, lane_count

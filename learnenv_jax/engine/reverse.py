@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..backends import noise
-from ..backends.interface import Launch, Run
+from ..backends.interface import Backend, Launch, Run
 from ..compiler.derivatives import Adjoint, adjoint_loop, of_chosen
 from ..compiler.loop import TERM_COUNTS, Loop
 from ..integers import ceil_div
 from ..ops import scale
-from .lanes import Lanes, Shared, broadcast_lanes, constants_of, lane_count, launch_of, map_rows
+from .lanes import Lanes, Shared, broadcast_lanes, constants_of, lane_count, launch_of, map_rows, matrices_of
 
 # The memory for the saved states of a shortest piece, and the range of its length. The lower limit makes waking the
 # other cores cost little beside the steps.
@@ -40,7 +40,7 @@ Retrace = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 def vjp_by_adjoint(
     loop: Loop,
-    run: Run,
+    backend: Backend,
     lanes: Lanes,
     states: Array,
     cotangents: tuple[Array, Array],
@@ -51,7 +51,6 @@ def vjp_by_adjoint(
     """The vector-Jacobian product of `advance`.
 
     Args:
-        run: the back end.
         states: [lane][window][row], as `advance` gave them.
         cotangents: those of the states and of the sums.
         wrt: for each parameter, whether its cotangent is wanted.
@@ -62,8 +61,9 @@ def vjp_by_adjoint(
     adjoint = adjoint_loop(loop, wrt)
     num_lanes = lane_count((lanes, states, cotangents))
     num_windows = len(shared.windows)
-    launch = launch_of(loop, lanes, shared, threads, num_lanes)
-    num_epochs = launch.constants.shape[1]
+    forward_loop, backward_loop = backend.form_of(loop), backend.form_of(adjoint.loop)
+    launch = launch_of(forward_loop, lanes, shared, threads, num_lanes)
+    num_epochs = max(leaf.shape[1] for leaf in lanes.parameters)
 
     first_states = jnp.concatenate([launch.state[:, None], broadcast_lanes(states, num_lanes)[:, :-1]], axis=1)
     lengths = shared.windows[:, 0]
@@ -82,11 +82,17 @@ def vjp_by_adjoint(
         cotangent = cotangent + state_cotangents[:, window]
         sum_cotangent = sum_cotangents[:, window]
 
-        parameters = [_in_epoch(leaf, epoch) for leaf in lanes.parameters]
-        adjoint_constants = constants_of(adjoint.loop, [*parameters, sum_cotangent[:, None]])
-        adjoint_constants = broadcast_lanes(adjoint_constants, num_lanes)
-        forward = launch._replace(constants=launch.constants[:, epoch, None])
-        retrace = _retracer(loop, adjoint.loop, run, forward, adjoint_constants)
+        forward = launch._replace(
+            constants=_in_epoch(launch.constants, epoch),
+            matrices=[_in_epoch(matrix, epoch) for matrix in launch.matrices],
+        )
+        adjoint_parameters = [*(_in_epoch(leaf, epoch) for leaf in lanes.parameters), sum_cotangent[:, None]]
+        backward = launch._replace(
+            constants=broadcast_lanes(constants_of(backward_loop, adjoint_parameters), num_lanes),
+            matrices=matrices_of(backward_loop, adjoint_parameters),
+            recording=None,
+        )
+        retrace = _retracer(forward_loop, backward_loop, backend.run, forward, backward)
 
         # Where nothing is asked of a lane, its answer is zero even if it has diverged.
         is_asked = jnp.any(cotangent != 0, axis=1, keepdims=True) | jnp.any(sum_cotangent != 0, axis=1, keepdims=True)
@@ -103,10 +109,10 @@ def vjp_by_adjoint(
     return _parameter_cotangents(loop, adjoint, lanes, wrt, invariant_cotangents, start_cotangent), start_cotangent
 
 
-def _in_epoch(parameter: Array, epoch: Array) -> Array:
-    """A parameter with only this epoch left on its second axis."""
-    has_epochs = parameter.shape[1] > 1
-    return parameter[:, epoch if has_epochs else 0, None]
+def _in_epoch(array: Array, epoch: Array) -> Array:
+    """The array with only this epoch left on its second axis."""
+    has_epochs = array.shape[1] > 1
+    return array[:, epoch if has_epochs else 0, None]
 
 
 def _parameter_cotangents(
@@ -150,31 +156,28 @@ def _vjp_of(function: Callable[[list[Array]], Array], primals: list[Array], cota
     return [jnp.where(jnp.any(cotangent != 0), product, 0) for product in products]
 
 
-def _retracer(loop: Loop, adjoint: Loop, run: Run, forward: Launch, adjoint_constants: Array) -> Retrace:
+def _retracer(loop: Loop, adjoint: Loop, run: Run, forward: Launch, backward: Launch) -> Retrace:
     """The function that takes a cotangent back through any number of steps of one epoch."""
     num_lanes = len(forward.state)
     row_bytes = max(num_lanes, WIDEST_VECTOR) * loop.dtype.itemsize
     saved_steps = int(np.clip(SAVED_BYTES // (row_bytes * loop.saved_size), *SAVED_STEPS))
     pieces_a_level = int(np.clip(PIECES_BYTES // (row_bytes * loop.state_size), *PIECES))
 
-    def launch_from(state: Array, start: Array, windows: Any, windows_used: Any = 1, **changes: Any) -> Launch:
-        low, high = noise.later(forward.clock[:, 0], forward.clock[:, 1], start)
-        return forward._replace(
+    def resumed(launch: Launch, state: Array, start: Array, windows: Any, windows_used: Any = 1) -> Launch:
+        low, high = noise.later(launch.clock[:, 0], launch.clock[:, 1], start)
+        return launch._replace(
             state=state,
             clock=jnp.stack([low, high], axis=1),
             used=jnp.array([num_lanes, windows_used], jnp.int32),
             windows=jnp.array(windows, jnp.int32),
-            **changes,
         )
 
     def retrace_saved(state: Array, start: Array, length: Array, cotangent: Array) -> tuple[Array, Array]:
         """For a piece whose steps can all be saved."""
-        saving = launch_from(state, start, [[length, 0, 0]], saved_steps=saved_steps)
+        saving = resumed(forward, state, start, [[length, 0, 0]])._replace(saved_steps=saved_steps)
         saved_states = run(loop, saving).saved_states
-        backward = launch_from(
-            cotangent, start, [[length, 0, 1]], constants=adjoint_constants, saved_states=saved_states, recording=None
-        )
-        outcome = run(adjoint, backward)
+        retracing = resumed(backward, cotangent, start, [[length, 0, 1]])._replace(saved_states=saved_states)
+        outcome = run(adjoint, retracing)
         return outcome.states[:, 0], outcome.sums[:, 0]
 
     def in_pieces(retrace_piece: Retrace, piece_length: int) -> Retrace:
@@ -186,7 +189,7 @@ def _retracer(loop: Loop, adjoint: Loop, run: Run, forward: Launch, adjoint_cons
         def retrace(state: Array, start: Array, length: Array, cotangent: Array) -> tuple[Array, Array]:
             num_pieces = ceil_div(length, piece_length)
             windows = lengths[:, None] * jnp.array([1, 0, 0])  # Each is [length, epoch 0, not measured].
-            first_states = run(loop, launch_from(state, start, windows, num_pieces)).states
+            first_states = run(loop, resumed(forward, state, start, windows, num_pieces)).states
 
             def back_through_piece(pieces_done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 cotangent, totals = carry

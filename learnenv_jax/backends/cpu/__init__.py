@@ -12,7 +12,7 @@ from ...compiler.loop import Loop
 from ...integers import ceil_div
 from ..convention import Results, operands_of, result_types
 from ..interface import Launch, Outcome
-from . import handler, host
+from . import handler, host, products
 from .tile import Tile
 
 
@@ -21,7 +21,7 @@ def _compiled(loop: Loop, constant_count: int, saves_states: bool) -> tuple[str,
     """The name under which XLA knows the kernel, and the bytes of memory that each thread needs."""
     tile = Tile(loop, constant_count, saves_states, host.vector_width())
     text = handler.module(tile, host.architecture())
-    return host.register(text), tile.memory_bytes
+    return host.register(text), tile.plan.total_bytes
 
 
 def run(loop: Loop, launch: Launch) -> Outcome:
@@ -35,4 +35,5 @@ def run(loop: Loop, launch: Launch) -> Outcome:
 
     scratch = jax.ShapeDtypeStruct((handler.JOB_BYTES + workers * bytes_a_worker,), np.uint8)
     call = jax.ffi.ffi_call(target, list(result_types(loop, launch, width, scratch)))
-    return Results(*call(*operands_of(launch, workers))).outcome()
+    matrices = products.packed(launch.matrices, width, loop.dtype)
+    return Results(*call(*operands_of(launch, workers), *matrices)).outcome()

@@ -6,9 +6,10 @@ It is written against jaxlib's `xla/ffi/api/c_api.h`, so no C compiler is needed
 import contextlib
 from collections.abc import Iterator
 
-from ..convention import BUFFERS, LANES_USED, Operands, Results, Sizes
+from ..convention import LANES_USED, Results, Sizes
 from ..llvm_text import Integer, Writer
-from .tile import MAX_VECTORS, Tile
+from .tile import Tile
+from .workspace import BUFFERS, OPERANDS
 
 # The places of fields in XLA's call frame, and of functions in its table.
 FRAME = {"extension_start": 1, "api": 2, "ctx": 3, "args": 9, "rets": 14, "future": 21}
@@ -87,7 +88,7 @@ def _start_workers(out: Writer) -> None:
     struct = out.let("alloca [5 x ptr]")
     api = out.load("ptr", "%frame", FRAME["api"])
     buffers = []
-    for field, count in (("args", len(Operands._fields)), ("rets", len(Results._fields))):
+    for field, count in (("args", len(OPERANDS)), ("rets", len(Results._fields))):
         for place in range(count):
             listed = out.load("ptr", "%frame", FRAME[field])
             buffers.append(out.load("ptr", listed, place))
@@ -124,12 +125,13 @@ def _work(out: Writer, tile: Tile, architecture: str) -> None:
     api = out.load("ptr", "%job", JOB_API)
     future = out.load("ptr", "%job", JOB_FUTURE)
     worker = _take_next(out, NEXT_WORKER)
-    memory = out.at("%job", "i8", worker * tile.memory_bytes + JOB_BYTES)
+    memory = out.at("%job", "i8", worker * tile.plan.total_bytes + JOB_BYTES)
 
     # Both quotients are rounded up. These are the fewest tiles of which every worker can have equally many.
     num_lanes = out.word(out.load("ptr", "%job", BUFFERS.index("used")), LANES_USED)
     num_vectors = (num_lanes + (tile.width - 1)) // tile.width
-    tiles_a_worker = (num_vectors + workers * MAX_VECTORS - 1) // (workers * MAX_VECTORS)
+    vectors_at_once = workers * tile.plan.max_vectors
+    tiles_a_worker = (num_vectors + vectors_at_once - 1) // vectors_at_once
     num_tiles = tiles_a_worker * workers
 
     with _flushing_denormals(out, architecture, struct), out.loop(num_tiles):

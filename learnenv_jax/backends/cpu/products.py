@@ -1,0 +1,199 @@
+"""Products with large matrices, as loops.
+
+A block of a matrix's rows is taken through all of its columns, with the sums in registers. An entry that all lanes
+share is one number in memory, and one that they do not share is a vector. The kernel has a loop for each case and
+chooses as it runs, and both add in the same order.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...compiler.program import Matrix, Op, Program
+from ...integers import ceil_div
+from ..llvm_ops import SCALAR_TYPES, OwnOperation, Vectors
+from ..llvm_text import Integer, Writer
+from .workspace import Matrices, Workspace
+
+# So many sums keep the multipliers busy, and leave two of a processor's 16 vector registers for the factors.
+SUMS = {"float32": 12, "float64": 6}
+# One trip of the inner loop has at least this many multiplications.
+TRIP_SIZE = 40
+# The columns of `Matrices.matrix_places`.
+FIRST_ENTRY, EPOCH_STRIDE, VECTOR_STRIDE = range(3)
+
+
+class Blocks(NamedTuple):
+    """How a matrix's rows are grouped. The last block is filled up with rows of zeros.
+
+    Attributes:
+        chains: how many sums each row is split into, so that a low block's additions need not wait for one another.
+    """
+
+    number: int
+    height: int
+    chains: int
+
+    @classmethod
+    def of(cls, rows: int, dtype: np.dtype) -> "Blocks":
+        number = ceil_div(rows, SUMS[dtype.name])
+        height = ceil_div(rows, number)
+        return cls(number, height, SUMS[dtype.name] // height)
+
+    @property
+    def padded_rows(self) -> int:
+        return self.number * self.height
+
+
+def rows_needed(program: Program, dtype: np.dtype) -> int:
+    """The rows of a thread's memory that hold the operands and results of all products."""
+    return sum(matrix.columns + Blocks.of(matrix.rows, dtype).padded_rows for matrix in program.products())
+
+
+def packed(matrices: Sequence[Array], width: int, dtype: np.dtype) -> Matrices:
+    """A launch's matrices as the kernel reads them: [vector][epoch][block][column][row][lane].
+
+    A matrix that all lanes share has one vector of one lane.
+    """
+    if not matrices:
+        return Matrices(np.zeros(1, dtype), np.zeros(1, np.uint32))
+    entries: list[Array] = []
+    places = []
+    for matrix in matrices:
+        num_lanes, num_epochs, rows, columns = matrix.shape
+        blocks = Blocks.of(rows, dtype)
+        lanes_a_vector = 1 if num_lanes == 1 else width
+        padded = jnp.pad(matrix, [(0, -num_lanes % lanes_a_vector), (0, 0), (0, 0), (0, 0)], "edge")
+        padded = jnp.pad(padded, [(0, 0), (0, 0), (0, blocks.padded_rows - rows), (0, 0)])
+        split = padded.reshape(-1, lanes_a_vector, num_epochs, blocks.number, blocks.height, columns)
+        in_order = split.transpose(0, 2, 3, 5, 4, 1).ravel()
+
+        size = blocks.padded_rows * columns * lanes_a_vector
+        first_entry = sum(map(len, entries))
+        places.append([first_entry, size * (num_epochs > 1), size * num_epochs * (num_lanes > 1)])
+        entries.append(jnp.pad(in_order, (0, -len(in_order) % width)))  # The next begins on a whole vector.
+    return Matrices(jnp.concatenate(entries), np.array(places, np.uint32))
+
+
+class Products:
+    """Writes the products of a step, and the functions that they call."""
+
+    def __init__(self, space: Workspace) -> None:
+        self.space = space
+        self.out = space.out
+
+    def place(self, matrix: Matrix, column: int) -> Integer:
+        return self.out.word(self.space.buffers["matrix_places"], 3 * matrix.number + column)
+
+    def is_shared(self, matrix: Matrix) -> str:
+        """Whether all lanes have the same matrix."""
+        return self.place(matrix, VECTOR_STRIDE).equals(0)
+
+    def operations(self, vector: Integer, epoch: Integer) -> dict[str, OwnOperation]:
+        """What `Vectors.stream` needs to write a program that has been through `with_operands`."""
+        out = self.out
+        space = self.space
+        work_rows = out.at(space.memory, "i8", space.plan.products_offset)
+
+        def operand(op: Op, read: Callable[[int], str]) -> str:
+            out.store(space.kind, read(op.args[0]), work_rows, op.value)
+            return ""
+
+        def product(op: Op, read: Callable[[int], str]) -> str:
+            call: Call = op.value
+            operands = out.at(work_rows, space.kind, call.first_operand)
+            results = out.at(work_rows, space.kind, call.first_result)
+            self.call(call.matrix, vector, epoch, operands, results)
+            return results
+
+        def element(op: Op, read: Callable[[int], str]) -> str:
+            return out.load(space.kind, read(op.args[0]), op.value)
+
+        return {"operand": operand, "product": product, "element": element}
+
+    def call(self, matrix: Matrix, vector: Integer, epoch: Integer, operands: str, results: str) -> None:
+        out = self.out
+        space = self.space
+        vector_stride = self.place(matrix, VECTOR_STRIDE)
+        first_entry = self.place(matrix, FIRST_ENTRY) + self.place(matrix, EPOCH_STRIDE) * epoch
+        first_entry += vector_stride * (space.first_vector + vector)
+        entries = out.at(space.buffers["matrices"], space.scalar, first_entry)
+        for is_shared, applies in ((True, vector_stride.equals(0)), (False, vector_stride.differs(0))):
+            name = f"@product_{matrix.rows}_by_{matrix.columns}_{'shared' if is_shared else 'own'}"
+            out.declarations |= _function(name, matrix, is_shared, space.width, space.loop.dtype)
+            with out.when(applies):
+                out.do(f"call void {name}(ptr {entries}, ptr {operands}, ptr {results})")
+
+
+class Call(NamedTuple):
+    """A product, and where its operands and results lie among the rows that products work in."""
+
+    matrix: Matrix
+    first_operand: int
+    first_result: int
+
+
+def with_operands(program: Program, dtype: np.dtype) -> Program:
+    """Give each argument of a product an operation that stores it, so that it need not wait in a register."""
+    ops: list[Op] = []
+    new_position: list[int] = []
+    next_row = 0
+    for op in program.ops:
+        args = [new_position[arg] for arg in op.args]
+        value = op.value
+        if op.name == "product":
+            value = Call(op.value, next_row, next_row + len(args))
+            next_row = value.first_result + Blocks.of(op.value.rows, dtype).padded_rows
+            stores = [Op("operand", (arg,), dtype, row) for row, arg in enumerate(args, value.first_operand)]
+            args = list(range(len(ops), len(ops) + len(stores)))
+            ops += stores
+        new_position.append(len(ops))
+        ops.append(Op(op.name, tuple(args), op.dtype, value))
+    return Program(tuple(ops), tuple(new_position[output] for output in program.outputs))
+
+
+def _function(name: str, matrix: Matrix, is_shared: bool, width: int, dtype: np.dtype) -> set[str]:
+    """The text of a function that multiplies by a matrix of this shape, and the declarations that it needs."""
+    out = Writer(volatile=False)
+    vectors = Vectors(out, width)
+    kind = vectors.kind(dtype)
+    entry_kind = SCALAR_TYPES[dtype.name] if is_shared else kind
+    blocks = Blocks.of(matrix.rows, dtype)
+    num_sums = blocks.height * blocks.chains
+    trip_columns = blocks.chains * ceil_div(TRIP_SIZE, num_sums)
+    last_columns = matrix.columns % trip_columns
+
+    def add_columns(block_entries: str, first: Integer, count: int, sums: list[str]) -> list[str]:
+        entries = out.at(block_entries, entry_kind, first * blocks.height)
+        operands = out.at("%operands", kind, first)
+        sums = list(sums)
+        for column in range(count):
+            factor = out.load(kind, operands, column)
+            for row in range(blocks.height):
+                entry = out.load(entry_kind, entries, column * blocks.height + row)
+                if is_shared:
+                    entry = vectors.splat(entry, dtype)
+                which = column % blocks.chains * blocks.height + row
+                sums[which] = vectors.intrinsic("fmuladd", dtype, entry, factor, sums[which])
+        return sums
+
+    signature = f"internal void {name}(ptr %entries, ptr %operands, ptr %results) noinline"
+    with out.function(signature), out.loop(blocks.number) as block:
+        block_entries = out.at("%entries", entry_kind, block * (matrix.columns * blocks.height))
+
+        def trip(first: Integer, sums: list[str]) -> list[str]:
+            return add_columns(block_entries, first, trip_columns, sums)
+
+        in_whole_trips = matrix.columns - last_columns
+        sums = out.fold(in_whole_trips, trip_columns, kind, ["zeroinitializer"] * num_sums, trip)
+        sums = add_columns(block_entries, out.integer(in_whole_trips), last_columns, sums)
+        results = out.at("%results", kind, block * blocks.height)
+        for row in range(blocks.height):
+            total, *other_chains = sums[row :: blocks.height]
+            for chain in other_chains:
+                total = out.let(f"fadd {kind} {total}, {chain}")
+            out.store(kind, total, results, row)
+    return {*out.declarations, "\n".join(out.lines)}
