@@ -10,10 +10,10 @@ import jax
 
 import learnenv_jax as le
 
-from . import fits, gradients, resources, scaling, settling
+from . import fits, gradients, resources, scaling, settling, wide
 from .measuring import in_fresh_process, print_table
 
-SECTIONS = ("peers", "resources", "gradients", "fits", "settling", "scaling")
+SECTIONS = ("peers", "wide", "resources", "gradients", "fits", "settling", "scaling")
 FORMAT = "learnenv_jax benchmark 1"
 
 
@@ -49,6 +49,7 @@ def main(sections: tuple[str, ...], out: Path, rounds: int, merge: tuple[Path, .
     """Measure every section, or those named."""
     runs = {
         "peers": lambda: _peers(rounds),
+        "wide": lambda: wide.measure(rounds),
         "resources": resources.measure,
         "gradients": gradients.measure,
         "fits": lambda: in_fresh_process(fits.measure),

@@ -11,6 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import learnenv_jax as le
 
 
@@ -18,6 +20,12 @@ def seconds(function: Callable[[], Any]) -> float:
     began = time.perf_counter()
     function()
     return time.perf_counter() - began
+
+
+def speed_ratio(own_rates: np.ndarray, peer_rates: np.ndarray) -> dict[str, Any]:
+    """The columns of a table that compare two speeds, each measured once in every round."""
+    ratios = own_rates / peer_rates
+    return {"speed ratio": float(np.median(ratios)), "range": f"{ratios.min():.3g} to {ratios.max():.3g}"}
 
 
 def peak_megabytes() -> float:

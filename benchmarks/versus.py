@@ -11,7 +11,7 @@ import numpy as np
 import learnenv_jax as le
 
 from . import problem
-from .measuring import seconds
+from .measuring import seconds, speed_ratio
 from .peers import in_c, in_jax, in_numba
 
 CHECK_STEPS, TOLERANCE = 5000, 2e-3
@@ -51,6 +51,8 @@ def _cases() -> dict[str, Case]:
         "sweep": Case(ours, 128, 6_000_000),
         "jit(vmap(simulate))": Case(_vmap, 128, 6_000_000, "shared"),
         "C": Case(in_c.run, 128, 6_000_000, "shared"),
+        "C, corrected": Case(bind(in_c.run, corrected=True), 128, 6_000_000, "shared"),
+        "sweep over κ": Case(problem.ours_over_kappa, 128, 6_000_000),
         "Numba, vectorised": Case(in_numba.vectorised, 128, 3_000_000, "table"),
         "sweep, 40 points": Case(ours, 40, 12_000_000),
         "sweep, 25 regulators": Case(bind(ours, regulators=25), 128, 3_000_000),
@@ -64,6 +66,7 @@ def _cases() -> dict[str, Case]:
         "sweep, independent": Case(bind(ours, independent_noise=True), 128, 2_500_000),
         "jit(vmap(simulate)), independent": Case(bind(_vmap, independent=True), 128, 2_500_000, "independent"),
         "C, independent": Case(bind(in_c.run, independent=True), 128, 2_500_000, "independent"),
+        "C, corrected, independent": Case(bind(in_c.run, independent=True, corrected=True), 128, 2_500_000, "independent"),
         "Numba, prange, independent": Case(bind(in_numba.prange, independent=True), 128, 100_000),
         "sweep, one trajectory": Case(ours, 1, 30_000_000),
         "simulate, one trajectory": Case(_simulate, 1, 30_000_000),
@@ -72,23 +75,26 @@ def _cases() -> dict[str, Case]:
     return {name: case for name, case in cases.items() if shutil.which("cc") or name.split(",")[0] != "C"}
 
 
-# Ours, the peer, and the least ratio of their speeds that is wanted.
+# The pairs whose speeds are compared.
 RATIOS = [
-    ("jit(vmap(simulate))", "sweep", 0.85),
-    ("jit(vmap(simulate)), independent", "sweep, independent", 0.85),
-    ("simulate, one trajectory", "sweep, one trajectory", 0.9),
-    ("sweep", "C", 1.0),
-    ("sweep, independent", "C, independent", 0.9),
-    ("sweep", "Numba, vectorised", None),
-    ("sweep", "Numba, prange", None),
-    ("sweep", "Numba, prange, independent", None),
-    ("sweep", "vmap(scan)", None),
-    ("sweep", "Diffrax", None),
-    ("sweep, 40 points", "sweep", 0.8),
-    ("sweep, 25 regulators", "sweep", 1 / 4),
-    ("sweep, with d/dκ", "sweep", 1 / 4),
-    ("sweep, 1e6 steps, 1280 points", "sweep, 1e6 steps", 10 / 11),
-    ("sweep, one trajectory", "vmap(scan), one trajectory", 20),
+    ("jit(vmap(simulate))", "sweep"),
+    ("jit(vmap(simulate)), independent", "sweep, independent"),
+    ("simulate, one trajectory", "sweep, one trajectory"),
+    ("sweep", "C"),
+    ("sweep", "C, corrected"),
+    ("sweep over κ", "C"),
+    ("sweep, independent", "C, independent"),
+    ("sweep, independent", "C, corrected, independent"),
+    ("sweep", "Numba, vectorised"),
+    ("sweep", "Numba, prange"),
+    ("sweep", "Numba, prange, independent"),
+    ("sweep", "vmap(scan)"),
+    ("sweep", "Diffrax"),
+    ("sweep, 40 points", "sweep"),
+    ("sweep, 25 regulators", "sweep"),
+    ("sweep, with d/dκ", "sweep"),
+    ("sweep, 1e6 steps, 1280 points", "sweep, 1e6 steps"),
+    ("sweep, one trajectory", "vmap(scan), one trajectory"),
 ]
 
 
@@ -98,7 +104,7 @@ def _disagreement(name: str, case: Case) -> float | None:
     table = [problem.shared_noise(CHECK_STEPS)] if case.check == "table" else []
     wanted = problem.ours(case.points, CHECK_STEPS, independent_noise=case.check == "independent")
     found = case.run(case.points, CHECK_STEPS, *table)
-    gap = max(float(np.abs(a / b - 1).max()) for a, b in zip(found, wanted, strict=True))
+    gap = found.largest_difference(wanted)
     if not gap < TOLERANCE:
         raise ArithmeticError(f"{name} disagrees with sweep by {gap:.2g} on the same noise")
     return gap
@@ -122,20 +128,5 @@ def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
         }
         for name in cases
     ]
-    ratios = []
-    for own, peer, least in RATIOS:
-        if peer in rates:
-            each = rates[own] / rates[peer]
-            met = None if least is None else "yes" if np.median(each) >= least else "no"
-            spread = f"{each.min():.3g} to {each.max():.3g}"
-            ratios.append(
-                {
-                    "case": own,
-                    "over": peer,
-                    "speed ratio": float(np.median(each)),
-                    "range": spread,
-                    "target": least,
-                    "met": met,
-                }
-            )
+    ratios = [{"case": own, "over": peer} | speed_ratio(rates[own], rates[peer]) for own, peer in RATIOS if peer in rates]
     return {"Speed": speeds, "Ratios": ratios}

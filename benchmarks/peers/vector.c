@@ -1,39 +1,7 @@
-/* The learning circuit by hand, in the widest vectors that the machine has. */
-#include <math.h>
-#include <stdint.h>
-#if defined(__x86_64__)
-#include <immintrin.h>
-#endif
-
-#ifdef __AVX512F__
-#define WIDTH 16
-#define MAX _mm512_max_ps
-#define SQRT _mm512_sqrt_ps
-#elif defined(__AVX2__)
-#define WIDTH 8
-#define MAX _mm256_max_ps
-#define SQRT _mm256_sqrt_ps
-#else
-#define WIDTH 4
-#endif
+/* The learning circuit by hand, with five regulators. CORRECTED adds the rounding correction of `sweep`. */
+#include "vectors.h"
 
 enum { REGULATORS = 5, TERMS = 3 + REGULATORS, CHUNK = 256, VECTORS = 32 / WIDTH };
-typedef float reals __attribute__((vector_size(4 * WIDTH)));
-typedef uint32_t words __attribute__((vector_size(4 * WIDTH)));
-typedef int32_t integers __attribute__((vector_size(4 * WIDTH)));
-#define ALL(x) ((float)(x) - (reals){0})
-#define REAL(x) __builtin_convertvector((integers)(x), reals)
-
-#ifndef MAX
-static inline reals MAX(reals a, reals b) {
-    integers larger = a > b;
-    return (reals)((larger & (integers)a) | (~larger & (integers)b));
-}
-static inline reals SQRT(reals a) {
-    for (int lane = 0; lane < WIDTH; lane++) a[lane] = sqrtf(a[lane]);
-    return a;
-}
-#endif
 
 /* Threefry and Box-Muller for several vectors at once, interleaved to hide their latency. */
 static inline void draw(const words *key0, const words *key1, const words *step, reals *first, reals *second) {
@@ -67,6 +35,7 @@ void run(const float *restrict model, const float *kicks, const uint32_t *keys, 
     const float *sigma = model, *start = model + 10, *pull = model + 15;
     const float rate = model[19], decay = model[19] * model[20], d = model[21], least = model[22];
     reals a[VECTORS][REGULATORS], demand[VECTORS][2], kick[VECTORS], shared[2][CHUNK / WIDTH], own[2][VECTORS];
+    reals remainder[VECTORS][REGULATORS] = {0};
     words key0[VECTORS], key1[VECTORS], lane_numbers, counters[VECTORS];
     float half_gain[REGULATORS];
     for (int m = 0; m < REGULATORS; m++) half_gain[m] = rate / 2 * (sigma[2 * m] * sigma[2 * m] + sigma[2 * m + 1] * sigma[2 * m + 1]);
@@ -99,8 +68,17 @@ void run(const float *restrict model, const float *kicks, const uint32_t *keys, 
                 part[v][2] += (reals)((words)((d0 < guard) | (d1 < guard)) & (words)ALL(1));
                 for (int m = 0; m < REGULATORS; m++) {
                     reals old = a[v][m], drive = MAX(ALL(d), sigma[2 * m] * lack0 + sigma[2 * m + 1] * lack1);
+#ifdef CORRECTED
+                    reals offset = remainder[v][m] + old * (rate * drive - decay), unbounded = old + offset;
+                    a[v][m] = MAX(ALL(least), unbounded);
+                    reals dropped = (reals)((integers)(offset - (a[v][m] - old)) & (a[v][m] == unbounded));
+                    reals change = (a[v][m] - old) + (dropped - remainder[v][m]);
+                    remainder[v][m] = dropped;
+#else
                     a[v][m] = MAX(ALL(least), old + old * (rate * drive - decay));
-                    change0 += sigma[2 * m] * (a[v][m] - old), change1 += sigma[2 * m + 1] * (a[v][m] - old);
+                    reals change = a[v][m] - old;
+#endif
+                    change0 += sigma[2 * m] * change, change1 += sigma[2 * m + 1] * change;
                     part[v][3 + m] += old;
                 }
                 part[v][1] += change0 * change0 + change1 * change1;

@@ -199,10 +199,8 @@ class LearningCircuit(Circuit[Array]):
             turnover = factor * jnp.abs(response) + self.kappa * state
             change = change + root(rate / cast(Array, self.copies) * turnover) * noise
 
-        lowest = self.floor * self._presence()
-        # A difference of the two states would lose the digits of a small change.
-        applied_change = maximum(change, lowest - state)
-        return Step(maximum(state + change, lowest), applied_change @ sigma, guarded)
+        new_state = maximum(state + change, self.floor * self._presence())
+        return Step(new_state, (new_state - state) @ sigma, guarded)
 
     def memory_time(self) -> Scalar:
         if self._regulator_count() <= self.dimension:

@@ -161,7 +161,9 @@ def _bounded(eqn: Any, operands: list[Any]) -> Compensated:
     remainder = jnp.zeros_like(value)
     for operand in operands:
         if isinstance(operand, Compensated):
-            remainder = jnp.where(value == operand.value, operand.remainder, remainder)
+            # It equals the operand's own, but a step that takes `value - base` as its change has less to compute.
+            if_unchanged = _fast_two_sum_error(*lax.stop_gradient((operand.base, operand.offset, value)))
+            remainder = jnp.where(value == operand.value, if_unchanged, remainder)
             if name == "abs":
                 remainder = jnp.where(operand.value < 0, -operand.remainder, remainder)
     return _joined(value, remainder)

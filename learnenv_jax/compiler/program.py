@@ -1,6 +1,6 @@
 """A step as a straight line of scalar operations, the one form that every back end compiles."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -61,12 +61,17 @@ class Program(NamedTuple):
         """The matrix of each "product"."""
         return [op.value for op in self.ops if op.name == "product"]
 
+    def needed_for(self, positions: Iterable[int], given: Container[int] = ()) -> set[int]:
+        """These operations and all that they depend on, but not what lies behind those `given`."""
+        needed = set(positions)
+        for position in reversed(range(len(self.ops))):
+            if position in needed and position not in given:
+                needed.update(self.ops[position].args)
+        return needed
+
     def keeping(self, outputs: Sequence[int]) -> "Program":
         """The program that computes only the operations at these positions."""
-        needed = set(outputs)
-        for position in reversed(range(len(self.ops))):
-            if position in needed:
-                needed.update(self.ops[position].args)
+        needed = self.needed_for(outputs)
         new_position = {old: new for new, old in enumerate(sorted(needed))}
         ops = []
         for position in sorted(needed):

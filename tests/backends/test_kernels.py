@@ -114,7 +114,7 @@ def test_kernels_are_tried_in_order_on_each_kind(platform, devices, failing, cho
     loop = loop_of(*CASES["SEPI, recorded"])
     trials = []
 
-    def outcome(loop, run, device):
+    def outcome(loop, run, form_of, device):
         trials.append(device)
         if getattr(run, "func", run).__module__.rpartition(".")[2] in failing:
             raise RuntimeError("broken\nat length")

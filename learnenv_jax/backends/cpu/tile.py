@@ -8,7 +8,7 @@ import contextlib
 
 from ...compiler.loop import Loop
 from ...compiler.program import Op
-from ...compiler.slices import environment_rows, slice_of
+from ...compiler.slices import Slice, environment_rows, in_two_passes, slice_of
 from ..convention import WINDOW_COLUMNS, WINDOWS_USED, WORDS_A_LANE
 from ..llvm_ops import Vectors
 from ..llvm_text import Integer, Writer
@@ -34,8 +34,20 @@ class Tile:
         self.out = Writer()
         self.vectors = Vectors(self.out, width)
         self.kind = self.vectors.kind(loop.dtype)
-        self.plan = MemoryPlan(loop, constant_count, rows_needed(self.program, loop.dtype), width)
         self.environment = slice_of(self.program, environment_rows(loop))
+        # Carried rows are both outputs and inputs, so their numbers follow those of either.
+        self.first_carried_row = loop.state_size + max(loop.term_count, loop.feed.size)
+
+        # A burn-in sums only the first term, the finite steps.
+        self.passes = {num_summed: self.passes_of_circuit(num_summed) for num_summed in (1, loop.term_count)}
+        last_row = max(row for passes in self.passes.values() for row in passes[0].rows)
+        carried_rows = max(last_row + 1 - self.first_carried_row, 0)
+        self.plan = MemoryPlan(loop, constant_count, carried_rows, rows_needed(self.program, loop.dtype), width)
+
+    def passes_of_circuit(self, num_summed: int) -> list[Slice]:
+        """All of a step but the environment's part, with the first `num_summed` terms."""
+        rows = sorted(set(range(self.loop.state_size + num_summed)).difference(self.environment.rows))
+        return in_two_passes(slice_of(self.program, rows), self.loop.state_size, self.first_carried_row)
 
     def write(self, job: str, memory: str, first_vector: Integer, num_vectors: Integer) -> None:
         """Write the function's body, given the addresses of the list of buffers and of the thread's memory."""
@@ -145,29 +157,33 @@ class Tile:
         """Take the steps, and add the first `num_summed` terms to the totals."""
         out = self.out
         space = self.space
-        wanted = range(self.loop.state_size + num_summed)
-        of_environment = [row for row in self.environment.rows if row in wanted]
-        of_circuit = sorted(set(wanted).difference(of_environment))
+        environment = slice_of(self.program, [row for row in self.environment.rows if row < self.loop.state_size + num_summed])
+        *first_passes, last_pass = self.passes[num_summed]
 
         # Vectors are the inner loop: they are independent, so the processor overlaps them.
-        with out.loop(steps) as offset, out.loop(space.num_vectors) as vector:
-            step = VectorStep(self, vector, start, offset)
-            if self.saves_states:
-                step.save()
-            step.compute(of_circuit)
-            if of_environment:
-                with out.when(out.integer(out.load("i64", step.record, LINKS.steps_environment)) > 0):
-                    step.compute(of_environment)
+        with out.loop(steps) as offset:
+            for first_pass in first_passes:
+                with out.loop(space.num_vectors) as vector:
+                    VectorStep(self, vector, start, offset).compute(first_pass)
+            with out.loop(space.num_vectors) as vector:
+                step = VectorStep(self, vector, start, offset)
+                if self.saves_states:
+                    step.save()
+                step.compute(last_pass)
+                if environment.rows:
+                    with out.when(out.integer(out.load("i64", step.record, LINKS.steps_environment)) > 0):
+                        step.compute(environment)
 
         with out.loop(space.num_vectors) as vector:
-            self.copy_environment(space.record(vector), of_environment)
+            self.copy_environment(space.record(vector), environment.rows)
         with out.loop(space.num_vectors) as vector:
             self.add_to_totals(space.record(vector), num_summed)
 
     def output_address(self, record: str, row: int) -> str:
-        """Where a record keeps an output of the step: a row of the state, or the partial sum of a term."""
-        part, place = ("state", row) if row < self.loop.state_size else ("partial", row - self.loop.state_size)
-        return self.out.at(self.space.part(record, part), self.kind, place)
+        """Where a record keeps an output: a row of the state, the partial sum of a term, or a carried value."""
+        first_rows = {"carried": self.first_carried_row, "partial": self.loop.state_size, "state": 0}
+        part = next(part for part, first_row in first_rows.items() if row >= first_row)
+        return self.out.at(self.space.part(record, part), self.kind, row - first_rows[part])
 
     def copy_environment(self, record: str, rows: list[int]) -> None:
         """Bring a record's own copy of its environment up to date."""
@@ -244,7 +260,7 @@ class VectorStep:
         out, space, state_size = self.tile.out, self.tile.space, self.tile.loop.state_size
         if op.name == "constant":
             return out.load(space.kind, space.part(self.record, "constants"), op.value)
-        if op.value < state_size:
+        if op.value < state_size or op.value >= self.tile.first_carried_row:
             return out.load(space.kind, self.address(op.value))
         return out.load(space.kind, self.inputs, self.input_places[op.value - state_size])
 
@@ -256,14 +272,14 @@ class VectorStep:
         for row in range(loop.saved_size):
             out.store(space.kind, self.fetch(Op("input", (), loop.dtype, row)), saved, row)
 
-    def compute(self, rows: list[int]) -> None:
+    def compute(self, outputs: Slice) -> None:
         """Compute these outputs. A row of the state is replaced, and a term is added to its partial sum."""
         tile = self.tile
         out, kind = tile.out, tile.kind
-        program = with_operands(slice_of(tile.program, rows).program, tile.loop.dtype)
+        program = with_operands(outputs.program, tile.loop.dtype)
         products = tile.products.operations(self.vector, tile.epoch)
-        for row, value in tile.vectors.stream(program, self.fetch, rows, products):
+        for row, value in tile.vectors.stream(program, self.fetch, outputs.rows, products):
             address = self.address(row)
-            if row >= tile.loop.state_size:
+            if tile.loop.state_size <= row < tile.first_carried_row:
                 value = out.let(f"fadd {kind} {out.load(kind, address)}, {value}")
             out.store(kind, value, address)

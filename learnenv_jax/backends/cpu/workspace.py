@@ -65,13 +65,14 @@ class MemoryPlan:
         max_vectors: the most that a tile may have.
     """
 
-    def __init__(self, loop: Loop, constant_count: int, product_rows: int, width: int) -> None:
+    def __init__(self, loop: Loop, constant_count: int, carried_rows: int, product_rows: int, width: int) -> None:
         self.prepared_rows = loop.feed.played + 2 * len(noise.pair_numbers(loop.feed.streams))
         row_bytes = width * loop.dtype.itemsize
         read_on_every_step = {
             "links": CACHE_LINE,
             "state": row_bytes * loop.state_size,
             "partial": row_bytes * loop.term_count,  # The sums over a chunk.
+            "carried": row_bytes * carried_rows,  # From one pass of a step to the next.
             "constants": row_bytes * constant_count,
         }
         read_seldom = {

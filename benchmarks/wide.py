@@ -1,0 +1,61 @@
+"""Wide circuits: their speed on one core beside C, and the wait for their first result."""
+
+import functools
+import shutil
+from typing import Any
+
+import numpy as np
+
+import learnenv_jax as le
+
+from . import problem
+from .measuring import in_fresh_process, seconds, speed_ratio
+from .peers import in_c
+
+# Metabolites and regulators.
+SIZES = ((10, 100), (25, 50), (40, 100), (80, 160))
+POINTS = 32
+# A run has so many steps, divided by the number of entries in σ.
+WORK = 5e8
+CHECK_STEPS, TOLERANCE = 1000, 2e-3
+WELLS = 96
+
+
+def _beside_c(metabolites: int, regulators: int, rounds: int) -> dict[str, Any]:
+    wide = problem.Wide(metabolites, regulators)
+    normals = problem.shared_noise(CHECK_STEPS, metabolites)
+    ours = functools.partial(wide.sweep, POINTS, threads=1)
+    peer = functools.partial(in_c.run_wide, wide, POINTS, normals=normals)
+    gap = peer(CHECK_STEPS).largest_difference(ours(CHECK_STEPS))
+    if not gap < TOLERANCE:
+        raise ArithmeticError(f"the C disagrees with sweep by {gap:.2g} at {metabolites} x {regulators}")
+
+    steps = int(WORK / wide.sigma.size)
+    times = np.array([[seconds(functools.partial(run, steps)) for run in (ours, peer)] for _ in range(rounds)])
+    own_rates, peer_rates = POINTS * steps / times.T / 1e6
+    return {
+        "metabolites x regulators": f"{metabolites} x {regulators}",
+        "sweep, million steps/s": float(np.median(own_rates)),
+        "C, million steps/s": float(np.median(peer_rates)),
+        **speed_ratio(own_rates, peer_rates),
+        "largest difference": gap,
+    }
+
+
+def _first_result_of_widest() -> float:
+    return seconds(lambda: problem.Wide(*SIZES[-1]).sweep(POINTS, 1000))
+
+
+def _first_result_of_plate() -> float:
+    """Each well is a metabolite, with an activator and a repressor."""
+    readings = 1 + 0.1 * np.random.default_rng(0).normal(size=(200, WELLS))
+    circuit = le.LearningCircuit(np.concatenate([np.eye(WELLS), -np.eye(WELLS)]))
+    return seconds(lambda: le.sweep(circuit, le.Recorded(readings, 0.1), progress=False))
+
+
+def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
+    waits = {"{} x {}".format(*SIZES[-1]): _first_result_of_widest, f"a plate of {WELLS} wells": _first_result_of_plate}
+    tables = {"First result": [{"case": case, "seconds": in_fresh_process(wait)} for case, wait in waits.items()]}
+    if shutil.which("cc"):
+        tables["Wide circuits"] = [in_fresh_process(_beside_c, *size, rounds) for size in SIZES]
+    return tables
