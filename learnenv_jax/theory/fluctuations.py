@@ -30,7 +30,7 @@ class FeedbackModel(NamedTuple):
         return FeedbackModel._make(field[rows] if isinstance(field, np.ndarray) else field for field in self)
 
     def production(self, activity: np.ndarray) -> np.ndarray:
-        return (activity[..., None, :] @ self.sigma)[..., 0, :]
+        return (activity[:, None] @ self.sigma)[:, 0]
 
     def variance(self) -> np.ndarray:
         """That of D/mean. To first order in it, the mean of mean/D is 1 + variance."""
@@ -41,6 +41,23 @@ class FeedbackModel(NamedTuple):
         return activity if self.self_activation else self.present
 
 
+class Response(NamedTuple):
+    """How a linear circuit follows the demand, along the eigenvectors of its feedback, which are called axes here.
+
+    Along each, q' = (1 - loss) q + gain·target·y, where y holds the demand's modes at unit variance.
+    """
+
+    to_metabolites: np.ndarray  # [point][metabolite][axis]: from q to P over the mean demand
+    gain: np.ndarray  # [point][axis][1], like the next
+    loss: np.ndarray
+    target: np.ndarray  # [point][axis][mode], like the next two: the q that would leave no error
+    persistence: np.ndarray  # For how many steps a push on q stays in line with a mode.
+    following: np.ndarray  # The covariance of q and y.
+    pair_loss: np.ndarray  # [point][axis][axis], like the next: the share of a covariance that one step removes
+    variance: np.ndarray  # The covariance matrix of q.
+    largest_gain: np.ndarray  # [point]: the largest share of an error that one step corrects
+
+
 class Fluctuations(NamedTuple):
     """The statistics of the error x₀ - P/D, which is taken to be Gaussian, and of each regulator's drive."""
 
@@ -49,41 +66,44 @@ class Fluctuations(NamedTuple):
     spread: np.ndarray
     skew: np.ndarray  # The part of the mean drive that comes from the curvature of 1/D.
     squared_error: np.ndarray  # The mean of |P - D|².
-    gain: np.ndarray  # The largest share of an error that one step corrects.
+    response: Response
 
 
-def fluctuations(model: FeedbackModel, production: np.ndarray, weight: np.ndarray) -> Fluctuations:
-    """The stationary state at this mean production, if each regulator responds linearly with this weight.
-
-    Both arguments may have further leading axes.
-    """
+def linear_response(model: FeedbackModel, weight: np.ndarray) -> Response:
+    """The stationary state if each regulator responds linearly with this weight."""
     rate = model.dt / model.tau
-    level = production / model.mean
-    reciprocal = 1 + model.variance()  # The mean of mean/D.
-
     # In these units the feedback is symmetric, so its eigenvectors decouple it.
-    unit = np.sqrt(model.mean / reciprocal)[..., None]
-    scaled = _transposed(model.sigma) / unit
-    gain, axes = np.linalg.eigh((scaled * (rate * weight)[..., None, :]) @ _transposed(scaled))
-    largest_gain = gain[..., -1]
+    unit = np.sqrt(model.mean / (1 + model.variance()))[..., None]
+    scaled = model.sigma.mT / unit
+    gain, axes = np.linalg.eigh((scaled * (rate * weight)[:, None]) @ scaled.mT)
+    largest_gain = gain[:, -1]
     # The limits keep the numbers finite at points that are about to be given up.
     gain = np.clip(gain, 1e-30, 1.5)[..., None]
     loss = gain if model.self_activation else gain + np.minimum(rate * model.kappa, 0.4)[..., None]
 
-    # Along each eigenvector, q' = (1 - loss) q + forcing·y, where y holds the demand's modes at unit variance.
-    target = model.set_point[..., None] * model.amplitude
-    kept = 1 - model.decay[:, None, :]
-    forcing = gain * (_transposed(axes) @ (unit * target))
-    following = kept * forcing / (1 - kept + kept * loss)
-    half = (forcing / 2 + (1 - loss) * following) @ _transposed(forcing)
-    variance = (half + _transposed(half)) / (loss + _transposed(loss) - loss * _transposed(loss))
+    target = axes.mT @ (unit * model.set_point[..., None] * model.amplitude)
+    forcing = gain * target
+    kept = 1 - model.decay[:, None]
+    persistence = kept / (1 - kept + kept * loss)
+    following = persistence * forcing
+    pair_loss = loss + loss.mT - loss * loss.mT
+    half = (forcing / 2 + (1 - loss) * following) @ forcing.mT
+    variance = (half + half.mT) / pair_loss
+    return Response(axes / unit, gain, loss, target, persistence, following, pair_loss, variance, largest_gain)
+
+
+def fluctuations(model: FeedbackModel, production: np.ndarray, weight: np.ndarray) -> Fluctuations:
+    """The stationary state at this mean production, if each regulator responds linearly with this weight."""
+    level = production / model.mean
+    reciprocal = 1 + model.variance()  # The mean of mean/D.
+    response = linear_response(model, weight)
 
     # P over the mean demand has a part that goes with the demand of the moment, and an independent lag.
-    to_metabolites = axes / unit
-    lag = to_metabolites @ (variance - following @ _transposed(following)) @ _transposed(to_metabolites)
-    following = to_metabolites @ following
-    missed = target - following
-    covariance = (missed @ _transposed(missed) + lag) * reciprocal[..., None] * reciprocal[:, None]
+    to_metabolites = response.to_metabolites
+    lag = to_metabolites @ (response.variance - response.following @ response.following.mT) @ to_metabolites.mT
+    following = to_metabolites @ response.following
+    missed = model.set_point[..., None] * model.amplitude - following
+    covariance = (missed @ missed.mT + lag) * reciprocal[..., None] * reciprocal[:, None]
     skew = -np.sum(missed * model.amplitude, axis=-1) * (3 * reciprocal - 2)
     squared = (1 - level) ** 2 + np.sum((model.amplitude - following) ** 2, axis=-1) + np.diagonal(lag, 0, -2, -1)
     mean_error = (model.set_point - level) * reciprocal + skew
@@ -94,7 +114,7 @@ def fluctuations(model: FeedbackModel, production: np.ndarray, weight: np.ndarra
         spread=np.sqrt(np.maximum(drive_variance, 0)),
         skew=(model.sigma @ skew[..., None])[..., 0],
         squared_error=np.sum(squared * model.mean**2, axis=-1),
-        gain=largest_gain,
+        response=response,
     )
 
 
@@ -115,10 +135,6 @@ def control_input_power(model: FeedbackModel, activity: np.ndarray, state: Fluct
     """The variance of dP/dt, whose mean is zero once the circuit has settled."""
     # A square holds 1/D twice, so its curvature counts once more than it does in the drive.
     excess = state.drive + state.skew - lowest_response(model, activity, state.drive, state.spread)
-    responses = rectified_covariance(excess, model.sigma @ state.covariance @ _transposed(model.sigma))
+    responses = rectified_covariance(excess, model.sigma @ state.covariance @ model.sigma.mT)
     effect = model.sigma * (model.leverage(activity) / model.tau)[..., None] * np.sqrt(1 + model.variance())[:, None]
-    return np.maximum(np.sum(responses * (effect @ _transposed(effect)), axis=(1, 2)), 0)
-
-
-def _transposed(matrices: np.ndarray) -> np.ndarray:
-    return matrices.swapaxes(-1, -2)
+    return np.maximum(np.sum(responses * (effect @ effect.mT), axis=(1, 2)), 0)

@@ -7,6 +7,7 @@ import numpy as np
 
 # Beyond this many standard deviations a Gaussian has no weight in float64.
 FAR = 40.0
+LEAST_SPREAD = 1e-150
 NODES = 16
 # Importing scipy.special would take longer than the theory of a whole sweep.
 _erfc = np.frompyfunc(math.erfc, 1, 1)
@@ -48,4 +49,4 @@ def rectified_covariance(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray
 
 
 def _standard_score(mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    return np.clip(mean / np.maximum(spread, 1e-150), -FAR, FAR)
+    return np.clip(mean / np.maximum(spread, LEAST_SPREAD), -FAR, FAR)

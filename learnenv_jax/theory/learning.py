@@ -114,5 +114,5 @@ def _predict(model: FeedbackModel) -> dict[str, np.ndarray]:
 
 def _batches(model: FeedbackModel) -> list[slice]:
     count, regulators, metabolites = model.sigma.shape
-    size = max(BATCH_SIZE // ((regulators + metabolites) ** 2 * metabolites), 1)
+    size = max(BATCH_SIZE // (regulators * max(regulators, metabolites**2)), 1)
     return [slice(start, start + size) for start in range(0, count, size)]

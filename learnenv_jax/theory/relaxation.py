@@ -12,6 +12,7 @@ import numpy as np
 from ..circuits.learning import MAX_PROJECTIONS
 from .fluctuations import FeedbackModel, fluctuations, lowest_response
 from .gaussian import rectified
+from .slopes import slopes_by_production, slopes_by_weight
 
 MAX_STEPS = 600
 # One step changes an activity by at most this share of itself plus a negligible activity.
@@ -19,7 +20,6 @@ MAX_CHANGE = 0.4
 NEGLIGIBLE = 0.05
 # A step that corrects more than the whole error adds to the fluctuations, and the activities run away.
 MAX_GAIN = 1.0
-NUDGE = 1e-6
 TINY = 1e-100
 
 
@@ -37,11 +37,14 @@ def usual_start(model: FeedbackModel) -> np.ndarray:
     inverse = np.linalg.pinv(model.sigma)
     least = scale / 100
     activity = scale * np.ones_like(model.floor)
+    finished = np.zeros_like(scale, bool)
     for _ in range(MAX_PROJECTIONS):
         shortfall = model.mean - model.production(activity)
         correction = (shortfall[:, None] @ inverse)[:, 0]
-        activity = np.maximum(activity + correction, least)
-        if (activity > least).all():
+        # Each point stops by itself, so that not even its rounding depends on the others.
+        activity = np.where(finished, activity, np.maximum(activity + correction, least))
+        finished = (activity > least).all(axis=1, keepdims=True)
+        if finished.all():
             break
     return np.maximum(activity, model.floor) * model.present
 
@@ -77,32 +80,23 @@ class _Linearised(NamedTuple):
 
 def _linearise(model: FeedbackModel, activity: np.ndarray, share: np.ndarray) -> _Linearised:
     """The rates of change, and the next estimate of the shares, which converges as the steps go by."""
-    regulators, metabolites = model.sigma.shape[1:]
     leverage = model.leverage(activity)
     weight = leverage * share
-    # The weights act only through the symmetric matrix Σ weight·σσᵀ, so a few directions span their effect.
-    row, column = np.triu_indices(metabolites if model.self_activation else 0)
-    matrix_entries = weight[..., None] * model.sigma[..., row] * model.sigma[..., column]
-    basis, _ = np.linalg.qr(matrix_entries)
-    directions = basis.swapaxes(1, 2)
+    state = fluctuations(model, model.production(activity), weight)
+    excess, share_above_d, density = rectified(state.drive - model.d, state.spread)
 
-    # Finite differences: the first row is the state itself, and each other nudges one production or direction.
-    nudges = NUDGE * np.eye(1 + metabolites + directions.shape[1])[:, None, 1:]
-    nudged_production = model.production(activity) + nudges[..., :metabolites] * model.mean
-    nudged_weight = weight * (1 + (nudges[..., None, metabolites:] @ directions)[..., 0, :])
-    near = fluctuations(model, nudged_production, nudged_weight)
-    drive = near.drive[0]
-    spread = near.spread[0]
-    excess, share, density = rectified(drive - model.d, spread)
-    response_changes = share * (near.drive[1:] - drive) + density * (near.spread[1:] - spread)
-    slopes = np.moveaxis(response_changes, 0, -1) / NUDGE
-    level_change = (model.sigma * leverage[..., None] / model.mean[:, None]).swapaxes(1, 2)
-    jacobian = slopes @ np.concatenate([level_change, directions], axis=1)
-    if not model.self_activation:
-        jacobian -= model.kappa[..., None] * np.eye(regulators)
-    growth = model.d + excess - model.kappa * (1 if model.self_activation else activity)
-    share = rectified(drive - lowest_response(model, activity, drive, spread), spread).share
-    return _Linearised(growth, jacobian, share, near.gain[0])
+    drive_slopes = slopes_by_production(model, leverage)
+    if model.self_activation:
+        by_weight = slopes_by_weight(model, state, weight)
+        jacobian = share_above_d[..., None] * (drive_slopes + by_weight.drive) + density[..., None] * by_weight.spread
+        growth = model.d + excess - model.kappa
+    else:
+        jacobian = share_above_d[..., None] * drive_slopes - model.kappa[..., None] * np.eye(activity.shape[1])
+        growth = model.d + excess - model.kappa * activity
+
+    lowest = lowest_response(model, activity, state.drive, state.spread)
+    next_share = rectified(state.drive - lowest, state.spread).share
+    return _Linearised(growth, jacobian, next_share, state.response.largest_gain)
 
 
 def _step(model: FeedbackModel, activity: np.ndarray, share: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, ...]:
