@@ -22,6 +22,8 @@ from .timeline import PAPER_AVERAGED, PAPER_STEPS
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ..theory.settled import Settled
+
 # Enough to wash out the error of a settled state, which is several per cent in CIP.
 SETTLING_MEMORY_TIMES, MIN_SETTLING_STEPS = 12, 500_000
 
@@ -87,7 +89,7 @@ class Start:
         """The job's `first_circuit_states`."""
         if self.kind == "settled":
             columns = job.request.systems.at(job.label, np.arange(job.grid.size))
-            return settled_rows(job.system, columns, job.grid.size)[None]
+            return settled_rows(job.system, columns, job.grid.size).checked_states()[None]
         if self.kind == "run":
             job.dynamics.check_state("start", self.source.circuit)
             return (_flattened(self.source.circuit) + _flattened(self.source.remainders[0]))[None, None]
@@ -98,7 +100,7 @@ class Start:
     def for_one_run(self, job: Job) -> CircuitStart | None:
         """For `simulate`, where an earlier run may be traced."""
         if self.kind == "settled":
-            return rounded_start(settled_rows(job.system, {}, 1)[0], job)
+            return rounded_start(settled_rows(job.system, {}, 1).checked_states()[0], job)
         if self.kind == "run":
             job.dynamics.check_state("start", self.source.circuit)
             return CircuitStart(self.source.circuit, self.source.remainders[0])
@@ -149,13 +151,14 @@ class Origin(NamedTuple):
     values: dict[str, Any]
 
 
-def settled_rows(system: System, columns: dict[str, Any], count: int) -> np.ndarray:
+def settled_rows(system: System, columns: dict[str, Any], count: int) -> "Settled":
     """The circuit's settled state at each of `count` points, flattened."""
-    from ..theory.settled import settled_states  # SciPy is slow to import.
+    from ..theory.settled import find_settled  # The theory brings xarray, which is slow to import.
 
     with jax.ensure_compile_time_eval():
-        leaves = jax.tree.leaves(settled_states(system, columns, count))
-    return np.concatenate([np.reshape(leaf, (count, -1)) for leaf in leaves], axis=1)
+        settled = find_settled(system, columns, count)
+    columns_of_leaves = [np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(settled.states)]
+    return settled._replace(states=np.concatenate(columns_of_leaves, axis=1))
 
 
 def rounded_start(exact: np.ndarray, job: Job) -> CircuitStart:

@@ -1,5 +1,6 @@
 """The mean-field theory of the learning circuit, and of SEPI as its linear case."""
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from ..circuits.sepi import SEPI
 from ..tracing import working_in
 from .coverage import NotCoveredError, require_mean_field
 from .fluctuations import FeedbackModel, control_input_power, fluctuations
+from .memo import Arrays, Memo
 from .modes import Modes
+from .outcome import Outcome
 from .points import Points
 from .relaxation import Relaxed, relax
 
@@ -18,8 +21,10 @@ STEPS = 4.5e7
 MEMORY_TIMES = 1000
 # A drive never falls this low, so the rectifier is linear.
 LINEAR = -100.0
-# How many numbers the largest array of a batch of points may hold.
-BATCH_SIZE = 2 * 10**5
+# How many numbers the largest array of a batch of points may hold. Larger batches fall out of the CPU's cache.
+BATCH_SIZE = 5 * 10**4
+
+_memo = Memo()
 
 
 def learning_model(points: Points) -> FeedbackModel:
@@ -78,41 +83,43 @@ def make_model(
 
 def settle(model: FeedbackModel, memory_times: float = MEMORY_TIMES) -> Relaxed:
     """The activities at the end of a long run."""
+    return Relaxed(**_at_every_point(_settle, model, memory_times))
+
+
+def predict(model: FeedbackModel) -> Arrays:
+    """What a sweep would average at each point, or NaN where the activities do not settle, and the `outcome`."""
+    return _at_every_point(_predict, model)
+
+
+def _settle(model: FeedbackModel, memory_times: float) -> Arrays:
     memory = np.divide(1, model.kappa, out=np.zeros_like(model.kappa), where=model.kappa > 0)
     duration = np.maximum(STEPS * model.dt / model.tau, memory_times * np.minimum(memory, 1e6))
-    parts = [relax(model.take(rows), duration[rows]) for rows in _batches(model)]
-    return Relaxed(
-        activity=np.concatenate([part.activity for part in parts]),
-        share=np.concatenate([part.share for part in parts]),
-        settled=np.concatenate([part.settled for part in parts]),
-    )
+    return relax(model, duration)._asdict()
 
 
-def predict(model: FeedbackModel) -> dict[str, np.ndarray]:
-    """What a sweep would average at each point, or NaN where the activities do not settle."""
-    parts = [_predict(model.take(rows)) for rows in _batches(model)]
-    joined = {}
-    for name in parts[0]:
-        joined[name] = np.concatenate([part[name] for part in parts])
-    return joined
-
-
-def _predict(model: FeedbackModel) -> dict[str, np.ndarray]:
-    activity, share, settled = settle(model)
+def _predict(model: FeedbackModel) -> Arrays:
+    activity, share, outcome = settle(model)
     leverage = model.leverage(activity)
     state = fluctuations(model, model.production(activity), leverage * share)
     predicted = {
         "performance": -np.sqrt(np.maximum(state.squared_error, 0)),
         "cip": control_input_power(model, activity, state),
         "activity": activity,
-        "responsiveness": (model.sigma * leverage[..., None]).swapaxes(1, 2) @ model.sigma,
+        "responsiveness": (model.sigma * leverage[..., None]).mT @ model.sigma,
     }
     for values in predicted.values():
-        values[~settled] = np.nan
-    return predicted
+        values[outcome != Outcome.SETTLED] = np.nan
+    return predicted | {"outcome": outcome}
+
+
+def _at_every_point(solve: Callable[..., Arrays], model: FeedbackModel, *arguments: Hashable) -> Arrays:
+    """`solve(model, *arguments)`, in batches, and from memory at the points that it has solved before."""
+    parts = [_memo.call(solve, model.take(rows), *arguments) for rows in _batches(model)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _batches(model: FeedbackModel) -> list[slice]:
     count, regulators, metabolites = model.sigma.shape
-    size = max(BATCH_SIZE // (regulators * max(regulators, metabolites**2)), 1)
+    numbers_a_point = regulators * max(regulators, metabolites**2)
+    size = max(BATCH_SIZE // numbers_a_point, 1)
     return [slice(start, start + size) for start in range(0, count, size)]

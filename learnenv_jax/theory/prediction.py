@@ -1,6 +1,5 @@
 """`mean_field`: what a sweep would give, without simulation."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,11 +12,12 @@ from ..circuits.learning import LearningCircuit
 from ..circuits.sepi import SEPI
 from ..circuits.two_component import TwoComponent
 from ..environments.base import Environment
-from ..errors import InputError, StatusWarning
+from ..errors import InputError
 from ..grid import MAX_TRAJECTORIES, Grid
 from ..system_grid import SystemGrid
 from .coverage import NotCoveredError, require_mean_field
 from .learning import learning_model, predict, sepi_model
+from .outcome import Outcome, warn_unless_settled
 from .points import Points
 from .signalling import signalling
 
@@ -36,7 +36,8 @@ def mean_field(
 
     It covers `LearningCircuit`, `SEPI` and `TwoComponent` in an `OrnsteinUhlenbeck` environment. The arguments
     and the result's dimensions are those of `sweep`, without realizations. Among several circuits, those that it
-    does not cover get NaN. So do points at which the activities outgrow the time step, with a warning.
+    does not cover get NaN. So do points at which the activities outgrow the time step or the solver does not
+    converge, with a warning. Points that this process has already solved are not solved again.
 
     Args:
         circuit: one circuit, or several by name.
@@ -76,14 +77,9 @@ def mean_field(
     if not by_circuit:
         raise InputError(f"{reasons[0]}: simulate it with sweep.")
 
-    unsettled = sum(int(part["cip"].isnull().sum()) for part in by_circuit.values())
-    if unsettled:
-        warnings.warn(
-            f"The mean-field theory gives NaN at {unsettled} point(s), where the activities do not settle at this "
-            "time step: use a smaller dt, or a larger kappa or tau.",
-            StatusWarning,
-            stacklevel=2,
-        )
+    outcomes = np.array([part["outcome"] for part in by_circuit.values()])
+    warn_unless_settled(outcomes, "gives NaN")
+    by_circuit = {label: part.drop_vars("outcome") for label, part in by_circuit.items()}
     if system_grid.has_named_circuits:
         labels = xr.DataArray(np.array(list(by_circuit), object), dims="circuit", name="circuit")
         data = xr.concat(list(by_circuit.values()), labels, data_vars="all", coords="minimal", join="outer")
@@ -103,12 +99,14 @@ def _predict(points: Points) -> dict[str, np.ndarray]:
     if isinstance(circuit, SEPI):
         return predict(sepi_model(points))
     state = signalling(points)
-    kinase = np.where(state.settled, state.kinase, np.nan)
+    settled = state.outcome == Outcome.SETTLED
+    kinase = np.where(settled, state.kinase, np.nan)
     return {
-        "performance": np.where(state.settled, -np.sqrt(state.squared_error), np.nan),
-        "cip": np.where(state.settled, state.cip, np.nan),
+        "performance": np.where(settled, -np.sqrt(state.squared_error), np.nan),
+        "cip": np.where(settled, state.cip, np.nan),
         "activity": kinase[:, None],
         "responsiveness": kinase[:, None, None],
+        "outcome": state.outcome,
     }
 
 

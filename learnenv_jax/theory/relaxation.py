@@ -12,6 +12,7 @@ import numpy as np
 from ..circuits.learning import MAX_PROJECTIONS
 from .fluctuations import FeedbackModel, fluctuations, lowest_response
 from .gaussian import rectified
+from .outcome import Outcome
 from .slopes import slopes_by_production, slopes_by_weight
 
 MAX_STEPS = 600
@@ -24,11 +25,11 @@ TINY = 1e-100
 
 
 class Relaxed(NamedTuple):
-    """Where `settled` is false, the activities are those at which the theory gave out."""
+    """At a point that has not settled, the activities are those at which the theory gave out."""
 
     activity: np.ndarray
     share: np.ndarray
-    settled: np.ndarray
+    outcome: np.ndarray
 
 
 def usual_start(model: FeedbackModel) -> np.ndarray:
@@ -53,7 +54,7 @@ def relax(model: FeedbackModel, duration: np.ndarray) -> Relaxed:
     """The state after `duration`, which has one row a point."""
     activity = usual_start(model)
     share = np.full_like(activity, 0.5)
-    settled = np.zeros(len(activity), bool)
+    outcome = np.full(len(activity), Outcome.UNFINISHED)
     time_left = np.array(duration)
     step_length = np.ones_like(duration)
     rows = np.arange(len(activity))  # The points that are still on their way.
@@ -62,11 +63,13 @@ def relax(model: FeedbackModel, duration: np.ndarray) -> Relaxed:
         activity[rows], share[rows], room, gain = _step(model.take(rows), activity[rows], share[rows], tried)
         time_left[rows] -= tried * np.minimum(room, 1)
         step_length[rows] = tried * np.clip(0.8 * room, 0.2, 3)
-        settled[rows] = time_left[rows, 0] <= 0
-        rows = rows[~settled[rows] & (gain < MAX_GAIN)]
+        is_stable = gain < MAX_GAIN
+        outcome[rows[~is_stable]] = Outcome.RAN_AWAY
+        outcome[rows[time_left[rows, 0] <= 0]] = Outcome.SETTLED
+        rows = rows[outcome[rows] == Outcome.UNFINISHED]
         if not len(rows):
             break
-    return Relaxed(activity, share, settled)
+    return Relaxed(activity, share, outcome)
 
 
 class _Linearised(NamedTuple):

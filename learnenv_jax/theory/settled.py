@@ -1,7 +1,7 @@
 """The states in which circuits end up, for `start="settled"`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,19 +18,38 @@ from ..system import System
 from ..tracing import working_in
 from .coverage import NotCoveredError, require_mean_field
 from .learning import learning_model, settle
+from .outcome import Outcome, warn_unless_settled
 from .points import Points
 from .signalling import signalling
+
+
+class Settled(NamedTuple):
+    """The circuit's states, and how the search for each ended. One row a point."""
+
+    states: Any
+    outcome: np.ndarray
+
+    def checked_states(self) -> Any:
+        """The states, with a warning if some of them are not settled after all."""
+        warn_unless_settled(self.outcome, "gives an unsettled start")
+        return self.states
 
 
 def settled_states(system: System, columns: Mapping[str, np.ndarray], count: int) -> Any:
     """The circuit's settled state at `count` points, as NumPy arrays with one row a point.
 
     `columns` holds the parameters that vary from point to point. Those that this system lacks are ignored.
+    Where the theory finds no settled state, it warns and gives the last state that it reached.
     """
+    return find_settled(system, columns, count).checked_states()
+
+
+def find_settled(system: System, columns: Mapping[str, np.ndarray], count: int) -> Settled:
+    """As `settled_states`, but it leaves the warning to the caller."""
     points = Points.of(system, columns, count)
     try:
         with working_in(np.dtype("float64")):
-            states = _states(points)
+            settled = _settled(points)
     except NotCoveredError as reason:
         remedy = "use the usual start"
         if system.recording() is None:
@@ -39,21 +58,23 @@ def settled_states(system: System, columns: Mapping[str, np.ndarray], count: int
             f"start='settled' is not available, since {reason}: {remedy}, "
             "carry on with start=earlier_result, or give the circuit a method settled_state."
         ) from None
-    return jax.tree.map(lambda leaf: np.array(np.broadcast_to(leaf, (count, *leaf.shape[1:]))), states)
+    return jax.tree.map(lambda leaf: np.array(np.broadcast_to(leaf, (count, *leaf.shape[1:]))), settled)
 
 
-def _states(points: Points) -> Any:
+def _settled(points: Points) -> Settled:
     circuit = points.system.circuit
+    all_settled = np.full(points.size, Outcome.SETTLED)
     if type(circuit).settled_state is not Circuit.settled_state:
-        return _offered_states(points)
+        return Settled(_offered_states(points), all_settled)
     if isinstance(circuit, LearningCircuit):
-        return settle(learning_model(points)).activity
+        relaxed = settle(learning_model(points))
+        return Settled(relaxed.activity, relaxed.outcome)
     if isinstance(circuit, TwoComponent):
         state = signalling(points)
-        return state.signal, state.kinase, np.zeros(points.size)
+        return Settled((state.signal, state.kinase, np.zeros(points.size)), state.outcome)
     if isinstance(circuit, SEPI | OptimalController):  # These learn nothing, and start at the mean demand.
         require_mean_field(circuit, SEPI, OptimalController)
-        return _mean_demand(points)
+        return Settled(_mean_demand(points), all_settled)
     raise NotCoveredError(f"no settled state is known for {type(circuit).__name__}")
 
 

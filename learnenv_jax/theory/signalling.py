@@ -7,18 +7,19 @@ import numpy as np
 from ..circuits.two_component import TwoComponent
 from .coverage import require_mean_field
 from .gaussian import rectified
+from .outcome import Outcome
 from .points import Points
 from .search import first_true
 
 
 class Signalling(NamedTuple):
-    """One row a point. Where `settled` is false, the kinase is as high as the time step allows."""
+    """One row a point. Where it has run away, the kinase is as high as the time step allows."""
 
     signal: np.ndarray
     kinase: np.ndarray
     squared_error: np.ndarray
     cip: np.ndarray
-    settled: np.ndarray
+    outcome: np.ndarray
 
 
 def signalling(points: Points) -> Signalling:
@@ -41,8 +42,8 @@ def signalling(points: Points) -> Signalling:
     # The feedback can be bistable. The kinase rises from its basal level, and stops at the first balance.
     kinase = first_true(falls, basal, np.maximum(basal, tau / dt), parts=64, rounds=6)
     speed = kinase * dt / tau
-    settled = speed < 1 - 1e-9
+    outcome = np.where(speed < 1 - 1e-9, Outcome.SETTLED, Outcome.RAN_AWAY)
     speed = np.minimum(speed, 1)
     squared_error = 2 * variance * decay / ((2 - speed) * (speed + decay - speed * decay))
     cip = squared_error * (kinase / tau) ** 2
-    return Signalling(mean[:, 0], kinase[:, 0], squared_error[:, 0], cip[:, 0], settled[:, 0])
+    return Signalling(mean[:, 0], kinase[:, 0], squared_error[:, 0], cip[:, 0], outcome[:, 0])

@@ -36,7 +36,9 @@ def slopes_by_weight(model: FeedbackModel, state: Fluctuations, weight: np.ndarr
     skew_change = _contract(skew_by_following, following_change)
 
     sensing = (model.sigma * reciprocal[:, None]) @ response.to_metabolites
-    half_variance_change = _contract(_outer(sensing, sensing), _half_covariance_change(response, pull, following_change))
+    half_variance_change = _contract(
+        _outer(sensing, sensing), _half_covariance_change(response, pull, following_change)
+    )
     spread_change = half_variance_change / np.maximum(state.spread, LEAST_SPREAD)[..., None]
     return Slopes(drive=model.sigma @ skew_change, spread=spread_change)
 
