@@ -61,6 +61,7 @@ SWEEP_OPTIONS = [
         "--tolerance", type=Number(), metavar="X", help="Run each point until known to this share, like 0.02."
     ),
     click.option("--record-every", type=Number(), metavar="N", help="Keep a time series, one sample every N steps."),
+    click.option("--record", type=Names(), help="The series to keep, such as production,cip [all]."),
     click.option("--independent-noise", is_flag=True, help="Give each point its own noise."),
     click.option("--derivatives", type=Names(), help="Also save derivatives in these parameters."),
     click.option("--ceiling", is_flag=True, help="Add the optimal performance at each point's CIP."),

@@ -60,7 +60,7 @@ class Objective:
     def value_and_gradient(self, values: Values) -> tuple[float, Values]:
         try:
             # Only the last sweep, on fresh noise, has any use for these options.
-            job = self.request_at(values, derivatives=(), record_every=None, ceiling=False).jobs[""]
+            job = self.request_at(values, derivatives=(), record_every=None, record=None, ceiling=False).jobs[""]
         except InputError as error:
             raise NoGradientError(str(error).partition(": ")[0]) from error
 

@@ -18,7 +18,7 @@ from .lines import curves
 from .maps import colour_scale, heatmap, map_axes, wide_span
 from .slices import caption, check_quantity, evenly, grid_dims, matching, prepared, saved_theory, slices
 from .style import BESIDE, COLOURS, LEGEND
-from .time_series import epoch_ends, series, series_name
+from .time_series import epoch_ends, recorded_quantities, series, series_name
 
 if TYPE_CHECKING:
     from ..fitting.result import Fit
@@ -151,12 +151,7 @@ def _of_series(data: xr.Dataset, quantity: str | None, main: str) -> Figure:
     dims = [dim for dim in grid_dims(data) if dim != "epoch"]
     dims.sort(key=lambda dim: data.sizes[dim] if data.sizes[dim] <= MAX_COLUMNS else 0)
     num_runs = math.prod(data.sizes[dim] for dim in dims)
-    if quantity:
-        names = [quantity]
-    elif num_runs <= MAX_COLUMNS:
-        names = ["demand", "activity", main]
-    else:
-        names = ["activity", main]
+    names = [quantity] if quantity else _series_to_draw(data, main, num_runs)
     is_one_line = set(data[series_name(data, names[0])].dims) <= {*dims, "step", "realization"}
     share_a_panel = is_one_line and num_runs <= len(COLOURS)
     runs = list(slices(data, [] if share_a_panel else dims))
@@ -189,6 +184,16 @@ def _of_series(data: xr.Dataset, quantity: str | None, main: str) -> Figure:
             axes[-1 - len(names), place % num_columns].tick_params(labelbottom=True)
     _say_if_cut(figure, MAX_PANELS, len(runs))
     return figure
+
+
+def _series_to_draw(data: xr.Dataset, main: str, num_runs: int) -> list[str]:
+    """The usual ones. If `record` has left any of those out, the first few that it kept."""
+    usual = ["demand", "activity", main] if num_runs <= MAX_COLUMNS else ["activity", main]
+    recorded = recorded_quantities(data)
+    if set(usual) <= set(recorded):
+        return usual
+    usual_first = sorted(recorded, key=lambda name: name not in usual)
+    return usual_first[: len(usual)]
 
 
 def _draw_runs(panels: np.ndarray, runs: list[xr.Dataset], quantity: str) -> None:

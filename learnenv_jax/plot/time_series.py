@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from ..checks import one_of
 from ..errors import InputError
+from ..results.fields import AVERAGED, SAMPLED, Field, Kind, differentiable_in
 from ..results.means import interval, is_angle, pooled
 from .slices import coloured, cut_at_wraps
 from .style import axes_or_new, finish
@@ -49,11 +50,30 @@ def series(data: xr.Dataset, quantity: str = "performance", *, ax: Axes | None =
     return finish(ax, "time", quantity)
 
 
-def series_name(data: xr.Dataset, quantity: str) -> str:
+def recorded_quantities(data: xr.Dataset) -> list[str]:
     recorded = [str(name).removeprefix("series_") for name in data.data_vars if str(name).startswith("series_")]
     if not recorded:
         raise InputError("the data hold no time series: sweep with record_every.")
+    return recorded
+
+
+def series_name(data: xr.Dataset, quantity: str) -> str:
+    recorded = recorded_quantities(data)
+    if quantity not in recorded and quantity in _recordable(data):
+        raise InputError(
+            f"quantity {quantity!r} was not recorded: choose from {', '.join(recorded)}, "
+            f"or sweep again with {quantity!r} in record."
+        )
     return f"series_{one_of('quantity', quantity, recorded)}"
+
+
+def _recordable(data: xr.Dataset) -> list[str]:
+    """The quantities of which this sweep could have kept a series. Observables are known by their errors."""
+    averaged = [name for name in AVERAGED if name in data]
+    with_errors = [str(name) for name in data.data_vars if f"{name}_se" in data]
+    parameters = [str(name) for name in data.variables if differentiable_in(str(name)) in data]
+    derivatives = {Field(Kind.DERIVATIVE, name, wrt=wrt).name for name in with_errors for wrt in parameters}
+    return [*SAMPLED, *averaged, *(name for name in with_errors if name not in derivatives)]
 
 
 def epoch_ends(data: xr.Dataset) -> np.ndarray:

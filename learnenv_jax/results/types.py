@@ -115,6 +115,8 @@ class Averages:
 class Series(Averages):
     """A recording. Each of the `Averages` has a leading axis over the samples, and is the mean over one's interval.
 
+    The series that `record` leaves out are None.
+
     Attributes:
         step: the step that ends each interval, of shape (samples,).
         production, demand: P and D at that step, of shape (samples, metabolites).
@@ -126,8 +128,11 @@ class Series(Averages):
     """
 
     step: Array
-    production: Array
-    demand: Array
+    production: Array | None = None
+    demand: Array | None = None
+    performance: Array | None = None  # type: ignore[assignment]
+    cip: Array | None = None  # type: ignore[assignment]
+    activity: Array | None = None  # type: ignore[assignment]
 
 
 @jax.tree_util.register_dataclass

@@ -31,7 +31,8 @@ def check_dt(
         environment: the demand that they track.
         over: for any parameters, a list of values, as in `sweep`.
         factor: a whole number from 2 on, by which the step is divided.
-        **options: those of `sweep`, but for `record_every`. The finer run's `checkpoint` has ".fine" added to its name.
+        **options: those of `sweep`, but for `record_every` and `record`. The finer run's `checkpoint` has ".fine"
+            added to its name.
 
     Returns:
         Both sweeps along the dimension "dt", and the relative changes `performance_change` and `cip_change` with

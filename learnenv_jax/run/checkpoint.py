@@ -28,6 +28,7 @@ class Checkpoint:
     Attributes:
         old_probes: gives the numbers by which formats 1 and 2 told apart models whose code differs.
         from_format_2: brings the arrays of those formats up to date.
+        from_sample_sums: likewise for a file of any format that holds sums in place of its recorded series.
     """
 
     def __init__(self, path: Path, request: Request, description: dict[str, str]) -> None:
@@ -36,6 +37,7 @@ class Checkpoint:
         self.code = [identify(job) for job in request.jobs.values()]
         self.old_probes: Callable[[], Any] = list
         self.from_format_2: Callable[[Arrays], Arrays] = dict
+        self.from_sample_sums: Callable[[Arrays], Arrays] = dict
 
     def save(self, arrays: Mapping[str, Any]) -> None:
         about = {"format": FORMAT, "version": VERSION, "package_version": __version__}
@@ -70,7 +72,7 @@ class Checkpoint:
             raise InputError(
                 f"checkpoint {self.path} is from a model or an observable whose code gives different steps. {fix}"
             )
-        return self.from_format_2(arrays) if is_old else arrays
+        return self.from_sample_sums(self.from_format_2(arrays) if is_old else arrays)
 
 
 @contextlib.contextmanager

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..progress import progress_bar
-from ..results.fields import Table
+from ..results.fields import Kind, Table
 from .checkpoint import Checkpoint
 from .job import Job
 from .resources import Resources
 from .runner import TileRunner
-from .stopping import Progress, Stopping, Stretch
-from .timeline import Windows
+from .stopping import Progress, Stopping, Stretch, with_prefix
+from .timeline import MAX_WINDOW, Timeline, Windows
 
 ROUND_SECONDS, MAX_ROUND_GROWTH = 0.25, 8
 ROUND_BYTES = 2**24
@@ -77,6 +77,9 @@ class Driver:
             self._follow(stretch, job, runner, group, bar)
 
         for field, rows in group.results(job).items():
+            if len(rows) == job.num_trajectories and field.kind is Kind.SERIES:  # Too large to copy in vain.
+                table[field] = rows
+                continue
             if field not in table:  # An older checkpoint may lack a field for its finished part.
                 blank = np.nan if rows.dtype.kind == "f" else 0
                 table[field] = np.full((job.num_trajectories, *rows.shape[1:]), blank, rows.dtype)
@@ -90,7 +93,8 @@ class Driver:
         window_bytes = num_lanes * job.loop.term_count * np.dtype(np.float64).itemsize
         max_windows = self.processes.smallest(max(1, min(runner.max_windows, ROUND_BYTES // window_bytes)))
 
-        position, epoch, num_windows = group.position, None, 1
+        position, epoch = group.position, None
+        num_windows = _windows_for_a_first_round(stretch.timeline, position, max_windows)
         while position < stretch.timeline.total:
             windows = stretch.timeline.next_windows(position, num_windows)
             if epoch != stretch.first_epoch + windows.epoch[0]:
@@ -101,8 +105,7 @@ class Driver:
             own_progress = runner.advance(parameters, group.state[share], keys, windows, stretch.first_step + position)
             reports = self.processes.gather(np.array([time.monotonic() - began, self.signal_number]))
             seconds, signal_number = reports.max(axis=0)
-            everyone = (np.concatenate(self.processes.gather(part), axis=1) for part in own_progress)
-            progress = Progress(*(part[:, :num_lanes] for part in everyone))
+            progress = self._of_all_processes(own_progress, num_lanes)
 
             steps_before = group.steps_done(job)
             group.absorb(job, windows, progress)
@@ -111,6 +114,12 @@ class Driver:
             if time.monotonic() > self.next_save:
                 self._save()
             position, num_windows = int(windows.end[-1]), _windows_for_a_round(windows, seconds, max_windows)
+
+    def _of_all_processes(self, own_progress: Progress, num_lanes: int) -> Progress:
+        if self.processes.size == 1:
+            return own_progress
+        everyone = (np.concatenate(self.processes.gather(part), axis=1) for part in own_progress)
+        return Progress(*(part[:, :num_lanes] for part in everyone))
 
     def _stop_if_signalled(self, number: int) -> None:
         if not number:
@@ -163,7 +172,13 @@ class Driver:
                     unfinished = np.zeros((job.num_trajectories - len(rows), *rows.shape[1:]), rows.dtype)
                     self.tables[index][field] = np.concatenate([rows, unfinished])
         if "block.position" in arrays:
-            self.under_way = self.rule.from_arrays({key.removeprefix("block."): value for key, value in arrays.items()})
+            self.under_way = self.rule.from_arrays(with_prefix("block.", arrays))
+
+
+def _windows_for_a_first_round(timeline: Timeline, position: int, max_windows: int) -> int:
+    """One, or as many short samples as take the steps of one long window."""
+    first, stop = np.searchsorted(timeline.sample_ends, [position, position + MAX_WINDOW], "right")
+    return int(np.clip(stop - first, 1, max_windows))
 
 
 def _windows_for_a_round(last_windows: Windows, seconds: float, max_windows: int) -> int:

@@ -11,45 +11,48 @@ from jax import Array
 from ..compiler.derivatives import of_chosen
 from ..engine.dynamics import Dynamics
 from ..results.fields import Kind, Table
-from ..statistics.averages import Batches, influences, nan_where_diverged, quantities, sample
+from ..statistics.averages import Batches, influences, nan_where_diverged, quantities
 from ..statistics.summary import Summary, summarize
 from ..statistics.uncertainty import BATCHES, over_columns, standard_error
 from .job import Job
 from .memory import bytes_under_way
-from .stopping import Progress, Stopping, Stretch, over_epochs, saved_as
+from .series import SeriesByName, blank_series, write_samples
+from .stopping import Progress, Stopping, Stretch, over_epochs, saved_as, saved_by_name
 from .timeline import Windows
+from .window_sums import add_to_long_parts, last_windows, totals_of_short_parts
 
 MAX_BYTES_UNDER_WAY = 2**28
 
 
 @dataclasses.dataclass
 class FixedLength(Stopping):
-    """It keeps the sums over each batch, each phase of a repeated record and each recorded sample, in float64.
+    """It keeps the sums over each batch and each phase of a repeated record, in float64, and the recorded series.
 
     Attributes:
         batch_sums, phase_sums: [part][lane][term], with the tangents' terms.
-        sample_sums: [sample][trajectory][term].
-        batch_states, phase_states, sample_states: [part][trajectory][value], at the part's latest end.
+        batch_states, phase_states: [part][trajectory][value], at the part's latest end.
+        series: filled in as far as the samples have ended.
+        open_sample_sums: [trajectory][term], over the steps since then.
     """
 
     batch_sums: np.ndarray = saved_as("batch_sums")
     phase_sums: np.ndarray = saved_as("phase_sums")
-    sample_sums: np.ndarray = saved_as("sample_sums")
     batch_states: np.ndarray = saved_as("batch_states")
     phase_states: np.ndarray = saved_as("phase_states")
-    sample_states: np.ndarray = saved_as("sample_states")
+    series: SeriesByName = saved_by_name("series")
+    open_sample_sums: np.ndarray = saved_as("open_sample_sums")
 
     @classmethod
     def lanes_needed(cls, job: Job, platform: str) -> int:
-        return job.num_trajectories * job.lanes_per_trajectory
+        return min(job.num_trajectories, _trajectories_that_fit(job)) * job.lanes_per_trajectory
 
     @classmethod
     def begin(cls, job: Job, first: int, platform: str, max_lanes: int) -> Self:
-        room = min(max_lanes // job.lanes_per_trajectory, MAX_BYTES_UNDER_WAY // bytes_under_way(job))
-        count = min(max(room, 1), job.num_trajectories - first)
+        room = min(max(max_lanes // job.lanes_per_trajectory, 1), _trajectories_that_fit(job))
+        count = min(room, job.num_trajectories - first)
         lanes = job.lanes_of(first, first + count)
         num_batches, num_phases = job.timeline.batch_lengths().size, job.timeline.phase_lengths().size
-        num_samples, num_values = len(job.timeline.sample_ends), job.dynamics.states.size
+        num_values = job.dynamics.states.size
         return cls(
             first=first,
             stop=first + count,
@@ -58,10 +61,10 @@ class FixedLength(Stopping):
             finite_steps=np.zeros(len(lanes), np.int64),
             batch_sums=np.zeros((num_batches, len(lanes), job.loop.term_count)),
             phase_sums=np.zeros((num_phases, len(lanes), job.loop.term_count)),
-            sample_sums=np.zeros((num_samples, count, job.dynamics.terms.size)),
             batch_states=np.full((num_batches, count, num_values), np.nan, job.dtype),
             phase_states=np.full((num_phases, count, num_values), np.nan, job.dtype),
-            sample_states=np.zeros((num_samples, count, num_values), job.dtype),
+            series=blank_series(job, count),
+            open_sample_sums=np.zeros((count, job.dynamics.terms.size)),
         )
 
     def lanes(self, job: Job) -> np.ndarray:
@@ -79,18 +82,35 @@ class FixedLength(Stopping):
     def absorb(self, job: Job, windows: Windows, progress: Progress) -> None:
         first_lanes = slice(None, None, job.lanes_per_trajectory)
         values = progress.states[:, first_lanes, job.dynamics.layout.values]
-        own_sums = progress.sums[:, first_lanes, : job.dynamics.terms.size]
         _add_windows(self.batch_sums, self.batch_states, windows.batch, progress.sums, values)
         _add_windows(self.phase_sums, self.phase_states, windows.phase, progress.sums, values)
-        _add_windows(self.sample_sums, self.sample_states, windows.sample, own_sums, values)
         self.move_on(windows, progress)
+        if self.series:
+            own_sums = progress.sums[:, first_lanes, : job.dynamics.terms.size]
+            self._record(job, windows, own_sums.swapaxes(0, 1), values.swapaxes(0, 1))
 
     def results(self, job: Job) -> Table:
         first_lanes = slice(None, None, job.lanes_per_trajectory)
         finite_steps = self.finite_steps[first_lanes]
         diverged_at = np.where(finite_steps < job.timeline.total, finite_steps, -1)
         averages = over_epochs([self._of_epoch(job, epoch) for epoch in range(len(job.timeline.ends))])
-        return averages | job.endings(self.state[first_lanes], diverged_at) | self._series(job, finite_steps)
+        endings = job.endings(self.state[first_lanes], diverged_at)
+        return averages | endings | job.fields.table(Kind.SERIES, self.series)
+
+    def _record(self, job: Job, windows: Windows, sums: np.ndarray, values: np.ndarray) -> None:
+        """Write the samples that end in these windows, whose sums and last values are [trajectory][window]..."""
+        totals = totals_of_short_parts(self.open_sample_sums, windows.sample, sums)
+        end_windows = last_windows(windows.sample)
+        if self.position < job.timeline.sample_ends[windows.sample[-1]]:
+            self.open_sample_sums = totals[:, -1].copy()
+            totals, end_windows = totals[:, :-1], end_windows[:-1]
+        else:
+            self.open_sample_sums = np.zeros_like(self.open_sample_sums)
+        if len(end_windows):
+            first_lanes = slice(None, None, job.lanes_per_trajectory)
+            lanes, finite_steps = self.lanes(job)[first_lanes], self.finite_steps[first_lanes]
+            end_values = values.take(end_windows, axis=1)
+            write_samples(self.series, job, lanes, int(windows.sample[0]), totals, end_values, finite_steps)
 
     def _of_epoch(self, job: Job, epoch: int) -> Table:
         timeline, lanes = job.timeline, self.lanes(job)
@@ -118,26 +138,6 @@ class FixedLength(Stopping):
         table |= _derivatives(job, Kind.DERIVATIVE, summary.means, tangents.means)
         return table | _derivatives(job, Kind.DERIVATIVE_ERROR, summary.errors, tangents.errors)
 
-    def _series(self, job: Job, finite_steps: np.ndarray) -> Table:
-        timeline, count = job.timeline, len(finite_steps)
-        epochs = []
-        for epoch in np.unique(timeline.sample_epochs()).tolist():
-            in_epoch = timeline.sample_epochs() == epoch
-            with np.errstate(over="ignore"):  # Diverged lanes hold anything.
-                means = (self.sample_sums[in_epoch] / timeline.sample_lengths()[in_epoch, None, None]).astype(job.dtype)
-            diverged = finite_steps < timeline.sample_ends[in_epoch, None]
-            # One row for each pair of a sample and a trajectory.
-            rows = [
-                part.reshape(diverged.size, *part.shape[2:]) for part in (means, self.sample_states[in_epoch], diverged)
-            ]
-            lanes = np.tile(self.lanes(job)[:: job.lanes_per_trajectory], in_epoch.sum())
-            epochs.append(job.evaluate(_sample, lanes, epoch, *rows))
-
-        def by_trajectory(*pieces: np.ndarray) -> np.ndarray:
-            return np.concatenate(pieces).reshape(-1, count, *pieces[0].shape[1:]).swapaxes(0, 1)
-
-        return job.fields.table(Kind.SERIES, jax.tree.map(by_trajectory, *epochs)) if epochs else {}
-
 
 class Parts(NamedTuple):
     """One epoch's batches, or its phases, as flat vectors."""
@@ -147,16 +147,18 @@ class Parts(NamedTuple):
     end_values: Any
 
 
+def _trajectories_that_fit(job: Job) -> int:
+    return max(MAX_BYTES_UNDER_WAY // bytes_under_way(job), 1)
+
+
 def _add_windows(
     totals: np.ndarray, end_states: np.ndarray, parts: np.ndarray, sums: np.ndarray, values: np.ndarray
 ) -> None:
-    """Add each window to its part, one by one, so that the totals do not depend on how many came at once."""
-    with np.errstate(invalid="ignore", over="ignore"):  # Diverged lanes hold anything.
-        for window in np.flatnonzero(parts >= 0).tolist():
-            totals[parts[window]] += sums[window]
-    ends_its_part = (parts >= 0) & (parts != np.append(parts[1:], -1))
-    for window in np.flatnonzero(ends_its_part).tolist():
-        end_states[parts[window]] = values[window]
+    """Add each window to its batch or phase, and keep the state in which that was left."""
+    add_to_long_parts(totals, parts, sums)
+    for window in last_windows(parts).tolist():
+        if parts[window] >= 0:
+            end_states[parts[window]] = values[window]
 
 
 def _derivatives(job: Job, kind: Kind, values: dict[str, np.ndarray], tangents: dict[str, np.ndarray]) -> Table:
@@ -174,12 +176,6 @@ def _derivatives(job: Job, kind: Kind, values: dict[str, np.ndarray], tangents: 
                 )
             table |= job.fields.table(kind, {quantity: derivatives[name]}, wrt=name)
     return table
-
-
-def _sample(dynamics: Dynamics, wrt: tuple, parameters: list, means: Array, values: Array, diverged: Array) -> Any:
-    system = dynamics.system(parameters[: len(wrt)])
-    circuit_state, env_state = dynamics.states.unpack(values)
-    return sample(system, dynamics.terms.unpack(means), circuit_state, env_state, diverged)
 
 
 def _summary(

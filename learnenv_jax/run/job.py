@@ -21,7 +21,7 @@ from ..engine.dynamics import Dynamics, dynamics_of
 from ..engine.lanes import map_rows
 from ..engine.lost_changes import variable_losing_changes
 from ..results.fields import Fields, Kind, Table
-from ..tracing import host_device, quick_jit, working_in
+from ..tracing import QUICK_OPTIONS, host_device, quick_jit, working_in
 
 if TYPE_CHECKING:
     from .request import Request
@@ -118,19 +118,27 @@ class Job:
         return [leaf.astype(dtype or self.dtype) for leaf in rows]
 
     def evaluate(
-        self, function: Callable[..., Any], lanes: np.ndarray, epoch: int, *arguments: Any, dtype: Any = None
+        self,
+        function: Callable[..., Any],
+        lanes: np.ndarray,
+        epoch: int,
+        *arguments: Any,
+        dtype: Any = None,
+        rows_a_call: int = ROWS_A_CALL,
     ) -> Any:
         """`function(dynamics, wrt, parameters, *arguments)` for each lane, as NumPy arrays.
 
-        The arguments are pytrees of arrays with one row a lane.
+        The arguments are pytrees of arrays with one row a lane. A function that is given many `rows_a_call` runs
+        long enough to be worth optimizing.
         """
-        compiled = _over_rows(function, self.dynamics, self.wrt)
+        compiled = _over_rows(function, self.dynamics, self.wrt, optimized=rows_a_call > ROWS_A_CALL)
         parts = []
         with working_in(dtype or self.dtype), jax.default_device(host_device()), jax.debug_nans(False):
-            for first in range(0, len(lanes), ROWS_A_CALL):
-                rows = np.minimum(np.arange(first, first + ROWS_A_CALL), len(lanes) - 1)
-                own_arguments = jax.tree.map(functools.partial(np.take, indices=rows, axis=0), arguments)
-                parts.append(jax.device_get(compiled(self.parameters(lanes[rows], epoch, dtype), *own_arguments)))
+            for first in range(0, len(lanes), rows_a_call):
+                own_rows = functools.partial(_rows_from, first, rows_a_call)
+                parameters = self.parameters(own_rows(lanes), epoch, dtype)
+                parts.append(compiled(parameters, *jax.tree.map(own_rows, arguments)))
+            parts = jax.device_get(parts)  # Only now, so that each call runs while the next is prepared.
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(lanes)], *parts)
 
     def usual_states(self, lanes: np.ndarray) -> np.ndarray:
@@ -204,6 +212,13 @@ def key_of_seed(seed: int) -> np.ndarray:
     return np.array(divmod(seed, 2**32), np.uint32)
 
 
+def _rows_from(first: int, count: int, array: np.ndarray) -> np.ndarray:
+    """Past the end of the array, its last row is repeated."""
+    if first + count <= len(array):
+        return array[first : first + count]
+    return array.take(np.arange(first, first + count), axis=0, mode="clip")
+
+
 def _loop(dynamics: Dynamics, wrt: tuple[bool, ...]) -> Loop:
     return tangent_loop(dynamics.loop, wrt) if any(wrt) else dynamics.loop
 
@@ -217,5 +232,10 @@ def _losing_changes(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list,
 
 
 @functools.lru_cache(maxsize=256)
-def _over_rows(function: Callable[..., Any], dynamics: Dynamics, wrt: tuple[bool, ...]) -> Callable[..., Any]:
-    return quick_jit(functools.partial(map_rows, functools.partial(function, dynamics, wrt)))
+def _over_rows(
+    function: Callable[..., Any], dynamics: Dynamics, wrt: tuple[bool, ...], *, optimized: bool
+) -> Callable[..., Any]:
+    mapped = functools.partial(map_rows, functools.partial(function, dynamics, wrt))
+    if optimized:
+        return jax.jit(mapped, compiler_options=QUICK_OPTIONS | {"xla_backend_optimization_level": 2})
+    return quick_jit(mapped)

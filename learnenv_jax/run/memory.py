@@ -6,6 +6,7 @@ from ..grid import MAX_TRAJECTORIES
 from ..machine import free_memory
 from ..statistics.uncertainty import BATCHES
 from .job import Job
+from .series import numbers_a_sample
 
 FLOAT64_BYTES = 8
 # Labelling and saving each hold a copy of the result.
@@ -14,11 +15,9 @@ COPIES_OF_THE_RESULT = 3
 
 def bytes_under_way(job: Job) -> int:
     """Roughly what one trajectory takes while it runs."""
-    num_batches, num_samples = len(job.timeline.steps) * BATCHES, len(job.timeline.sample_ends)
-    state_size = job.dynamics.states.size
-    batch_numbers = num_batches * (job.loop.term_count * job.lanes_per_trajectory + state_size)
-    sample_numbers = num_samples * (job.dynamics.terms.size + state_size)
-    return FLOAT64_BYTES * (batch_numbers + sample_numbers) + 2 * _series_bytes(job)
+    num_batches = len(job.timeline.steps) * BATCHES
+    batch_numbers = num_batches * (job.loop.term_count * job.lanes_per_trajectory + job.dynamics.states.size)
+    return FLOAT64_BYTES * batch_numbers + 2 * _series_bytes(job)  # A round's samples are held apart at first.
 
 
 def bytes_in_the_result(job: Job) -> int:
@@ -41,8 +40,19 @@ def check_size(jobs: list[Job]) -> None:
         return
     raise InputError(
         f"this sweep of {num_trajectories:,} trajectories needs about {readable_size(needed)} of memory, and is past "
-        f"{limit}: use fewer points or realizations, or a larger record_every."
+        f"{limit}: {_ways_to_save(jobs)}."
     )
+
+
+def _ways_to_save(jobs: list[Job]) -> str:
+    request = jobs[0].request
+    if request.record_every is None:
+        return "use fewer points or realizations"
+    if request.record is None:
+        return "use fewer points or realizations, a larger record_every, or only some series, as in record=['cip']"
+    if len(request.record) > 1:
+        return "use fewer points or realizations, a larger record_every, or fewer series in record"
+    return "use fewer points or realizations, or a larger record_every"
 
 
 def _numbers_reported(job: Job) -> int:
@@ -51,6 +61,4 @@ def _numbers_reported(job: Job) -> int:
 
 
 def _series_bytes(job: Job) -> int:
-    """A sample has P and D in place of the errors and flags."""
-    numbers = _numbers_reported(job) - 4 + 2 * job.dynamics.metabolites
-    return len(job.timeline.sample_ends) * numbers * job.dtype.itemsize
+    return len(job.timeline.sample_ends) * numbers_a_sample(job) * job.dtype.itemsize

@@ -1,4 +1,4 @@
-"""Reads the sweep checkpoints of formats 1 and 2."""
+"""Reads the sweep checkpoints of formats 1 and 2, and those that hold the sums over each recorded sample."""
 
 from typing import Any
 
@@ -10,6 +10,8 @@ from ..results.fields import Kind
 from ..statistics.chains import CHAINS
 from .job import Job
 from .runner import TileRunner
+from .series import blank_series, write_samples
+from .stopping import with_prefix
 from .timeline import Timeline
 
 PROBE_STEPS, PROBE_STATES = 300, 512
@@ -24,12 +26,35 @@ def sweep_from_format_2(arrays: Arrays, jobs: list[Job]) -> Arrays:
     if "block.position" not in arrays:
         return arrays
 
-    job = next(job for job, count in zip(jobs, arrays["finished"], strict=True) if count < job.num_trajectories)
-    block = {key.removeprefix("block."): value for key, value in arrays.items() if key.startswith("block.")}
+    job, block = _job_under_way(arrays, jobs), with_prefix("block.", arrays)
     block["state"] = _with_zero_remainders(block["state"], job)
     block["batch_sums"] = _with_zero_spread(block["batch_sums"], job)
     block |= _fixed_length(block, job) if job.request.tolerance is None else _to_tolerance(block, job)
     return arrays | {f"block.{key}": value for key, value in block.items()}
+
+
+def series_from_sample_sums(arrays: Arrays, jobs: list[Job]) -> Arrays:
+    """The arrays with the finished samples in place of their sums and last states, if they hold those."""
+    if "block.sample_sums" not in arrays:
+        return arrays
+    job, block = _job_under_way(arrays, jobs), with_prefix("block.", arrays)
+    sums, end_values = (block[key].swapaxes(0, 1) for key in ("sample_sums", "sample_states"))
+    first_lanes = slice(None, None, job.lanes_per_trajectory)
+    lanes, finite_steps = (
+        job.lanes_of(int(block["first"]), int(block["stop"]))[first_lanes],
+        block["lived"][first_lanes],
+    )
+
+    series = blank_series(job, len(lanes))
+    num_ended = np.searchsorted(job.timeline.sample_ends, block["position"], "right")
+    epochs = job.timeline.sample_epochs()[:num_ended]
+    for epoch in np.unique(epochs):
+        first, stop = np.searchsorted(epochs, [epoch, epoch + 1]).tolist()
+        write_samples(series, job, lanes, first, sums[:, first:stop], end_values[:, first:stop], finite_steps)
+
+    arrays = {key: array for key, array in arrays.items() if key not in ("block.sample_sums", "block.sample_states")}
+    arrays["block.open_sample_sums"] = sums[:, num_ended:].sum(axis=1)  # Those that have not begun are zero.
+    return arrays | {f"block.series.{name}": values for name, values in series.items()}
 
 
 def old_probes(job: Job, runner: TileRunner) -> np.ndarray:
@@ -39,6 +64,10 @@ def old_probes(job: Job, runner: TileRunner) -> np.ndarray:
     sums = job.dynamics.terms.unpack(_sums(job, runner, lane, job.usual_states(lane), steps)[0])
     observables: Any = _probe_observables(job, runner, lane) if job.request.observe else []
     return np.hstack([sums.error, sums.change, observables])
+
+
+def _job_under_way(arrays: Arrays, jobs: list[Job]) -> Job:
+    return next(job for job, count in zip(jobs, arrays["finished"], strict=True) if count < job.num_trajectories)
 
 
 def _new_results(arrays: Arrays, prefix: str, job: Job) -> Arrays:

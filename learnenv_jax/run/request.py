@@ -22,6 +22,7 @@ from .job import Job
 from .memory import check_size
 from .options import check_each, chosen_for, option, optional, options_of
 from .resources import Resources
+from .series import recordable
 from .start import Start
 from .timeline import MAX_EPOCHS, MAX_STEPS, capped_lengths, make_timeline
 
@@ -60,6 +61,18 @@ def _observe(name: str, observe: Any) -> dict[str, Callable]:
         if not (isinstance(observable, str) and observable.isidentifier()):
             raise InputError(f"observe has the name {brief(observable)}: use letters, digits and underscores.")
     return dict(observe)
+
+
+def _series_names(name: str, names: Any) -> tuple[str, ...]:
+    """In one order, however they were given. Whether the models have them is checked later."""
+    if isinstance(names, str):
+        return (names,)
+    listed = list(names) if np.iterable(names) else [names]
+    if not all(isinstance(entry, str) for entry in listed):
+        raise InputError(f"{name}={brief(names)} does not name series: give a list like ['production', 'cip'].")
+    if not listed:
+        raise InputError(f"{name}=[] names no series: give some, like ['production'], or leave it out to keep all.")
+    return tuple(sorted(set(map(str, listed))))
 
 
 def _share(name: str, value: Any) -> float:
@@ -106,6 +119,7 @@ class Request:
     steps: Any = option(None, attributes=_per_epoch("steps"))
     burn_in: Any = option(None, attributes=_per_epoch("burn_in"))
     record_every: int | None = option(None, optional(functools.partial(whole, at_most=MAX_STEPS)), attributes=False)
+    record: tuple[str, ...] | None = option(None, optional(_series_names), attributes=False)
     realizations: int = option(None, optional(whole), attributes=False)
     seed: int = option(0, _seed, attributes=lambda seed: {"seed": seed})
     independent_noise: bool = option(False, switch, attributes=lambda on: {"noise": "independent" if on else "shared"})
@@ -241,6 +255,11 @@ class Request:
             raise InputError(
                 "record_every does not apply to check_dt, whose two runs differ in their steps: leave it out."
             )
+        if self.record is not None and self.record_every is None:
+            raise InputError(
+                f"record={brief(list(self.record))} chooses among time series, but none are kept: "
+                "give record_every too, or leave record out."
+            )
         if self.state is not None and self.start.kind != "usual":
             raise InputError("state and start both say where to begin: leave one out.")
         for name in (*self.grid.columns, *self.epochs, *self.derivatives) if plays_a_record else ():
@@ -282,6 +301,7 @@ class Request:
                     job.fields.check_parameters(parameters, ["ceiling"] if self.ceiling else [])
                 if self.state is not None:
                     job.dynamics.check_state("the argument state", self.state.circuit, self.state.environment)
+        self._check_series_names()
         if self.caller == "simulate":
             return
         check_size(list(self.jobs.values()))
@@ -289,6 +309,14 @@ class Request:
             with naming_the_circuit(label):
                 job.first_circuit_states = self.start.over_the_grid(job)
         self.start.warn_if_noise_repeats(job, job.first_keys(), "seed")
+
+    def _check_series_names(self) -> None:
+        """One circuit that has a series is enough, as it is for any other variable of the result."""
+        if self.record is None:
+            return
+        known = sorted({name for job in self.jobs.values() for name in recordable(job)})
+        for name in self.record:
+            one_of("the series in record", name, known)
 
 
 def check_option_names(options: Mapping[str, Any]) -> None:

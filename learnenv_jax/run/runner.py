@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..backends.choice import choose, platform_of
+from ..backends.scan import MANY_WINDOWS, SHORT_CHUNK
 from ..compiler.loop import Loop
 from ..engine.advance import advance
 from ..engine.lanes import Lanes, Shared
@@ -23,6 +24,10 @@ from .timeline import Windows
 COST_OF_OWN_NOISE = 2.2
 TILE_BYTES = 2**25
 ACCELERATOR_WIDTHS, SCAN_WIDTH = (128, 2**16), 32
+USUAL_MAX_WINDOWS = 512
+# A long recording of few lanes takes the narrowest of these tiles that holds them, to have room for more windows.
+NARROW_WIDTHS = (1, 4, 16, 64)
+NARROW_TILE_ROWS = 2**16  # Lanes times windows. So many of the longest windows still have fewer than 2³¹ steps.
 
 
 class TileRunner:
@@ -41,6 +46,7 @@ class TileRunner:
         self.engine = choose(self.loop, self.platform, resources.engine).engine
         self.num_workers, self.share_noise = len(devices), False
         self.max_lanes = resources.threads * _lanes_a_core(self.loop)
+        max_windows = USUAL_MAX_WINDOWS
 
         if self.platform != "cpu" or len(devices) > 1:
             # A launch costs the same for any width, so one tile a device holds all of its lanes if it can.
@@ -49,15 +55,20 @@ class TileRunner:
             self.max_lanes = self.width * len(devices)
         elif self.engine == "kernel":  # It shares its one tile among the cores itself.
             self.width = self.max_lanes
+            if len(job.timeline.sample_ends) > USUAL_MAX_WINDOWS:
+                self.width = min([self.width, *(width for width in NARROW_WIDTHS if width >= num_lanes)])
+                max_windows = max(max_windows, NARROW_TILE_ROWS // self.width)
         else:
             self.width = 1 if num_lanes <= 4 else SCAN_WIDTH
             self.num_workers = resources.threads
             tiles_if_shared = num_lanes / lanes_per_key * ceil_div(lanes_per_key, self.width)
             tiles_if_separate = ceil_div(num_lanes, self.width)
             self.share_noise = tiles_if_shared < COST_OF_OWN_NOISE * tiles_if_separate
+            if _has_many_short_samples(job):
+                max_windows = MANY_WINDOWS
 
         row_bytes = (self.loop.state_size + self.loop.term_count + 1) * self.loop.dtype.itemsize
-        self.max_windows = int(np.clip(TILE_BYTES // (self.width * row_bytes), 4, 512))
+        self.max_windows = int(np.clip(TILE_BYTES // (self.width * row_bytes), 4, max_windows))
         threads_per_worker = ceil_div(resources.threads, self.num_workers)
         self._advance = _compiled(StaticArgs(self.loop, self.engine, threads_per_worker), self.platform)
         with working_in(self.loop.dtype):
@@ -86,11 +97,12 @@ class TileRunner:
 
         tiles = self._tiles(keys)
         if len(tiles) == 1:
-            by_tile = [run_tile(0, tiles[0])]
+            by_lane = run_tile(0, tiles[0])
         else:
             with ThreadPoolExecutor(self.num_workers) as pool:
                 by_tile = list(pool.map(run_tile, range(len(tiles)), tiles))
-        return Progress(*(np.concatenate(pieces).swapaxes(0, 1) for pieces in zip(*by_tile, strict=True)))
+            by_lane = [np.concatenate(pieces) for pieces in zip(*by_tile, strict=True)]
+        return Progress(*(array.swapaxes(0, 1) for array in by_lane))
 
     def _tiles(self, keys: np.ndarray) -> list[np.ndarray]:
         """Consecutive lanes, with one key a tile if they share their noise."""
@@ -101,6 +113,12 @@ class TileRunner:
             groups = np.split(lanes, lanes[1:][key_changes])
         width = min(self.width, ceil_div(len(keys), len(self.devices)))
         return [group[first : first + width] for group in groups for first in range(0, len(group), width)]
+
+
+def _has_many_short_samples(job: Job) -> bool:
+    """Given many windows, the scan draws noise in short chunks. Windows that fit in one have the same sums as ever."""
+    record_every = job.request.record_every
+    return record_every is not None and record_every <= SHORT_CHUNK and len(job.timeline.sample_ends) >= MANY_WINDOWS
 
 
 def _lanes_a_core(loop: Loop) -> int:

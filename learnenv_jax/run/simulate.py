@@ -1,7 +1,7 @@
 """`simulate`: one trajectory, as a pure function."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +45,7 @@ def simulate(
     dt: float | Array | None = None,
     epochs: Mapping[str, ArrayLike] | None = None,
     record_every: float | None = None,
+    record: str | Sequence[str] | None = None,
     state: State | None = None,
     start: str | xr.Dataset | Run | State | None = None,
     observe: Observe | None = None,
@@ -65,6 +66,7 @@ def simulate(
         dt: the time step. By default the environment's, which is usually 1/875.
         epochs: for some parameters, one value an epoch, like {"gamma": [0.1, 0.2]}. The state carries on.
         record_every: keep a time series with one sample every so many steps.
+        record: the series to keep, like ["production", "cip"], which may name observables. By default all.
         state: the `state` of an earlier run, to continue it with its own demand and clock.
         start: "settled", to begin where the theory says that the circuit ends up, which shortens the default
             burn-in. Or an earlier result, to begin with the circuit as that left it, and a fresh demand and clock.
@@ -109,7 +111,8 @@ def run_trajectory(job: Job, system: System, key: Array, start: CircuitStart | N
             recording = Recording(cast(played[0]), np.uint32(played[1]))
         static = StaticArgs(job.dynamics.loop, resources.engine, resources.threads)
         cuts = Cuts.of(job.timeline)
-        return _run(job.dynamics, static, bool(request.epochs), leaves, key, request.state, start, recording, cuts)
+        has_epochs, state = bool(request.epochs), request.state
+        return _run(job.dynamics, static, has_epochs, request.record, leaves, key, state, start, recording, cuts)
 
 
 class PartCuts(NamedTuple):
@@ -174,11 +177,12 @@ def _key_words(key: Any) -> Array:
     return words
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _run(
     dynamics: Dynamics,
     static: StaticArgs,
     has_epochs: bool,
+    record: tuple[str, ...] | None,
     leaves: list[Array],
     key: Array,
     state: State | None,
@@ -211,7 +215,7 @@ def _run(
         observed_se=observed_errors,
         diverged_at=jnp.where(finite_steps < total_steps, finite_steps, -1),
         state=State(*last_states, last_clock, finite_steps == total_steps, remainders),
-        series=_series(dynamics, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
+        series=_series(dynamics, record, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
     )
 
 
@@ -251,12 +255,19 @@ def _summaries(
 
 
 def _series(
-    dynamics: Dynamics, leaves: list[Array], cuts: Cuts, sums: Array, values: Array, finite_steps: Array
-) -> Any:
+    dynamics: Dynamics,
+    record: tuple[str, ...] | None,
+    leaves: list[Array],
+    cuts: Cuts,
+    sums: Array,
+    values: Array,
+    finite_steps: Array,
+) -> Series:
     def of_sample(epoch: Array, means: Array, end_values: Array, end: Array) -> dict[str, Any]:
         system = dynamics.system([leaf[epoch if len(leaf) > 1 else 0] for leaf in leaves])
         circuit_state, env_state = dynamics.states.unpack(end_values)
-        return sample(system, dynamics.terms.unpack(means), circuit_state, env_state, finite_steps < end)
+        by_name = sample(system, dynamics.terms.unpack(means), circuit_state, env_state, finite_steps < end)
+        return by_name if record is None else {name: by_name[name] for name in record}
 
     means = cuts.samples.totals(sums) / cuts.samples.lengths[:, None].astype(dynamics.dtype)
     samples = jax.vmap(of_sample)(cuts.sample_epochs, means, values[cuts.samples.last_windows], cuts.sample_ends)
@@ -266,5 +277,5 @@ def _series(
 
 def _separated(dynamics: Dynamics, by_quantity: dict[str, Array]) -> tuple[dict[str, Any], dict[str, Array] | None]:
     """The built-in quantities, and the observables if there are any."""
-    observed = {name: by_quantity[name] for name in dynamics.observable_shapes()}
+    observed = {name: by_quantity[name] for name in dynamics.observable_shapes() if name in by_quantity}
     return {name: value for name, value in by_quantity.items() if name not in observed}, observed or None

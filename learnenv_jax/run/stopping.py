@@ -35,7 +35,12 @@ class Progress(NamedTuple):
 
 def saved_as(key: str) -> Any:
     """Declare a field of a rule. Its key in a checkpoint is part of the file format, and so outlives its name."""
-    return dataclasses.field(metadata={"key": key})
+    return dataclasses.field(metadata={"key": key, "by_name": False})
+
+
+def saved_by_name(key: str) -> Any:
+    """Likewise for a dict of arrays, each of which is saved as "key.name"."""
+    return dataclasses.field(metadata={"key": key, "by_name": True})
 
 
 @dataclasses.dataclass
@@ -102,13 +107,30 @@ class Stopping(abc.ABC):
         self.position = int(windows.end[-1])
 
     def to_arrays(self) -> dict[str, Any]:
-        return {field.metadata["key"]: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arrays: dict[str, Any] = {}
+        for field in dataclasses.fields(self):
+            key, value = field.metadata["key"], getattr(self, field.name)
+            if field.metadata["by_name"]:
+                arrays |= {f"{key}.{name}": array for name, array in value.items()}
+            else:
+                arrays[key] = value
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        saved = {field.name: arrays[field.metadata["key"]] for field in dataclasses.fields(cls)}
-        values: dict[str, Any] = {name: array if array.ndim else int(array) for name, array in saved.items()}
+        values: dict[str, Any] = {}
+        for field in dataclasses.fields(cls):
+            key = field.metadata["key"]
+            if field.metadata["by_name"]:
+                values[field.name] = with_prefix(f"{key}.", arrays)
+            else:
+                values[field.name] = arrays[key] if arrays[key].ndim else int(arrays[key])
         return cls(**values)
+
+
+def with_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays whose keys begin so, by the rest of their keys."""
+    return {key.removeprefix(prefix): array for key, array in arrays.items() if key.startswith(prefix)}
 
 
 def over_epochs(tables: list[Table]) -> Table:

@@ -18,7 +18,7 @@ from .checkpoint import open_checkpoint
 from .devices import DeviceChoice, place
 from .driver import Driver
 from .fixed_length import FixedLength
-from .migration import old_probes, sweep_from_format_2
+from .migration import old_probes, series_from_sample_sums, sweep_from_format_2
 from .request import Request
 from .resources import Resources
 from .runner import TileRunner
@@ -42,6 +42,7 @@ def sweep(
     independent_noise: bool = False,
     epochs: Mapping[str, ArrayLike] | None = None,
     record_every: float | None = None,
+    record: str | Sequence[str] | None = None,
     start: str | xr.Dataset | Run | State | None = None,
     tolerance: float | None = None,
     observe: Observe | None = None,
@@ -75,6 +76,7 @@ def sweep(
             share theirs, which is faster and gives smooth curves with correlated errors.
         epochs: for some parameters, one value an epoch, like {"gamma": [0.1, 0.2]}. The state carries on.
         record_every: keep a time series with one sample every so many steps.
+        record: the series to keep, like ["production", "cip"], which may name observables. By default all.
         start: "settled", or an earlier result, whose runs are matched to the grid by their labels.
         tolerance: run each point and epoch until it is stationary and the standard errors of performance and CIP
             are within this share of their values. `steps` is then a cap, 2e8 by default, and `burn_in` the least
@@ -128,6 +130,7 @@ def run_request(request: Request, resources: Resources) -> xr.Dataset:
         if checkpoint is not None:
             checkpoint.old_probes = lambda: np.concatenate(list(map(old_probes, jobs, runners)))
             checkpoint.from_format_2 = functools.partial(sweep_from_format_2, jobs=jobs)
+            checkpoint.from_sample_sums = functools.partial(series_from_sample_sums, jobs=jobs)
         driver = Driver(jobs, rule, runners, resources, checkpoint)
         driver.run()
 

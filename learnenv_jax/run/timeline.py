@@ -104,7 +104,9 @@ class Timeline:
         epoch = np.searchsorted(self.ends, position, "right")
         regular = (position // MAX_WINDOW + 1 + np.arange(count)) * MAX_WINDOW
         candidates = [regular, self.batch_edges[epoch], next_of(self.phase_starts), next_of(self.sample_ends)]
-        cuts = next_of(np.unique(np.concatenate(candidates)))
+        # Merging sorted arrays in this way is many times faster than np.unique.
+        merged = np.sort(np.concatenate(candidates), kind="stable")
+        cuts = next_of(merged[np.diff(merged, prepend=position) > 0])
         return self._between(np.append(position, cuts[cuts <= self.ends[epoch]]))
 
     def _cut_into_phases(self) -> tuple[np.ndarray, np.ndarray]:
