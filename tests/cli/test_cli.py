@@ -70,6 +70,12 @@ def test_recorded_epochs_are_drawn():
     assert le.load("sweep.nc").sizes["step"] == 20 and os.path.getsize("s.svg") > 5000
 
 
+def test_only_the_named_series_are_saved_and_drawn():
+    assert main("sweep --steps 1000 --record-every 100 --record production,cip --plot s.svg".split()) == 0
+    assert [name for name in le.load("sweep.nc") if name.startswith("series_")] == ["series_cip", "series_production"]
+    assert os.path.getsize("s.svg") > 5000
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -87,6 +93,8 @@ def test_recorded_epochs_are_drawn():
         ("sweep --out nowhere/x.nc", "cannot be written"),
         ("sweep --out x.txt", ".nc"),
         ("sweep --out x.csv --record-every 10", "no room"),
+        ("sweep --record production", "give record_every too"),
+        ("sweep --record-every 1e6 --record prodution", "did you mean 'production'"),
         ("sweep --out kept.nc", "--overwrite"),
         ("sweep --processes 2", "--distributed"),
         ("sweep --local-devices 0", "--local-devices needs --distributed"),

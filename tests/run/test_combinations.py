@@ -64,6 +64,8 @@ class Case:
                 options["checkpoint"] = folder / "run"
         self.earlier = le.sweep(self.circuit, ENV, steps=200, seed=99, dtype="float64") if chance() else None
         options["start"] = self.earlier
+        if "record_every" in options and chance():
+            options["record"] = ["production", *options.get("observe", ())]
 
     def refusals(self, entry):
         """The pairs that the manual lists, among these options."""
@@ -104,6 +106,8 @@ class Case:
             assert_close(run.performance**2, wanted, "error")
             if "observe" in self.options:
                 assert_close(run.gap, wanted, "gap", atol=1e-6)
+            if "record" in self.options:
+                assert {name[len("series_") :] for name in run if "series_" in name} == set(self.options["record"])
             if "record_every" in self.options:
                 assert_close(run.series_production[1::2], wanted, "production")
             if (name := self.options.get("derivatives")) and name not in self.options.get("epochs", {}):
