@@ -10,10 +10,10 @@ import jax
 
 import learnenv_jax as le
 
-from . import fits, gradients, resources, scaling, settling, wide
+from . import fits, gradients, mean_field, recording, resources, scaling, settling, wide
 from .measuring import in_fresh_process, print_table
 
-SECTIONS = ("peers", "wide", "resources", "gradients", "fits", "settling", "scaling")
+SECTIONS = ("peers", "wide", "resources", "recording", "theory", "gradients", "fits", "settling", "scaling")
 FORMAT = "learnenv_jax benchmark 1"
 
 
@@ -51,6 +51,8 @@ def main(sections: tuple[str, ...], out: Path, rounds: int, merge: tuple[Path, .
         "peers": lambda: _peers(rounds),
         "wide": lambda: wide.measure(rounds),
         "resources": resources.measure,
+        "recording": lambda: in_fresh_process(recording.measure),
+        "theory": lambda: in_fresh_process(mean_field.measure),
         "gradients": gradients.measure,
         "fits": lambda: in_fresh_process(fits.measure),
         "settling": lambda: in_fresh_process(settling.measure),

@@ -66,7 +66,9 @@ def _cases() -> dict[str, Case]:
         "sweep, independent": Case(bind(ours, independent_noise=True), 128, 2_500_000),
         "jit(vmap(simulate)), independent": Case(bind(_vmap, independent=True), 128, 2_500_000, "independent"),
         "C, independent": Case(bind(in_c.run, independent=True), 128, 2_500_000, "independent"),
-        "C, corrected, independent": Case(bind(in_c.run, independent=True, corrected=True), 128, 2_500_000, "independent"),
+        "C, corrected, independent": Case(
+            bind(in_c.run, independent=True, corrected=True), 128, 2_500_000, "independent"
+        ),
         "Numba, prange, independent": Case(bind(in_numba.prange, independent=True), 128, 100_000),
         "sweep, one trajectory": Case(ours, 1, 30_000_000),
         "simulate, one trajectory": Case(_simulate, 1, 30_000_000),
@@ -128,5 +130,7 @@ def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
         }
         for name in cases
     ]
-    ratios = [{"case": own, "over": peer} | speed_ratio(rates[own], rates[peer]) for own, peer in RATIOS if peer in rates]
+    ratios = [
+        {"case": own, "over": peer} | speed_ratio(rates[own], rates[peer]) for own, peer in RATIOS if peer in rates
+    ]
     return {"Speed": speeds, "Ratios": ratios}

@@ -17,7 +17,8 @@ SIZES = ((10, 100), (25, 50), (40, 100), (80, 160))
 POINTS = 32
 # A run has so many steps, divided by the number of entries in σ.
 WORK = 5e8
-CHECK_STEPS, TOLERANCE = 1000, 2e-3
+# The C has no rounding correction, which shows in the CIP of many small activities.
+CHECK_STEPS, TOLERANCE = 1000, 5e-3
 WELLS = 96
 
 

@@ -36,6 +36,9 @@ def outcome(loop: Loop, run: Run, form_of: Callable[[Loop], Loop], device: Any) 
         is_value = np.zeros(loop.state_size, bool)
         is_value[loop.layout.values] = True
         jitter = np.where(is_value, 1 + JITTER * random.normal(size=(LANES, loop.state_size)), 1)
+        # The first two quarters have the same environments too, which a kernel may then step only once.
+        environment = loop.layout.environment_rows
+        jitter[LANES // 4 : LANES // 2, environment] = jitter[: LANES // 4, environment]
         samples = random.uniform(0.9, 1.1, (steps, loop.feed.played)).astype(loop.dtype)
         trial_launch = Launch(
             constants=jnp.tile(loop.constants(parameters), (LANES, 1, 1)),

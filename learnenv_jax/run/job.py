@@ -117,6 +117,12 @@ class Job:
             rows.append(self.directions[name][lanes % self.lanes_per_trajectory])
         return [leaf.astype(dtype or self.dtype) for leaf in rows]
 
+    def varying_parameters(self) -> list[bool]:
+        """For each parameter of `loop`, whether it may differ from lane to lane."""
+        swept = set(map(self.leaf_index, self.request.systems.columns(self.label)))
+        of_directions = [self.lanes_per_trajectory > 1] * len(self.directions)
+        return [index in swept for index in range(len(self.wrt))] + of_directions
+
     def evaluate(
         self,
         function: Callable[..., Any],

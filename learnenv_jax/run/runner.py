@@ -46,6 +46,7 @@ class TileRunner:
         self.engine = choose(self.loop, self.platform, resources.engine).engine
         self.num_workers, self.share_noise = len(devices), False
         self.max_lanes = resources.threads * _lanes_a_core(self.loop)
+        self._has_a_row_a_lane = _given_by_lane(job)
         max_windows = USUAL_MAX_WINDOWS
 
         if self.platform != "cpu" or len(devices) > 1:
@@ -87,7 +88,8 @@ class TileRunner:
 
         def run_tile(number: int, tile: np.ndarray) -> list[np.ndarray]:
             rows, device = np.resize(tile, self.width), number % len(self.devices)
-            own_parameters = [leaf[rows] if leaf.ndim == 1 or len(leaf) > 1 else leaf for leaf in parameters]
+            pairs = zip(parameters, self._has_a_row_a_lane, strict=True)
+            own_parameters = [leaf[rows] if by_lane else leaf[:1] for leaf, by_lane in pairs]
             in_one_epoch = [leaf[:, None] for leaf in own_parameters]
             lanes = Lanes(in_one_epoch, state[rows], keys[rows[:1] if self.share_noise else rows], clock)
             shared = Shared(window_table, self._recordings[device], np.array([len(tile), num_windows], np.int32))
@@ -115,6 +117,18 @@ class TileRunner:
         return [group[first : first + width] for group in groups for first in range(0, len(group), width)]
 
 
+def _given_by_lane(job: Job) -> list[bool]:
+    """Which parameters `advance` gets one row a lane of.
+
+    A narrow model's scalars all do, so that sweeping another one compiles nothing. In a wide model that would give
+    every lane matrices of its own.
+    """
+    varying = job.varying_parameters()
+    if job.loop.has_matrices:
+        return varying
+    return [varies or example.ndim == 0 for varies, example in zip(varying, job.loop.example, strict=True)]
+
+
 def _has_many_short_samples(job: Job) -> bool:
     """Given many windows, the scan draws noise in short chunks. Windows that fit in one have the same sums as ever."""
     record_every = job.request.record_every
@@ -123,7 +137,9 @@ def _has_many_short_samples(job: Job) -> bool:
 
 def _lanes_a_core(loop: Loop) -> int:
     """A power of two, so small that one window of them all takes a fraction of a second."""
-    operations = len(loop.program.ops) if loop.program else 2000
+    operations = 2000
+    if loop.program:
+        operations = len(loop.program.ops) + sum(matrix.rows * matrix.columns for matrix in loop.program.products())
     return int(np.clip(2 ** int(np.log2(2.5e5 / operations)), 16, 512))
 
 

@@ -1,9 +1,11 @@
 """The mean-field theory of the learning circuit, and of SEPI as its linear case."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ..circuits.learning import LearningCircuit
 from ..circuits.sepi import SEPI
@@ -114,8 +116,15 @@ def _predict(model: FeedbackModel) -> Arrays:
 
 def _at_every_point(solve: Callable[..., Arrays], model: FeedbackModel, *arguments: Hashable) -> Arrays:
     """`solve(model, *arguments)`, in batches, and from memory at the points that it has solved before."""
-    parts = [_memo.call(solve, model.take(rows), *arguments) for rows in _batches(model)]
+    # The matrices are too small to repay threads, which on a busy machine wait for one another ten times as long.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        parts = [_memo.call(solve, model.take(rows), *arguments) for rows in _batches(model)]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _batches(model: FeedbackModel) -> list[slice]:

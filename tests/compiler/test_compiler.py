@@ -43,7 +43,9 @@ def assert_same(function, seed=0):
     p, x = (random.normal(size=(*spec.shape, LANES)).astype(F32) for spec in (PARAMETER, STATE))
     x[1, ::4] = x[0, ::4]  # Ties have derivative rules of their own.
     set_up, program = compiled(function)
-    expected, constants = jax.jit(lambda p, x: lax.map(lambda row: (function(*row), set_up.constants([row[0]])), (p.T, x.T)))(p, x)
+    expected, constants = jax.jit(
+        lambda p, x: lax.map(lambda row: (function(*row), set_up.constants([row[0]])), (p.T, x.T))
+    )(p, x)
     actual = [np.broadcast_to(row, LANES) for row in evaluate(program, np.asarray(constants).T, x, {})]
     expected = np.hstack([np.reshape(leaf, (LANES, -1)) for leaf in jax.tree.leaves(expected)])
     assert np.isfinite(expected).all()

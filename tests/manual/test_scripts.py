@@ -74,7 +74,9 @@ def test_a_claim_fails_when_the_data_say_so():
 def test_peers_compute_the_same_model():
     wanted = problem.ours(32, 3000)
     found = [in_jax.run(in_jax.scan_sums, 32, 3000, problem.shared_noise(3000))]
-    for answer in found + ([in_c.run(32, 3000)] if shutil.which("cc") else []):
+    if shutil.which("cc"):
+        found += [in_c.run(32, 3000), in_c.run(32, 3000, corrected=True)]
+    for answer in found:
         for one, other in zip(answer, wanted, strict=True):
             np.testing.assert_allclose(one, other, rtol=1e-3)
 

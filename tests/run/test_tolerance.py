@@ -200,7 +200,7 @@ def test_it_waits_for_an_activity_that_no_average_shows_yet():
 
 
 def test_a_step_that_is_too_long_is_still_flagged():
-    with pytest.warns(le.StatusWarning, match="under_resolved"):
+    with pytest.warns(le.StatusWarning, match="unsettled"), pytest.warns(le.StatusWarning, match="under_resolved"):
         le.sweep(FIVE.replace(kappa=0.01), ENV.replace(gamma=0.35), tolerance=0.1, start="settled")
 
 

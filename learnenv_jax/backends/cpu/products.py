@@ -123,7 +123,7 @@ class Products:
         entries = out.at(space.buffers["matrices"], space.scalar, first_entry)
         for is_shared, applies in ((True, vector_stride.equals(0)), (False, vector_stride.differs(0))):
             name = f"@product_{matrix.rows}_by_{matrix.columns}_{'shared' if is_shared else 'own'}"
-            out.declarations |= _function(name, matrix, is_shared, space.width, space.loop.dtype)
+            out.declarations |= function_text(name, matrix, is_shared, space.width, space.loop.dtype)
             with out.when(applies):
                 out.do(f"call void {name}(ptr {entries}, ptr {operands}, ptr {results})")
 
@@ -155,7 +155,7 @@ def with_operands(program: Program, dtype: np.dtype) -> Program:
     return Program(tuple(ops), tuple(new_position[output] for output in program.outputs))
 
 
-def _function(name: str, matrix: Matrix, is_shared: bool, width: int, dtype: np.dtype) -> set[str]:
+def function_text(name: str, matrix: Matrix, is_shared: bool, width: int, dtype: np.dtype) -> set[str]:
     """The text of a function that multiplies by a matrix of this shape, and the declarations that it needs."""
     out = Writer(volatile=False)
     vectors = Vectors(out, width)

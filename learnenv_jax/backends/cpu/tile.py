@@ -157,7 +157,9 @@ class Tile:
         """Take the steps, and add the first `num_summed` terms to the totals."""
         out = self.out
         space = self.space
-        environment = slice_of(self.program, [row for row in self.environment.rows if row < self.loop.state_size + num_summed])
+        environment = slice_of(
+            self.program, [row for row in self.environment.rows if row < self.loop.state_size + num_summed]
+        )
         *first_passes, last_pass = self.passes[num_summed]
 
         # Vectors are the inner loop: they are independent, so the processor overlaps them.
@@ -190,7 +192,9 @@ class Tile:
         out = self.out
         source = out.load("ptr", record, LINKS.environment)
         for row in rows:
-            out.store(self.kind, out.load(self.kind, self.output_address(source, row)), self.output_address(record, row))
+            out.store(
+                self.kind, out.load(self.kind, self.output_address(source, row)), self.output_address(record, row)
+            )
 
     def add_to_totals(self, record: str, num_summed: int) -> None:
         """Move a chunk's sums into the window's totals."""
