@@ -19,8 +19,6 @@ BITWISE = {"and": "and", "or": "or", "xor": "xor", "shift_left": "shl", "shift_r
 INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
 # A value from memory stays in its register if it is used again within this many operations.
 REUSE_SPAN = 24
-# The turn before a program's first operation.
-BEFORE_ALL = -1
 
 # Writes an operation, given a function from a position to its value, and returns the name of its result.
 OwnOperation = Callable[[Op, Callable[[int], str]], str]
@@ -122,10 +120,10 @@ class Vectors:
         """
         rows = range(len(program.outputs)) if rows is None else rows
         others = others or {}
-        program = fuse_multiply_add(program)
+        program = _with_copies(fuse_multiply_add(program))
         values: dict[int, str] = {}
         last_read: dict[int, int] = {}
-        turn = BEFORE_ALL
+        turn = 0
 
         def read(position: int) -> str:
             op = program.ops[position]
@@ -139,13 +137,7 @@ class Vectors:
             return values[position]
 
         order = schedule(program)
-        for position in program.outputs:
-            if program.ops[position].name in LEAVES:  # Passed through, so it is read before anything is overwritten.
-                values[position] = read(position)
-
         due = _outputs_due(program, order, rows)
-        for row, output in due[BEFORE_ALL]:
-            yield row, values[output]
         for turn, position in enumerate(order):
             op = program.ops[position]
             values[position] = others[op.name](op, read) if op.name in others else self._write(program, op, read)
@@ -160,6 +152,8 @@ class Vectors:
         is_float = dtype.kind == "f"
         source = program.ops[op.args[0]].dtype
         args = [read(position) for position in op.args]
+        if name == "copy":
+            return args[0]
         if name == "fma":
             for negated in op.value:
                 args[negated] = self.let(f"fneg {kind} {args[negated]}")
@@ -256,6 +250,18 @@ def _cast_instruction(source: np.dtype, target: np.dtype) -> str:
     return "trunc"
 
 
+def _with_copies(program: Program) -> Program:
+    """An output that is only passed through gets a "copy", so that it has a turn in the schedule like any other."""
+    ops = list(program.ops)
+    outputs = []
+    for position in program.outputs:
+        if ops[position].name in LEAVES:
+            ops.append(Op("copy", (position,), ops[position].dtype))
+            position = len(ops) - 1
+        outputs.append(position)
+    return Program(tuple(ops), tuple(outputs))
+
+
 def _outputs_due(program: Program, order: list[int], rows: Sequence[int]) -> dict[int, list[tuple[int, int]]]:
     """For each turn of the schedule, the rows and positions of the outputs that may be stored after it."""
     turn_of = {position: turn for turn, position in enumerate(order)}
@@ -267,7 +273,5 @@ def _outputs_due(program: Program, order: list[int], rows: Sequence[int]) -> dic
 
     due = collections.defaultdict(list)
     for row, position in zip(rows, program.outputs, strict=True):
-        computed = turn_of.get(position, BEFORE_ALL)
-        input_released = last_use_of_input.get(row, BEFORE_ALL)
-        due[max(computed, input_released)].append((row, position))
+        due[max(turn_of[position], last_use_of_input.get(row, 0))].append((row, position))
     return due

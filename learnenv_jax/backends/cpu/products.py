@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...compiler.layout import StateLayout
 from ...compiler.program import Matrix, Op, Program
 from ...integers import ceil_div
 from ..llvm_ops import SCALAR_TYPES, OwnOperation, Vectors
@@ -92,8 +93,12 @@ class Products:
         """Whether all lanes have the same matrix."""
         return self.place(matrix, VECTOR_STRIDE).equals(0)
 
-    def operations(self, vector: Integer, epoch: Integer) -> dict[str, OwnOperation]:
-        """What `Vectors.stream` needs to write a program that has been through `with_operands`."""
+    def operations(self, vector: Integer, epoch: Integer, state_row: Callable[[int], str]) -> dict[str, OwnOperation]:
+        """What `Vectors.stream` needs to write a program that has been through `with_operands`.
+
+        Args:
+            state_row: gives the address of a row of the state.
+        """
         out = self.out
         space = self.space
         work_rows = out.at(space.memory, "i8", space.plan.products_offset)
@@ -104,7 +109,10 @@ class Products:
 
         def product(op: Op, read: Callable[[int], str]) -> str:
             call: Call = op.value
-            operands = out.at(work_rows, space.kind, call.first_operand)
+            if call.reads_state:
+                operands = state_row(call.first_operand)
+            else:
+                operands = out.at(work_rows, space.kind, call.first_operand)
             results = out.at(work_rows, space.kind, call.first_result)
             self.call(call.matrix, vector, epoch, operands, results)
             return results
@@ -129,30 +137,49 @@ class Products:
 
 
 class Call(NamedTuple):
-    """A product, and where its operands and results lie among the rows that products work in."""
+    """A product, and where its operands and results lie among the rows that products work in.
+
+    Attributes:
+        reads_state: whether the operands are rows of the state instead.
+    """
 
     matrix: Matrix
+    reads_state: bool
     first_operand: int
     first_result: int
 
 
-def with_operands(program: Program, dtype: np.dtype) -> Program:
+def with_operands(program: Program, layout: StateLayout) -> Program:
     """Give each argument of a product an operation that stores it, so that it need not wait in a register."""
     ops: list[Op] = []
     new_position: list[int] = []
     next_row = 0
     for op in program.ops:
-        args = [new_position[arg] for arg in op.args]
-        value = op.value
+        op = op._replace(args=tuple(new_position[arg] for arg in op.args))
         if op.name == "product":
-            value = Call(op.value, next_row, next_row + len(args))
-            next_row = value.first_result + Blocks.of(op.value.rows, dtype).padded_rows
-            stores = [Op("operand", (arg,), dtype, row) for row, arg in enumerate(args, value.first_operand)]
-            args = list(range(len(ops), len(ops) + len(stores)))
-            ops += stores
+            matrix = op.value
+            first_result = next_row
+            next_row += Blocks.of(matrix.rows, layout.dtype).padded_rows
+            if _lie_in_state([ops[arg] for arg in op.args], layout):
+                op = op._replace(value=Call(matrix, True, ops[op.args[0]].value, first_result))
+            else:
+                stores = [Op("operand", (arg,), op.dtype, row) for row, arg in enumerate(op.args, next_row)]
+                call = Call(matrix, False, next_row, first_result)
+                op = op._replace(args=tuple(range(len(ops), len(ops) + len(stores))), value=call)
+                ops += stores
+                next_row += len(stores)
         new_position.append(len(ops))
-        ops.append(Op(op.name, tuple(args), op.dtype, value))
+        ops.append(op)
     return Program(tuple(ops), tuple(new_position[output] for output in program.outputs))
+
+
+def _lie_in_state(operands: list[Op], layout: StateLayout) -> bool:
+    """Whether they are consecutive rows of the circuit's state, or of the environment's, which may lie elsewhere."""
+    if any(op.name != "input" or op.value >= layout.size for op in operands):
+        return False
+    rows = [op.value for op in operands]
+    are_consecutive = rows == list(range(rows[0], rows[0] + len(rows)))
+    return are_consecutive and len(set(rows).intersection(layout.environment_rows)) in (0, len(rows))
 
 
 def function_text(name: str, matrix: Matrix, is_shared: bool, width: int, dtype: np.dtype) -> set[str]:

@@ -280,8 +280,8 @@ class VectorStep:
         """Compute these outputs. A row of the state is replaced, and a term is added to its partial sum."""
         tile = self.tile
         out, kind = tile.out, tile.kind
-        program = with_operands(outputs.program, tile.loop.dtype)
-        products = tile.products.operations(self.vector, tile.epoch)
+        program = with_operands(outputs.program, tile.loop.layout)
+        products = tile.products.operations(self.vector, tile.epoch, self.address)
         for row, value in tile.vectors.stream(program, self.fetch, outputs.rows, products):
             address = self.address(row)
             if tile.loop.state_size <= row < tile.first_carried_row:
