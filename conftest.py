@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import learnenv_jax as le
+from learnenv_jax.cache import settings
 
 # The warning of a sweep in which some runs are drifting, and nothing else is wrong.
 ONLY_DRIFTING = r"ignore:Of \d+ results. \d+ drifting \([^()]*\)\.$:learnenv_jax.StatusWarning"
@@ -28,14 +29,29 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "full: a long check, run with --full")
     config.addinivalue_line("markers", "short_runs: its runs are too short to be stationary, and may be flagged so")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
-    if not config.getoption("--full") and not hasattr(config, "workerinput"):
+    if hasattr(config, "workerinput"):  # A worker inherits the environment of the main process.
+        return
+    use_a_temporary_cache(config)
+    if not config.getoption("--full"):
         compile_quickly(config)
+
+
+def temporary_folder(config):
+    folder = tempfile.mkdtemp()
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    return folder
+
+
+def use_a_temporary_cache(config):
+    """All processes of the test run share one, whatever the user's own settings are."""
+    os.environ[settings.FOLDER] = temporary_folder(config)
+    for name in (settings.SWITCH, settings.MEGABYTES):
+        os.environ.pop(name, None)
 
 
 def compile_quickly(config):
     """Compiling is most of the tests' time, so processes share what they compile. --full keeps JAX's defaults."""
-    folder = tempfile.mkdtemp()
-    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    folder = temporary_folder(config)
     for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0.05)):
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
@@ -53,7 +69,11 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture
 def new_loops(monkeypatch):
-    """A back end is chosen once a loop, so a test that tampers with the choice needs loops of its own."""
+    """A back end is chosen once a loop, so a test that tampers with the choice needs loops of its own.
+
+    It must neither find a verdict in the cache nor leave one there.
+    """
+    monkeypatch.setenv(settings.SWITCH, "off")
     monkeypatch.setattr("learnenv_jax.engine.dynamics._cache", collections.OrderedDict())
 
 

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from .cache.executables import KeptJit
+
 QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # The older code generator compiles twice as fast, while it lasts.
     QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
@@ -53,5 +55,9 @@ def host_device() -> Any:
 
 
 def quick_jit(function: Any) -> Any:
-    """`jax.jit` for small computations around the loop, which take longer to compile than to run."""
-    return jax.jit(function, compiler_options=QUICK_OPTIONS)
+    """`jax.jit` for small computations around the loop, which take longer to compile than to run.
+
+    What is compiled for the CPU is kept for later processes. They need not even trace a function that
+    `cache.names.name_of` can name, so such a function may read of a model only what its digest covers.
+    """
+    return KeptJit(function, QUICK_OPTIONS)

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ..cache.executables import forget_loaded
 from ..compiler.loop import Loop
 from ..errors import EngineWarning, InputError
 from . import scan, trial
 from .interface import Run
+from .verdicts import PASSED, verdict_entry
 
 ENGINES = ("auto", "scan", "kernel")
 TITLES = {"llvm": "LLVM", "ptx": "PTX", "triton": "Pallas/Triton", "tpu": "Pallas/TPU", "scan": "scan"}
@@ -68,7 +70,7 @@ def backend(name: str, platform: str) -> Backend:
 
 @contextlib.contextmanager
 def only(name: str) -> Iterator[None]:
-    """Set the other kernels aside, in the whole process, so that this one can be checked."""
+    """Set the other kernels aside, in the whole process, so that this one can be checked. No trial is skipped."""
     try:
         _set_aside.update(TITLES.keys() - {name})
         _forget_choices()
@@ -80,6 +82,7 @@ def only(name: str) -> Iterator[None]:
 
 def _forget_choices() -> None:
     _examine.cache_clear()
+    forget_loaded()
     jax.clear_caches()
 
 
@@ -126,9 +129,25 @@ def _one_of_each_kind(platform: str) -> list[Any]:
     return list(first_of_kind.values())
 
 
+def _objection_unless_passed(name: str, loop: Loop, platform: str, device: Any) -> str:
+    """The `objection`, without a trial if the kernel has passed one in an earlier process."""
+    if device is None:
+        return objection(name, loop, platform, device)
+    verdict = verdict_entry(name, loop, device)
+    is_being_checked = bool(_set_aside)
+    if not is_being_checked and verdict.read() == PASSED:
+        return ""
+    reason = objection(name, loop, platform, device)
+    if reason:
+        verdict.remove()
+    else:
+        verdict.write(PASSED)
+    return reason
+
+
 def _first_objection(name: str, loop: Loop, platform: str, devices: list[Any]) -> str:
     for device in devices:
-        if reason := objection(name, loop, platform, device):
+        if reason := _objection_unless_passed(name, loop, platform, device):
             return reason
     return ""
 

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import llvmlite.binding as llvm
 
+from ...cache.store import Entry
+
 ARCHITECTURES = {"amd64": "x86_64", "arm64": "aarch64"}
 _lock = threading.Lock()
 # Literals are read relative to the code, which spares an instruction for each. llvmlite's memory manager keeps them
@@ -55,15 +57,20 @@ def _linker() -> tuple[Any, Any]:
     return target_machine(), linker
 
 
+def _object_code(text: str, machine: Any) -> bytes:
+    module = llvm.parse_assembly(text)
+    module.verify()
+    return machine.emit_object(module)
+
+
 def address_of(text: str, name: str) -> int:
-    """The address of the function `name`. The module is compiled unless an earlier one has defined it."""
+    """The address of the function `name`. The module is linked unless an earlier one has defined it."""
     machine, linker = _linker()
     if not linker.get_function_address(name):
         if NEAR_LITERALS:
             text += CALLS_BY_TABLE
-        module = llvm.parse_assembly(text)
-        module.verify()
-        linker.add_object_file(llvm.ObjectFileRef.from_data(machine.emit_object(module)))
+        code = Entry("object code", text).read_or_make(lambda: _object_code(text, machine))
+        linker.add_object_file(llvm.ObjectFileRef.from_data(code))
         linker.finalize_object()
     return linker.get_function_address(name)
 

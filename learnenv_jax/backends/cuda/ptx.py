@@ -5,6 +5,7 @@ import threading
 
 import llvmlite.binding as llvm
 
+from ...cache.store import Entry
 from ...compiler.program import UnsupportedError
 
 # A driver compiles PTX for this generation, Pascal, to any later one.
@@ -14,6 +15,10 @@ _lock = threading.Lock()
 
 
 def from_llvm(text: str) -> str:
+    return Entry("PTX", text).read_or_make(lambda: _compile(text).encode()).decode()
+
+
+def _compile(text: str) -> str:
     with _lock:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()

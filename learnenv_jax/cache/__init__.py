@@ -1,0 +1,1 @@
+"""Keeps compiled code, and the verdicts of kernels' trials, for later processes."""
