@@ -68,6 +68,12 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture
+def nothing_cached(monkeypatch):
+    """For a test that counts compilations, which code from the disk would hide."""
+    monkeypatch.setattr("learnenv_jax.cache.store.Entry.read", lambda entry: None)
+
+
+@pytest.fixture
 def new_loops(monkeypatch):
     """A back end is chosen once a loop, so a test that tampers with the choice needs loops of its own.
 

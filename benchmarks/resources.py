@@ -1,18 +1,32 @@
 """Compile time, memory and the cost of checkpoints, each in a fresh process."""
 
+import contextlib
+import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
+from learnenv_jax.cache import settings
 from learnenv_jax.run.driver import Driver
 
 from .measuring import in_fresh_process, peak_megabytes, seconds
 from .problem import run_sweep
+
+
+@contextlib.contextmanager
+def _empty_cache() -> Iterator[None]:
+    """One for the processes that are started meanwhile, whatever the user's settings are."""
+    with tempfile.TemporaryDirectory() as folder:
+        variables = {settings.SWITCH: "on", settings.FOLDER: folder, settings.MEGABYTES: ""}
+        with mock.patch.dict(os.environ, variables):
+            yield
 
 
 def _compilation(regulators: int) -> tuple[float, int]:
@@ -31,9 +45,16 @@ def _python(*words: str) -> float:
 def _start_up() -> dict[str, Any]:
     def one_round() -> list[float]:
         unit, usage = _python("-c", "import jax"), _python("-m", "learnenv_jax", "--help")
-        return [unit, usage / unit, in_fresh_process(_compilation, 5)[0] / unit]
+        with _empty_cache():
+            extras = [in_fresh_process(_compilation, 5)[0] for _ in ("first process", "second process")]
+        return [unit, usage / unit, *(extra / unit for extra in extras)]
 
-    names = "import jax, s", "learnenv --help, over that (target 0.25)", "first sweep's extra, over that (target 0.7)"
+    names = (
+        "import jax, s",
+        "learnenv --help, over that (target 0.25)",
+        "first sweep's extra with an empty cache, over that",
+        "first sweep's extra in a second process, over that (target 0.4)",
+    )
     return dict(zip(names, np.median([one_round() for _ in range(3)], axis=0).tolist(), strict=True))
 
 
@@ -53,8 +74,11 @@ def _saving_share() -> float:
 def measure() -> dict[str, list[dict[str, Any]]]:
     rows = _start_up()
     for regulators in (5, 25):
-        first, again = in_fresh_process(_compilation, regulators)
+        with _empty_cache():
+            first, again = in_fresh_process(_compilation, regulators)
+            cached, _ = in_fresh_process(_compilation, regulators)
         rows[f"first sweep's extra with {regulators} regulators, s"] = first
+        rows[f"the same in a second process with {regulators} regulators, s"] = cached
         rows[f"compilations for a new grid, seed and length with {regulators} regulators"] = again
     for points, steps in ((40, 10**6), (40, 10**8), (10**5, 1000)):
         rows[f"peak memory for {points:,} points of {steps:.0e} steps, MB"] = in_fresh_process(_memory, points, steps)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..cache.executables import forget_loaded
+from ..cache import executables
 from ..compiler.loop import Loop
 from ..errors import EngineWarning, InputError
 from . import scan, trial
+from .identity import verdict_entry
 from .interface import Run
-from .verdicts import PASSED, verdict_entry
 
 ENGINES = ("auto", "scan", "kernel")
 TITLES = {"llvm": "LLVM", "ptx": "PTX", "triton": "Pallas/Triton", "tpu": "Pallas/TPU", "scan": "scan"}
@@ -24,6 +24,8 @@ FORWARD_ONLY = ("triton", "tpu")
 SMALL_TPUS = ("TPU v2", "TPU v3")
 # The oldest NVIDIA card for each kernel, best kernel first.
 MIN_CAPABILITY = {"ptx": 6, "triton": 8}
+# The only verdict that is kept for later processes, since a failure may not last.
+PASSED = b"passed"
 _set_aside: set[str] = set()
 
 
@@ -74,7 +76,8 @@ def only(name: str) -> Iterator[None]:
     try:
         _set_aside.update(TITLES.keys() - {name})
         _forget_choices()
-        yield
+        with executables.set_aside():  # They call whichever kernel was chosen when they were kept.
+            yield
     finally:
         _set_aside.clear()
         _forget_choices()
@@ -82,7 +85,6 @@ def only(name: str) -> Iterator[None]:
 
 def _forget_choices() -> None:
     _examine.cache_clear()
-    forget_loaded()
     jax.clear_caches()
 
 

@@ -8,7 +8,9 @@ import functools
 import hashlib
 import pickle
 import re
-from collections.abc import Callable
+import threading
+import uuid
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +20,10 @@ from jax.stages import Compiled, Lowered
 
 from .names import UnnamedError, name_of
 from .settings import is_on
-from .store import Entry
+from .store import Entry, is_usable
 
 CUSTOM_CALL = re.compile(r"custom_call @\"?([\w$.]+)")
-# How the targets of custom calls begin. Any other, such as a Python callback, may mean nothing in another process.
-LAPACK, KERNEL = "lapack_", "learnenv_"
+PASSING_NAME = re.compile(r"kept_[0-9a-f]{32}")
 # How the names begin of JAX's options that change no code for the CPU. Every other option is part of the key.
 IDLE_OPTIONS = (
     "jax_compilation_cache",
@@ -35,6 +36,7 @@ IDLE_OPTIONS = (
     "jax_platforms",
     "jax_traceback",
 )
+_is_set_aside = threading.Event()
 
 
 class Signature(NamedTuple):
@@ -55,19 +57,23 @@ class KeptJit:
     def __init__(self, function: Callable[..., Any], compiler_options: dict[str, Any]) -> None:
         self.function = function
         self.compiler_options = compiler_options
-        # If unused arguments were dropped, a lowered text would not say which ones it reads.
-        self.jitted = jax.jit(function, compiler_options=compiler_options, keep_unused=True)
+        self.jitted = jax.jit(function, compiler_options=compiler_options)
 
     def __call__(self, *arguments: Any) -> Any:
-        signature = _signature(arguments) if is_on() else None
+        signature = _signature(arguments) if is_on() and not _is_set_aside.is_set() else None
         if signature is None:
             return self.jitted(*arguments)
         return _executable(self, signature)(*arguments)
 
 
-def forget_loaded() -> None:
-    """What `jax.clear_caches` does for `jax.jit`."""
-    _executable.cache_clear()
+@contextlib.contextmanager
+def set_aside() -> Iterator[None]:
+    """Leave every call to JAX, in the whole process."""
+    _is_set_aside.set()
+    try:
+        yield
+    finally:
+        _is_set_aside.clear()
 
 
 def _signature(arguments: tuple) -> Signature | None:
@@ -89,56 +95,70 @@ def _signature(arguments: tuple) -> Signature | None:
 
 
 @functools.lru_cache(maxsize=512)
-def _executable(kept: KeptJit, signature: Signature) -> Compiled:
+def _executable(kept: KeptJit, signature: Signature) -> Callable[..., Any]:
     """A function with a name is looked up before it is traced, and any other by its lowered text."""
-
-    def lower() -> Lowered:
-        return kept.jitted.lower(*signature.structure.unflatten(signature.types))
-
+    if not is_usable():
+        return kept.jitted
     labels = kept.compiler_options, signature.labels()
+    lowered = functools.cache(lambda: _lower(kept, signature))
     try:
         name = name_of(kept.function)
     except UnnamedError:
-        lowered = lower()
-        entry = Entry("lowered function", _contents_of(lowered), labels)
-        # Lowering has registered the kernels, whose names are hashes of their code.
-        return _load(entry, signature) or _compile(lowered, entry, may_call=(LAPACK, KERNEL))
-    entry = Entry("named function", name, labels)
-    return _load(entry, signature) or _compile(lower(), entry, may_call=(LAPACK,))
+        name = None
+    entry = Entry("executable", name or _contents_of(lowered()), labels)
+    return _load(entry, signature.device) or _compile(lowered(), entry)
+
+
+def _lower(kept: KeptJit, signature: Signature) -> Lowered:
+    def function(*arguments: Any) -> Any:
+        return kept.function(*arguments)
+
+    # What comes out of JAX's own cache loses its machine code when it is serialized again. A new name is not in there.
+    function.__name__ = f"kept_{uuid.uuid4().hex}"
+    # If unused arguments were dropped, the text would not say which ones it reads.
+    jitted = jax.jit(function, compiler_options=kept.compiler_options, keep_unused=True)
+    return jitted.lower(*signature.structure.unflatten(signature.types))
 
 
 def _contents_of(lowered: Lowered) -> tuple:
     """JAX may leave large constants out of the text, and pass them as hidden arguments."""
     constants = [hashlib.sha256(np.asarray(array).tobytes()).hexdigest() for array in lowered._lowering.const_args]
-    return lowered.as_text(), constants, lowered.out_tree
+    return PASSING_NAME.sub("", lowered.as_text()), constants, lowered.out_tree
 
 
-def _compile(lowered: Lowered, entry: Entry, may_call: tuple[str, ...]) -> Compiled:
+def _compile(lowered: Lowered, entry: Entry) -> Compiled:
     compiled = lowered.compile()
-    targets = CUSTOM_CALL.findall(lowered.as_text())
-    if all(target.startswith(may_call) for target in targets):
-        calls_lapack = any(target.startswith(LAPACK) for target in targets)
+    targets = set(CUSTOM_CALL.findall(lowered.as_text()))
+    if all(_family(target) in LINKERS for target in targets):
         with contextlib.suppress(Exception):  # What JAX cannot serialize is compiled in every process.
-            entry.write(pickle.dumps((serialize_executable.serialize(compiled), calls_lapack)))
+            entry.write(pickle.dumps((serialize_executable.serialize(compiled), targets)))
     return compiled
 
 
-def _load(entry: Entry, signature: Signature) -> Compiled | None:
+def _load(entry: Entry, device: Any) -> Compiled | None:
     contents = entry.read()
     if contents is None:
         return None
     try:
-        serialized, calls_lapack = pickle.loads(contents)
-        if calls_lapack:
-            _link_lapack()
-        device = signature.device
-        return serialize_executable.deserialize_and_load(*serialized, device.client, [device])
+        (payload, in_tree, out_tree), targets = pickle.loads(contents)
+        for target in targets:
+            LINKERS[_family(target)](target)
+        return serialize_executable.deserialize_and_load(payload, in_tree, out_tree, device.client, [device])
     except Exception:  # It is compiled again, and the entry replaced.
         return None
 
 
+def _family(target: str) -> str:
+    return target.partition("_")[0]
+
+
 @functools.cache
 def _link_lapack() -> None:
-    """JAX finds LAPACK's routines when it first lowers a call to one. Code that calls one before that crashes."""
-    matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
-    jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(matrix)
+    """JAX finds all of LAPACK's routines when it first lowers a call to one. Code that calls one before crashes."""
+    cholesky = jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+    cholesky.trace(jax.ShapeDtypeStruct((2, 2), np.float32)).lower(lowering_platforms=("cpu",))
+
+
+# By the first word of a custom call's target, what makes it callable without the lowering, or raises if it cannot.
+# A function that calls any other, such as a Python callback, is not kept.
+LINKERS: dict[str, Callable[[str], None]] = {"lapack": lambda target: _link_lapack()}

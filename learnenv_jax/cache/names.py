@@ -1,7 +1,7 @@
 """Tells what a function computes without tracing it, where that is certain."""
 
 import functools
-import inspect
+import types
 from typing import Any
 
 PACKAGE = __name__.partition(".")[0]
@@ -11,25 +11,46 @@ class UnnamedError(Exception):
     """Only a trace can tell what this computes."""
 
 
+@functools.singledispatch
 def name_of(value: Any) -> str:
     """A text that is the same in any process, and that with the package's source determines the value.
 
-    Such a text exists for the package's top-level functions, for plain values, for the package's objects that carry a
-    `digest` of their traced code, and for tuples and partial applications of all these.
+    Plain values have one, and so have the package's own functions, its objects that carry a `digest` of their traced
+    code, and tuples and partial applications of all these.
     """
     if value is None or type(value) in (bool, int, float, str):
         return repr(value)
-    if type(value) is tuple:
-        return f"({', '.join(map(name_of, value))})"
-    if type(value) is functools.partial:
-        return f"partial{name_of((value.func, value.args, tuple(sorted(value.keywords.items()))))}"
-    # The name of a lambda or of a nested function is not an identifier, and says nothing of what it closes over.
-    if inspect.isfunction(value) and _is_ours(value) and value.__qualname__.isidentifier() and not value.__closure__:
-        return f"{value.__module__}.{value.__qualname__}"
-    if _is_ours(type(value)) and isinstance(getattr(value, "digest", None), str):
-        return f"{type(value).__qualname__}({value.digest})"
+    if isinstance(getattr(value, "digest", None), str):
+        return f"{_own_name(type(value))}({value.digest})"
     raise UnnamedError(type(value).__name__)
 
 
-def _is_ours(definition: Any) -> bool:
-    return str(definition.__module__).startswith(f"{PACKAGE}.")
+@name_of.register
+def _name_of_tuple(values: tuple) -> str:
+    kind = "" if type(values) is tuple else _own_name(type(values))
+    return f"{kind}({', '.join(map(name_of, values))})"
+
+
+@name_of.register
+def _name_of_function(function: types.FunctionType) -> str:
+    if function.__closure__:
+        raise UnnamedError(function.__qualname__)
+    return _own_name(function)
+
+
+@name_of.register
+def _name_of_method(method: types.MethodType) -> str:
+    return f"method{name_of((method.__func__, method.__self__))}"
+
+
+@name_of.register
+def _name_of_partial(partial: functools.partial) -> str:
+    return f"partial{name_of((partial.func, partial.args, tuple(sorted(partial.keywords.items()))))}"
+
+
+def _own_name(definition: Any) -> str:
+    """That of a function or class of this package. Those with "<lambda>" or "<locals>" in them are not unique."""
+    name = f"{definition.__module__}.{definition.__qualname__}"
+    if not name.startswith(f"{PACKAGE}.") or "<" in name:
+        raise UnnamedError(name)
+    return name

@@ -76,6 +76,11 @@ class Entry:
                 self._path.unlink()
 
 
+def is_usable() -> bool:
+    """Whether entries have a place at all."""
+    return Entry()._path is not None
+
+
 def _prepare(folder: Path) -> bool:
     """Make the folder if need be, and say whether it may be used."""
     try:

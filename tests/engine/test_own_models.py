@@ -125,6 +125,7 @@ def test_activities_are_named_by_the_states_keys_and_a_divergence_gets_a_remedy_
     assert named == pytest.approx({"p[0]": 1, "p[1]": 1, "z": 7})
 
 
+@pytest.mark.usefixtures("nothing_cached")
 def test_a_function_that_is_made_anew_compiles_once_unless_it_differs(monkeypatch, caplog):
     def cip(slope):
         circuit = le.LearningCircuit(le.ring(3), nonlinearity=lambda drive: slope * jnp.maximum(drive, 0))

@@ -136,9 +136,10 @@ CASES = [
 
 
 @pytest.mark.parametrize(("entry", "seed"), CASES)
-def test_options_agree_with_a_plain_loop_or_are_refused_by_name(entry, seed, tmp_path):
+def test_options_agree_with_a_plain_loop_or_are_refused_by_name(entry, seed, tmp_path, request):
     case = Case(entry, seed, tmp_path)
     if refusals := case.refusals(entry):
+        request.getfixturevalue("nothing_cached")
         events = []
         jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
         with pytest.raises(le.InputError, match="|".join(f"{option}.*{other[1:]}" for option, other in refusals)):

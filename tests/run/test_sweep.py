@@ -72,6 +72,7 @@ def test_named_circuits_and_the_ceiling_at_each_point():
     assert data.ceiling[1, 1, 0, 0] == pytest.approx(le.ceiling(ENV.replace(gamma=0.1), alone.cip[1, 0].item()))
 
 
+@pytest.mark.usefixtures("nothing_cached")
 def test_new_values_seeds_and_lengths_compile_nothing():
     def run(value, seed, steps, name):
         le.sweep(FIVE.replace(tau=value), ENV, {name: np.linspace(0.01, 0.1, 20 + seed)}, steps=steps, seed=seed)

@@ -11,9 +11,12 @@ from typing import Any
 import jax
 import llvmlite.binding as llvm
 
+from ...cache.executables import LINKERS
 from ...cache.store import Entry
 
 ARCHITECTURES = {"amd64": "x86_64", "arm64": "aarch64"}
+# The first word of every kernel's name.
+FAMILY = "learnenv"
 _lock = threading.Lock()
 # Literals are read relative to the code, which spares an instruction for each. llvmlite's memory manager keeps them
 # near it, but aborts on a call into the C library unless that goes through the table of offsets.
@@ -57,19 +60,26 @@ def _linker() -> tuple[Any, Any]:
     return target_machine(), linker
 
 
-def _object_code(text: str, machine: Any) -> bytes:
+def _object_code(text: str) -> bytes:
+    machine, _ = _linker()
+    if NEAR_LITERALS:
+        text += CALLS_BY_TABLE
     module = llvm.parse_assembly(text)
     module.verify()
     return machine.emit_object(module)
 
 
-def address_of(text: str, name: str) -> int:
-    """The address of the function `name`. The module is linked unless an earlier one has defined it."""
-    machine, linker = _linker()
+def address_of(text: str | None, name: str) -> int:
+    """The address of the function `name`, which no other text may define.
+
+    The module is compiled unless it is linked already or is in the cache, and only then is its text needed.
+    """
+    _, linker = _linker()
     if not linker.get_function_address(name):
-        if NEAR_LITERALS:
-            text += CALLS_BY_TABLE
-        code = Entry("object code", text).read_or_make(lambda: _object_code(text, machine))
+        entry = Entry("object code", name)
+        code = entry.read() if text is None else entry.read_or_make(lambda: _object_code(text))
+        if code is None:
+            raise LookupError(f"{name} is not in the cache")
         linker.add_object_file(llvm.ObjectFileRef.from_data(code))
         linker.finalize_object()
     return linker.get_function_address(name)
@@ -81,13 +91,19 @@ _registered: set[str] = set()
 def register(text: str) -> str:
     """Make the module's `@handle` a target of `jax.ffi.ffi_call`, and return the target's name.
 
-    The name is a hash of the text, so JAX's compilation cache cannot mistake one kernel for another.
+    The name is a hash of the text, so no cache can mistake one kernel for another.
     """
-    name = f"learnenv_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+    name = f"{FAMILY}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+    _register_as(name, text.replace("@handle(", f"@{name}("))
+    return name
+
+
+def _register_as(name: str, text: str | None = None) -> None:
     with _lock:
         if name not in _registered:
-            address = address_of(text.replace("@handle(", f"@{name}("), name)
-            function = ctypes.CFUNCTYPE(None)(address)
+            function = ctypes.CFUNCTYPE(None)(address_of(text, name))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
             _registered.add(name)
-    return name
+
+
+LINKERS[FAMILY] = _register_as
