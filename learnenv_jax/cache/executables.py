@@ -23,7 +23,7 @@ from .settings import is_on
 from .store import Entry, is_usable
 
 CUSTOM_CALL = re.compile(r"custom_call @\"?([\w$.]+)")
-PASSING_NAME = re.compile(r"kept_[0-9a-f]{32}")
+RANDOM_NAME = re.compile(r"kept_[0-9a-f]{32}")
 # How the names begin of JAX's options that change no code for the CPU. Every other option is part of the key.
 IDLE_OPTIONS = (
     "jax_compilation_cache",
@@ -99,14 +99,19 @@ def _executable(kept: KeptJit, signature: Signature) -> Callable[..., Any]:
     """A function with a name is looked up before it is traced, and any other by its lowered text."""
     if not is_usable():
         return kept.jitted
-    labels = kept.compiler_options, signature.labels()
     lowered = functools.cache(lambda: _lower(kept, signature))
-    try:
-        name = name_of(kept.function)
-    except UnnamedError:
-        name = None
-    entry = Entry("executable", name or _contents_of(lowered()), labels)
+    identity = _name_if_any(kept.function) or _contents_of(lowered())
+    if identity is None:
+        return kept.jitted
+    entry = Entry("executable", identity, kept.compiler_options, signature.labels())
     return _load(entry, signature.device) or _compile(lowered(), entry)
+
+
+def _name_if_any(function: Callable[..., Any]) -> str | None:
+    try:
+        return name_of(function)
+    except UnnamedError:
+        return None
 
 
 def _lower(kept: KeptJit, signature: Signature) -> Lowered:
@@ -120,10 +125,13 @@ def _lower(kept: KeptJit, signature: Signature) -> Lowered:
     return jitted.lower(*signature.structure.unflatten(signature.types))
 
 
-def _contents_of(lowered: Lowered) -> tuple:
-    """JAX may leave large constants out of the text, and pass them as hidden arguments."""
-    constants = [hashlib.sha256(np.asarray(array).tobytes()).hexdigest() for array in lowered._lowering.const_args]
-    return PASSING_NAME.sub("", lowered.as_text()), constants, lowered.out_tree
+def _contents_of(lowered: Lowered) -> tuple | None:
+    """The text, and the large constants that JAX leaves out of it. None if this JAX does not show those."""
+    hidden_arguments = getattr(lowered._lowering, "const_args", None)
+    if hidden_arguments is None:
+        return None
+    constants = [hashlib.sha256(np.asarray(array).tobytes()).hexdigest() for array in hidden_arguments]
+    return RANDOM_NAME.sub("", lowered.as_text()), constants, lowered.out_tree
 
 
 def _compile(lowered: Lowered, entry: Entry) -> Compiled:
