@@ -1,5 +1,7 @@
 """The package's source files, which an editable install changes without a new version."""
 
+import functools
+import hashlib
 import os
 from pathlib import Path
 
@@ -20,3 +22,11 @@ _stamps_at_import = _stamps()
 def are_as_imported() -> bool:
     """After an edit or an upgrade, the files no longer tell which code this process runs."""
     return _stamps_at_import is not None and _stamps() == _stamps_at_import
+
+
+@functools.cache
+def source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(FILES, key=str):
+        digest.update(path.name.encode() + b"\0" + path.read_bytes() + b"\0")
+    return digest.hexdigest()

@@ -10,7 +10,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from .. import _sources
+from .._sources import are_as_imported, source_digest
 from .._version import __version__
 
 COMPILER_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
@@ -18,22 +18,14 @@ COMPILER_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 
 def key_of(*labels: object) -> str | None:
     """Labels count by their `repr`. There is no key if this process cannot tell what its code depends on."""
-    if not _sources.are_as_imported():
+    if not are_as_imported():
         return None
     try:
-        surroundings = _source_digest(), _versions(), _processor()
+        surroundings = source_digest(), _versions(), _processor()
     except (ImportError, OSError):  # The scan still runs if llvmlite does not load.
         return None
     flags = [os.environ.get(name, "") for name in COMPILER_VARIABLES]
     return hashlib.sha256(repr((surroundings, flags, labels)).encode()).hexdigest()
-
-
-@functools.cache
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(_sources.FILES, key=str):
-        digest.update(path.name.encode() + b"\0" + path.read_bytes() + b"\0")
-    return digest.hexdigest()
 
 
 def _versions() -> list[str]:

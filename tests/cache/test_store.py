@@ -170,7 +170,7 @@ def test_so_is_such_a_file_in_a_private_folder(folder):
 @pytest.fixture
 def look_again(monkeypatch):
     """Have the keys find out the sources and the processor on every use."""
-    for name in ("_source_digest", "_processor"):
+    for name in ("source_digest", "_processor"):
         monkeypatch.setattr(keys, name, getattr(keys, name).__wrapped__)
 
 
