@@ -9,9 +9,11 @@ from typing import Any
 
 import jax
 
+from ..cache import executables
 from ..compiler.loop import Loop
 from ..errors import EngineWarning, InputError
 from . import scan, trial
+from .identity import verdict_entry
 from .interface import Backend
 
 ENGINES = ("auto", "scan", "kernel")
@@ -22,6 +24,8 @@ FORWARD_ONLY = ("triton", "tpu")
 SMALL_TPUS = ("TPU v2", "TPU v3")
 # The oldest NVIDIA card for each kernel, best kernel first.
 MIN_CAPABILITY = {"ptx": 6, "triton": 8}
+# The only verdict that is kept for later processes, since a failure may not last.
+PASSED = b"passed"
 _set_aside: set[str] = set()
 
 
@@ -59,11 +63,12 @@ def backend(name: str, platform: str) -> Backend:
 
 @contextlib.contextmanager
 def only(name: str) -> Iterator[None]:
-    """Set the other kernels aside, in the whole process, so that this one can be checked."""
+    """Set the other kernels aside, in the whole process, so that this one can be checked. No trial is skipped."""
     try:
         _set_aside.update(TITLES.keys() - {name})
         _forget_choices()
-        yield
+        with executables.set_aside():  # They call whichever kernel was chosen when they were kept.
+            yield
     finally:
         _set_aside.clear()
         _forget_choices()
@@ -117,9 +122,25 @@ def _one_of_each_kind(platform: str) -> list[Any]:
     return list(first_of_kind.values())
 
 
+def _objection_unless_passed(name: str, loop: Loop, platform: str, device: Any) -> str:
+    """The `objection`, without a trial if the kernel has passed one in an earlier process."""
+    if device is None:
+        return objection(name, loop, platform, device)
+    verdict = verdict_entry(name, loop, device)
+    is_being_checked = bool(_set_aside)
+    if not is_being_checked and verdict.read() == PASSED:
+        return ""
+    reason = objection(name, loop, platform, device)
+    if reason:
+        verdict.remove()
+    else:
+        verdict.write(PASSED)
+    return reason
+
+
 def _first_objection(name: str, loop: Loop, platform: str, devices: list[Any]) -> str:
     for device in devices:
-        if reason := objection(name, loop, platform, device):
+        if reason := _objection_unless_passed(name, loop, platform, device):
             return reason
     return ""
 

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..model import Scalar, parameter
 from ..ops import maximum, root
 from .base import SCHEMES, Circuit, Step, concentration
+from .pseudoinverse import pseudoinverse
 from .subclassing import call_on_state
 
 MAX_PROJECTIONS = 200
@@ -140,7 +141,7 @@ class LearningCircuit(Circuit[Array]):
         # for lopsided layouts, where the first would leave a regulator dead.
         sigma = self.regulation()
         scale = jnp.max(mean)
-        inverse = jnp.linalg.pinv(sigma)
+        inverse = pseudoinverse(jnp.asarray(sigma, scale.dtype))
         least = 0.01 * scale
 
         def project(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -12,10 +12,10 @@ import numpy as np
 from ..checks import is_traced
 from ..compiler.jaxprs import all_equations
 from ..errors import InputError
+from ..tracing import trace_number
 
 # JAX remembers the trace of a function that is given to one of these, even after a global that it reads has changed.
 REMEMBERED = ("cond", "scan", "while", "remat2")
-_trace_number = jax.make_user_context(default_value=0)
 _numbers = itertools.count(1)
 
 
@@ -24,7 +24,7 @@ def trace_afresh(function: Callable[..., Any], *arguments: Any, built_in: bool =
     with _explaining_mistakes():
         traced = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
         if not built_in and any(eqn.primitive.name in REMEMBERED for eqn in all_equations(traced)):
-            with _trace_number(next(_numbers)):
+            with trace_number(next(_numbers)):
                 traced = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
     if is_traced(traced.consts):
         raise InputError(
