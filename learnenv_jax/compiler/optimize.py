@@ -58,6 +58,10 @@ def _stages(program: Program, users: list[list[int]]) -> list[list[int]]:
         if position not in outputs and ops[position].name != "product":
             stage_of[position] = min(stage_of[user] for user in users[position])
 
+    for position, op in enumerate(ops):
+        if op.name == "copy":  # Where its input is loaded anyway.
+            stage_of[position] = max(stage_of[user] for user in users[op.args[0]])
+
     stages: list[list[int]] = [[] for _ in range(max(stage_of, default=0) + 1)]
     for position, op in enumerate(ops):
         if op.name not in LEAVES:

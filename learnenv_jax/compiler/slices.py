@@ -3,11 +3,7 @@
 from typing import NamedTuple
 
 from .loop import Loop
-from .optimize import fuse_multiply_add
-from .program import LEAVES, Op, Program
-
-# Operations whose results take many cycles to arrive.
-SLOW = ("div", "sqrt", "rsqrt")
+from .program import Program
 
 
 class Slice(NamedTuple):
@@ -36,40 +32,3 @@ def environment_rows(loop: Loop) -> list[int]:
 
 def slice_of(program: Program, rows: list[int]) -> Slice:
     return Slice(rows, program.keeping([program.outputs[row] for row in rows]))
-
-
-def in_two_passes(whole: Slice, state_size: int, first_spare_row: int) -> list[Slice]:
-    """Cut a slice after its first slow operations, if it has any.
-
-    All that follows a quotient waits for it, and fills the processor's queues meanwhile. If many vectors take
-    the first pass before any takes the second, one's work goes on while another's quotient is under way.
-
-    Args:
-        first_spare_row: from here on, rows are free to carry values from the first pass to the second.
-    """
-    program = fuse_multiply_add(whole.program)  # Before the cut, so that the rounding does not depend on it.
-    ops = program.ops
-    waits: list[bool] = []
-    for op in ops:
-        waits.append(any(waits[arg] or ops[arg].name in SLOW for arg in op.args))
-    slow = [position for position, op in enumerate(ops) if op.name in SLOW and not waits[position]]
-    if not slow or program.products():
-        return [whole]
-
-    # The second pass still reads the old state, so the first gives only terms.
-    outputs = dict(zip(whole.rows, program.outputs, strict=True))
-    early = {row: position for row, position in outputs.items() if row >= state_size and not waits[position]}
-    late = {row: position for row, position in outputs.items() if row not in early}
-
-    dtype = ops[program.outputs[0]].dtype
-    in_first_pass = program.needed_for([*slow, *early.values()])
-    can_be_carried = {place for place in in_first_pass if ops[place].name not in LEAVES and ops[place].dtype == dtype}
-    carried = sorted(can_be_carried & program.needed_for(late.values(), given=can_be_carried))
-    second_ops = list(ops)
-    for row, position in enumerate(carried, first_spare_row):
-        early[row] = position
-        second_ops[position] = Op("input", (), dtype, row)
-    return [
-        Slice(list(early), program.keeping(list(early.values()))),
-        Slice(list(late), Program(tuple(second_ops), ()).keeping(list(late.values()))),
-    ]

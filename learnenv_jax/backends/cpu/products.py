@@ -5,6 +5,7 @@ share is one number in memory, and one that they do not share is a vector. The k
 chooses as it runs, and both add in the same order.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ FIRST_ENTRY, EPOCH_STRIDE, VECTOR_STRIDE = range(3)
 
 
 class Blocks(NamedTuple):
-    """How a matrix's rows are grouped. The last block is filled up with rows of zeros.
+    """How a matrix's rows are grouped. A block has whole pairs of rows, and the last is filled up with rows of zeros.
 
     Attributes:
         chains: how many sums each row is split into, so that a low block's additions need not wait for one another.
@@ -40,8 +41,9 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, rows: int, dtype: np.dtype) -> "Blocks":
-        number = ceil_div(rows, SUMS[dtype.name])
-        height = ceil_div(rows, number)
+        pairs = ceil_div(rows, 2)
+        number = ceil_div(pairs, SUMS[dtype.name] // 2)
+        height = 2 * ceil_div(pairs, number)
         return cls(number, height, SUMS[dtype.name] // height)
 
     @property
@@ -187,29 +189,31 @@ def function_text(name: str, matrix: Matrix, is_shared: bool, width: int, dtype:
     out = Writer(volatile=False)
     vectors = Vectors(out, width)
     kind = vectors.kind(dtype)
-    entry_kind = SCALAR_TYPES[dtype.name] if is_shared else kind
+    pairs = SharedPairs(vectors, dtype) if is_shared else OwnPairs(vectors, dtype)
     blocks = Blocks.of(matrix.rows, dtype)
     num_sums = blocks.height * blocks.chains
     trip_columns = blocks.chains * ceil_div(TRIP_SIZE, num_sums)
     last_columns = matrix.columns % trip_columns
 
     def add_columns(block_entries: str, first: Integer, count: int, sums: list[str]) -> list[str]:
-        entries = out.at(block_entries, entry_kind, first * blocks.height)
+        entries = out.at(block_entries, pairs.entry_kind, first * blocks.height)
         operands = out.at("%operands", kind, first)
         sums = list(sums)
         for column in range(count):
-            factor = out.load(kind, operands, column)
-            for row in range(blocks.height):
-                entry = out.load(entry_kind, entries, column * blocks.height + row)
-                if is_shared:
-                    entry = vectors.splat(entry, dtype)
-                which = column % blocks.chains * blocks.height + row
-                sums[which] = vectors.intrinsic("fmuladd", dtype, entry, factor, sums[which])
+            factors = pairs.factors(out.at(operands, kind, column))
+            for row in range(0, blocks.height, 2):
+                two_entries = pairs.entries(out.at(entries, pairs.entry_kind, column * blocks.height + row))
+                first_sum = column % blocks.chains * blocks.height + row
+                for which, (entry, factor) in enumerate(zip(two_entries, factors, strict=True), first_sum):
+                    sums[which] = vectors.intrinsic("fmuladd", dtype, entry, factor, sums[which])
         return sums
+
+    def add(left: str, right: str) -> str:
+        return out.let(f"fadd {kind} {left}, {right}")
 
     signature = f"internal void {name}(ptr %entries, ptr %operands, ptr %results) noinline"
     with out.function(signature), out.loop(blocks.number) as block:
-        block_entries = out.at("%entries", entry_kind, block * (matrix.columns * blocks.height))
+        block_entries = out.at("%entries", pairs.entry_kind, block * (matrix.columns * blocks.height))
 
         def trip(first: Integer, sums: list[str]) -> list[str]:
             return add_columns(block_entries, first, trip_columns, sums)
@@ -217,10 +221,58 @@ def function_text(name: str, matrix: Matrix, is_shared: bool, width: int, dtype:
         in_whole_trips = matrix.columns - last_columns
         sums = out.fold(in_whole_trips, trip_columns, kind, ["zeroinitializer"] * num_sums, trip)
         sums = add_columns(block_entries, out.integer(in_whole_trips), last_columns, sums)
+        totals = [functools.reduce(add, sums[row :: blocks.height]) for row in range(blocks.height)]
         results = out.at("%results", kind, block * blocks.height)
-        for row in range(blocks.height):
-            total, *other_chains = sums[row :: blocks.height]
-            for chain in other_chains:
-                total = out.let(f"fadd {kind} {total}, {chain}")
-            out.store(kind, total, results, row)
+        for first_row in range(0, blocks.height, 2):
+            for row, result in enumerate(pairs.results(*totals[first_row : first_row + 2]), first_row):
+                out.store(kind, result, results, row)
     return {*out.declarations, "\n".join(out.lines)}
+
+
+class OwnPairs:
+    """Two rows of a matrix that each lane has its own of. Each of two sums holds one row."""
+
+    def __init__(self, vectors: Vectors, dtype: np.dtype) -> None:
+        self.out = vectors.writer
+        self.entry_kind = vectors.kind(dtype)
+
+    def factors(self, operand: str) -> list[str]:
+        return [self.out.load(self.entry_kind, operand)] * 2
+
+    def entries(self, address: str) -> list[str]:
+        return [self.out.load(self.entry_kind, address, row) for row in range(2)]
+
+    def results(self, first_sum: str, second_sum: str) -> list[str]:
+        return [first_sum, second_sum]
+
+
+class SharedPairs:
+    """Two rows of a shared matrix. One load spreads an entry of each over a vector, in turns, and serves two sums.
+
+    The first sum then holds both rows of the even lanes, and the second both rows of the odd lanes.
+    """
+
+    def __init__(self, vectors: Vectors, dtype: np.dtype) -> None:
+        self.vectors = vectors
+        self.out = vectors.writer
+        self.kind = vectors.kind(dtype)
+        self.entry_kind = SCALAR_TYPES[dtype.name]
+        self.is_odd = np.arange(vectors.width) % 2
+        self.even_lane = np.arange(vectors.width) - self.is_odd
+
+    def shuffled(self, kind: str, first: str, second: str, places: np.ndarray) -> str:
+        """The elements at these places of two vectors laid end to end."""
+        mask = f"{self.vectors.kind('int32')} {self.vectors.literal(places, 'int32')}"
+        return self.out.let(f"shufflevector {kind} {first}, {kind} {second}, {mask}")
+
+    def factors(self, operand: str) -> list[str]:
+        factor = self.out.load(self.kind, operand)
+        return [self.shuffled(self.kind, factor, "undef", self.even_lane + parity) for parity in range(2)]
+
+    def entries(self, address: str) -> list[str]:
+        pair_kind = f"<2 x {self.entry_kind}>"
+        return [self.shuffled(pair_kind, self.out.load(pair_kind, address), "undef", self.is_odd)] * 2
+
+    def results(self, even_sum: str, odd_sum: str) -> list[str]:
+        first_row = self.even_lane + self.is_odd * self.vectors.width
+        return [self.shuffled(self.kind, even_sum, odd_sum, first_row + row) for row in range(2)]

@@ -7,8 +7,9 @@ environments are the same too, as in a sweep over a parameter of the circuit, th
 import contextlib
 
 from ...compiler.loop import Loop
+from ...compiler.passes import in_passes
 from ...compiler.program import Op
-from ...compiler.slices import Slice, environment_rows, in_two_passes, slice_of
+from ...compiler.slices import Slice, environment_rows, slice_of
 from ..convention import WINDOW_COLUMNS, WINDOWS_USED, WORDS_A_LANE
 from ..llvm_ops import Vectors
 from ..llvm_text import Integer, Writer
@@ -40,14 +41,14 @@ class Tile:
 
         # A burn-in sums only the first term, the finite steps.
         self.passes = {num_summed: self.passes_of_circuit(num_summed) for num_summed in (1, loop.term_count)}
-        last_row = max(row for passes in self.passes.values() for row in passes[0].rows)
+        last_row = max(row for passes in self.passes.values() for each in passes for row in each.rows)
         carried_rows = max(last_row + 1 - self.first_carried_row, 0)
         self.plan = MemoryPlan(loop, constant_count, carried_rows, rows_needed(self.program, loop.dtype), width)
 
     def passes_of_circuit(self, num_summed: int) -> list[Slice]:
         """All of a step but the environment's part, with the first `num_summed` terms."""
         rows = sorted(set(range(self.loop.state_size + num_summed)).difference(self.environment.rows))
-        return in_two_passes(slice_of(self.program, rows), self.loop.state_size, self.first_carried_row)
+        return in_passes(slice_of(self.program, rows), self.loop.state_size, self.first_carried_row)
 
     def write(self, job: str, memory: str, first_vector: Integer, num_vectors: Integer) -> None:
         """Write the function's body, given the addresses of the list of buffers and of the thread's memory."""
@@ -160,21 +161,19 @@ class Tile:
         environment = slice_of(
             self.program, [row for row in self.environment.rows if row < self.loop.state_size + num_summed]
         )
-        *first_passes, last_pass = self.passes[num_summed]
+        passes = self.passes[num_summed]
 
         # Vectors are the inner loop: they are independent, so the processor overlaps them.
         with out.loop(steps) as offset:
-            for first_pass in first_passes:
+            for each_pass in passes:
                 with out.loop(space.num_vectors) as vector:
-                    VectorStep(self, vector, start, offset).compute(first_pass)
-            with out.loop(space.num_vectors) as vector:
-                step = VectorStep(self, vector, start, offset)
-                if self.saves_states:
-                    step.save()
-                step.compute(last_pass)
-                if environment.rows:
-                    with out.when(out.integer(out.load("i64", step.record, LINKS.steps_environment)) > 0):
-                        step.compute(environment)
+                    step = VectorStep(self, vector, start, offset)
+                    if self.saves_states and each_pass is passes[0]:
+                        step.save()
+                    step.compute(each_pass)
+                    if environment.rows and each_pass is passes[-1]:
+                        with out.when(out.integer(out.load("i64", step.record, LINKS.steps_environment)) > 0):
+                            step.compute(environment)
 
         with out.loop(space.num_vectors) as vector:
             self.copy_environment(space.record(vector), environment.rows)
