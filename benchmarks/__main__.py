@@ -1,6 +1,7 @@
 """`python -m benchmarks`. Run nothing else on the machine meanwhile."""
 
 import json
+import os
 import platform
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,7 @@ def _read(path: Path) -> list[dict[str, Any]]:
 )
 def main(sections: tuple[str, ...], out: Path, rounds: int, merge: tuple[Path, ...]) -> None:
     """Measure every section, or those named."""
+    os.environ["LEARNENV_CACHE"] = "off"  # First calls are timed. The start-up with a cache has a folder of its own.
     runs = {
         "peers": lambda: _peers(rounds),
         "wide": lambda: wide.measure(rounds),

@@ -29,7 +29,7 @@ COMMUTATIVE = ("add", "mul", "and", "or")
 # A larger array of plain numbers is left to the set-up function.
 LARGEST_FOLDED = 10_000
 # A matrix with fewer entries is faster written out, where its operands stay in registers.
-import os; SMALLEST_MATRIX = int(os.environ.get('SM',128))
+SMALLEST_MATRIX = 128
 
 
 class Fixed:
@@ -199,7 +199,7 @@ class Builder(Arithmetic):
             if isinstance(arg, Fixed):
                 size = arg.value.size
                 columns = math.prod(arg.value.shape[axis] for axis in summed)
-                return size >= SMALLEST_MATRIX and columns > 1
+                return size >= SMALLEST_MATRIX and 1 < columns < size
         return False
 
     def product(self, eqn: Any, left: Any, right: Any) -> np.ndarray:

@@ -86,7 +86,7 @@ class MemoryPlan:
             self.offsets[name] = self.record_bytes
             self.record_bytes += size
 
-        import os; self.max_vectors = int(os.environ.get('MV') or np.clip(TILE_BYTES // sum(read_on_every_step.values()), 2, MAX_VECTORS))
+        self.max_vectors = int(np.clip(TILE_BYTES // sum(read_on_every_step.values()), 2, MAX_VECTORS))
         self.products_offset = self.max_vectors * self.record_bytes
         self.total_bytes = self.products_offset + product_rows * row_bytes
 
