@@ -181,7 +181,7 @@ def _save_states(loop: Loop, launch: Launch, inputs: list[Array]) -> Outcome:
     def save_and_step(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state, saved_states = carry
         step_inputs = [jnp.broadcast_to(column[step], num_lanes) for column in inputs]
-        saved = jnp.concatenate([state, *(value[None] for value in step_inputs)])
+        saved = jnp.concatenate([state[loop.layout.values], *(value[None] for value in step_inputs)])
         new_state, _ = _step(loop, constants, state, step_inputs)
         return jnp.asarray(new_state), lax.dynamic_update_index_in_dim(saved_states, saved, step, 0)
 

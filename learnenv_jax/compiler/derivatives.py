@@ -91,8 +91,8 @@ def adjoint_loop(loop: Loop, wrt: tuple[bool, ...]) -> Adjoint:
 
     def step(parameters: list[Array], cotangent: LoopState, saved: Array) -> tuple[LoopState, Array]:
         *parameters, terms_cotangent = parameters
-        state = loop.layout.unpack(saved[: loop.state_size])
-        inputs = saved[loop.state_size :]
+        saved_values, inputs = jnp.split(saved, [loop.layout.num_values])
+        state = loop.layout.from_values(saved_values)
 
         def forward_step(invariants: list[Array], values: list[Array]) -> tuple[list[Array], Array]:
             flat_results = every_step(*invariants, *jax.tree.leaves(state._replace(values=values)), inputs)

@@ -72,6 +72,12 @@ class StateLayout:
     def unpack(self, vectors: Any) -> LoopState:
         return self._packing.unpack(vectors)
 
+    def from_values(self, values: Array) -> LoopState:
+        """The state of a living lane that has this vector of values, and no remainders."""
+        arrays = Packing(self.example.values, self.dtype).unpack(values)
+        remainders = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), self.example.remainders)
+        return LoopState(jnp.ones((), self.dtype), arrays, remainders)
+
     def exact_values(self, vectors: np.ndarray) -> np.ndarray:
         """The values with their remainders added, in float64."""
         values = vectors[..., self.values].astype(np.float64)

@@ -71,7 +71,8 @@ class Loop:
 
     Attributes:
         traced: the step's jaxpr.
-        saved_size: how many numbers reverse mode saves of each step: the state and the inputs.
+        saved_rows: what reverse mode saves of each step, among the state's rows and the inputs that follow them.
+            Remainders are left out, since a slope does not feel a last digit.
     """
 
     def __init__(
@@ -90,7 +91,8 @@ class Loop:
         self.warn = warn
         self.dtype = layout.dtype
         self.state_size = layout.size
-        self.saved_size = layout.size + feed.size
+        self.saved_rows = [*range(layout.size)[layout.values], *range(layout.size, layout.size + feed.size)]
+        self.saved_size = len(self.saved_rows)
 
         self._parameter_types = [jax.ShapeDtypeStruct(leaf.shape, self.dtype) for leaf in example]
         self._state_type = jax.ShapeDtypeStruct((layout.size,), self.dtype)

@@ -8,6 +8,7 @@ import bisect
 
 import numpy as np
 
+from ..integers import ceil_div
 from .optimize import fuse_multiply_add
 from .program import LEAVES, Op, Program
 from .slices import Slice
@@ -18,10 +19,10 @@ LATENCIES = {
     **{"add": 3, "sub": 3, "mul": 3, "fma": 4, "div": 11, "sqrt": 14, "rsqrt": 25},
     **dict.fromkeys(("exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"), 40),
 }
-# A step whose longest chain takes fewer cycles gains nothing.
-SHORTEST_CUT = 60
-# There is a cut within each of these shares of the longest chain. They were the fastest for the built-in circuits.
-CUT_RANGES = ((0.25, 0.45), (0.46, 0.6))
+# The cycles of the longest chain that stay whole at its start and at its end, and those between that get one cut.
+# They were the fastest for the built-in circuits and their derivatives.
+FIRST_CYCLES, LAST_CYCLES, CYCLES_A_CUT = 22, 37, 30
+MAX_CUTS = 6
 
 
 def in_passes(whole: Slice, state_size: int, first_spare_row: int) -> list[Slice]:
@@ -32,7 +33,7 @@ def in_passes(whole: Slice, state_size: int, first_spare_row: int) -> list[Slice
     """
     program = fuse_multiply_add(whole.program)  # Before the cuts, so that the rounding does not depend on them.
     times = _finishing_times(program)
-    if program.products() or max(times) < SHORTEST_CUT:
+    if program.products() or max(times) <= FIRST_CYCLES + LAST_CYCLES:
         return [whole]
     cuts = _narrowest_places(program, times)
     pass_of = [bisect.bisect_left(cuts, time) for time in times]
@@ -80,7 +81,7 @@ def _finishing_times(program: Program) -> list[int]:
 
 
 def _narrowest_places(program: Program, times: list[int]) -> list[int]:
-    """In each of the `CUT_RANGES`, the time at which the fewest values are waiting to be used."""
+    """In each stretch of the longest chain that is to be cut, the time at which the fewest values are waiting to be used."""
     last_use = list(times)
     for op, time in zip(program.ops, times, strict=True):
         for arg in op.args:
@@ -90,11 +91,12 @@ def _narrowest_places(program: Program, times: list[int]) -> list[int]:
         if op.name not in LEAVES:
             waiting[ready:used] += 1
 
+    middle_part = np.arange(FIRST_CYCLES, max(times) - LAST_CYCLES)
     cuts = []
-    for low, high in np.multiply(CUT_RANGES, max(times)):
-        from_the_middle = sorted(range(int(low), int(high) + 1), key=lambda time: abs(2 * time - low - high))
-        cuts.append(min(from_the_middle, key=waiting.__getitem__))
-    return sorted(cuts)
+    for stretch in np.array_split(middle_part, min(ceil_div(len(middle_part), CYCLES_A_CUT), MAX_CUTS)):
+        from_the_centre = stretch[np.argsort(abs(stretch - stretch.mean()), kind="stable")]
+        cuts.append(int(from_the_centre[waiting[from_the_centre].argmin()]))
+    return cuts
 
 
 def _state_read(program: Program, outputs: dict[int, int], given: set[int], state_size: int) -> set[int]:

@@ -272,8 +272,8 @@ class VectorStep:
         out, space, loop = self.tile.out, self.tile.space, self.tile.loop
         saved_step = (space.first_vector + self.vector) * space.sizes["saved_steps"] + self.number
         saved = out.at(space.buffers["saved_states"], space.kind, saved_step * loop.saved_size)
-        for row in range(loop.saved_size):
-            out.store(space.kind, self.fetch(Op("input", (), loop.dtype, row)), saved, row)
+        for place, row in enumerate(loop.saved_rows):
+            out.store(space.kind, self.fetch(Op("input", (), loop.dtype, row)), saved, place)
 
     def compute(self, outputs: Slice) -> None:
         """Compute these outputs. A row of the state is replaced, and a term is added to its partial sum."""

@@ -211,7 +211,8 @@ class Thread:
 
         if self.saves_states:
             record = self.block * self.sizes["saved_steps"] + saved_step
-            for row, address in enumerate(self.column(kind, "%saved_states", self.loop.saved_size, record)):
+            addresses = self.column(kind, "%saved_states", self.loop.saved_size, record)
+            for row, address in zip(self.loop.saved_rows, addresses, strict=True):
                 out.store(kind, fetch(Op("input", (), self.loop.dtype, row)), address)
 
         program = self.program.keeping(self.program.outputs[: state_size + num_summed])
