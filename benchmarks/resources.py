@@ -51,9 +51,9 @@ def _start_up() -> dict[str, Any]:
 
     names = (
         "import jax, s",
-        "learnenv --help, over that (target 0.25)",
+        "learnenv --help, over that",
         "first sweep's extra with an empty cache, over that",
-        "first sweep's extra in a second process, over that (target 0.4)",
+        "first sweep's extra in a second process, over that",
     )
     return dict(zip(names, np.median([one_round() for _ in range(3)], axis=0).tolist(), strict=True))
 

@@ -84,6 +84,7 @@ RATIOS = [
     ("simulate, one trajectory", "sweep, one trajectory"),
     ("sweep", "C"),
     ("sweep", "C, corrected"),
+    ("jit(vmap(simulate))", "C"),
     ("sweep over κ", "C"),
     ("sweep, independent", "C, independent"),
     ("sweep, independent", "C, corrected, independent"),

@@ -20,8 +20,8 @@ class Step(NamedTuple):
 
     Args:
         state: the next state, a pytree like the one that `init` returns.
-        change: the step's change of production, shape (metabolites,). Without it CIP comes from a difference of
-            two productions, which loses digits where they are sums of large terms.
+        change: the step's change of production, shape (metabolites,). Without it, that is worked out from the
+            change of the state.
         guarded: a boolean, true when the step was too long for the dynamics and was held back.
 
     Examples:

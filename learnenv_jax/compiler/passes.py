@@ -81,7 +81,7 @@ def _finishing_times(program: Program) -> list[int]:
 
 
 def _narrowest_places(program: Program, times: list[int]) -> list[int]:
-    """In each stretch of the longest chain that is to be cut, the time at which the fewest values are waiting to be used."""
+    """In each stretch of the longest chain that gets a cut, the time at which the fewest values wait for a use."""
     last_use = list(times)
     for op, time in zip(program.ops, times, strict=True):
         for arg in op.args:
