@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,8 +10,9 @@ import jax
 
 from ..cache import executables
 from ..compiler.loop import Loop
-from ..errors import EngineWarning, InputError
+from ..errors import InputError
 from . import scan, trial
+from .fall_back import warn_of_the_scan
 from .identity import verdict_entry
 from .interface import Backend
 
@@ -22,8 +22,8 @@ TITLES = {"llvm": "LLVM", "ptx": "PTX", "triton": "Pallas/Triton", "tpu": "Palla
 FORWARD_ONLY = ("triton", "tpu")
 # Their 16 KiB of scalar memory cannot hold a launch's share of a recorded demand.
 SMALL_TPUS = ("TPU v2", "TPU v3")
-# The oldest NVIDIA card for each kernel, best kernel first.
-MIN_CAPABILITY = {"ptx": 6, "triton": 8}
+# The compute capability of the oldest NVIDIA card that the kernel is compiled for.
+MIN_CAPABILITY = 6
 # The only verdict that is kept for later processes, since a failure may not last.
 PASSED = b"passed"
 _set_aside: set[str] = set()
@@ -38,10 +38,9 @@ def platform_of(device: Any) -> str:
 
 def kernel_names(platform: str, device: Any) -> list[str]:
     """The kernels to try, best first."""
-    if platform == "cuda":
-        capability = float(getattr(device, "compute_capability", "inf"))
-        return [name for name, minimum in MIN_CAPABILITY.items() if capability >= minimum]
-    return {"cpu": ["llvm"], "rocm": ["triton"], "tpu": ["tpu"]}.get(platform, [])
+    if platform == "cuda" and float(getattr(device, "compute_capability", "inf")) < MIN_CAPABILITY:
+        return []
+    return {"cpu": ["llvm"], "cuda": ["ptx"], "rocm": ["triton"], "tpu": ["tpu"]}.get(platform, [])
 
 
 def backend(name: str, platform: str) -> Backend:
@@ -87,7 +86,7 @@ def choose(loop: Loop, platform: str, engine: str) -> Backend:
     if reason and engine == "kernel":
         raise InputError(f"engine='kernel' cannot run here ({reason}): use engine='auto' or 'scan'.")
     if reason:
-        warnings.warn(f"The fused kernel cannot be used ({reason}), so the scan runs.", EngineWarning, stacklevel=2)
+        warn_of_the_scan(reason, loop)
     return backend(name, platform)
 
 
@@ -110,9 +109,25 @@ def objection(name: str, loop: Loop, platform: str, device: Any) -> str:
                 actual = pool.submit(trial.outcome, loop, kernel.run, kernel.form_of, device)
                 trial.compare(actual.result(), expected.result())
     except Exception as error:  # Compilers fail in too many ways to list.
-        message = str(error).strip() or repr(error)
-        return message.splitlines()[0][:300]
+        return _failure_of_the_model(loop, device) or _first_line(error)
     return ""
+
+
+def _failure_of_the_model(loop: Loop, device: Any) -> str:
+    """Why the loop fails on an accelerator even without a kernel, as it does if it needs a library that is missing."""
+    if device is None or device.platform == "cpu" or loop.program is None:
+        return ""
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(trial.by_definition, loop, device).result()
+    except Exception as error:
+        return f"the model's own code fails on the {device.device_kind}, with the scan too: {_first_line(error)}"
+    return ""
+
+
+def _first_line(error: Exception) -> str:
+    message = str(error).strip() or repr(error)
+    return message.splitlines()[0][:300]
 
 
 def _one_of_each_kind(platform: str) -> list[Any]:

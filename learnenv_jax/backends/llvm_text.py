@@ -117,6 +117,8 @@ class Writer:
 
 
 def _alignment(kind: str) -> int:
+    if kind == "i8":
+        return 1
     return 8 if kind in ("i64", "ptr") or "double" in kind else 4
 
 

@@ -1,4 +1,4 @@
-"""The fused kernel in Pallas, for TPUs and through Triton for GPUs: state, sums and noise stay in registers."""
+"""The fused kernel in Pallas, for TPUs and through Triton for AMD's GPUs: state, sums and noise stay in registers."""
 
 import functools
 import math
@@ -16,6 +16,7 @@ from ..compiler.loop import Loop
 from ..compiler.program import evaluate
 from ..integers import ceil_div
 from . import noise, scan
+from .fall_back import warn_of_the_scan
 from .interface import Launch, Outcome
 
 # The lanes that one instance of the kernel holds.
@@ -32,20 +33,18 @@ class Access(NamedTuple):
 
     Attributes:
         load, store: read and write this instance's lanes of every row of an array.
-        overrides: the operations that are not computed by JAX's own function.
         fill: puts a scalar in every lane.
     """
 
     load: Callable[[Any], list[Array]]
     store: Callable[[Any, list[Array]], None]
-    overrides: dict[str, Callable[..., Array]]
     fill: Callable[[Any], Array]
 
 
 def run(loop: Loop, launch: Launch, *, platform: str, interpret: bool = False) -> Outcome:
     """The back end, for any loop but an adjoint."""
     if launch.recording is not None and len(launch.clock) > 1:
-        # The kernel plays the same stretch of a recording to all lanes, so they must have one clock.
+        warn_of_the_scan("it plays a recording only to runs that are at the same step", loop)
         return scan.run(loop, launch, on_cpu=False)
     num_lanes = len(launch.state)
     block = TPU_BLOCK if platform == "tpu" else GPU_BLOCK
@@ -78,7 +77,7 @@ def run(loop: Loop, launch: Launch, *, platform: str, interpret: bool = False) -
         if platform == "tpu":
             call = _tpu(loop, grid, operands, result_types, interpret)
         else:
-            call = _triton(loop, grid, result_types, interpret, inline_ptx=platform == "cuda" and not interpret)
+            call = _triton(loop, grid, result_types, interpret)
         new_state, sums = call(count[None], demand, *operands)
         return from_blocks(new_state), from_blocks(sums)
 
@@ -97,13 +96,13 @@ def _body(loop: Loop, access: Access, *refs: Any) -> None:
 
     def inputs_at(step: Array) -> list[Array]:
         steps_since = lax.bitcast_convert_type(access.fill(step), np.uint32)
-        normals = evaluate(noise.normals_program(feed.streams), (), [*key_and_clock, steps_since], access.overrides)
+        normals = evaluate(noise.normals_program(feed.streams), (), [*key_and_clock, steps_since], PORTABLE)
         demand = [access.fill(demand_ref[step * feed.played + column]) for column in range(feed.played)]
         return demand + [normal.astype(loop.dtype) for normal in normals]
 
     def one_step(step: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
         state, sums = carry
-        outputs = evaluate(program, constants, state + inputs_at(step), access.overrides)
+        outputs = evaluate(program, constants, state + inputs_at(step), PORTABLE)
         outputs = [output if np.ndim(output) else access.fill(output) for output in outputs]
         terms = outputs[loop.state_size :]
         return outputs[: loop.state_size], [total + term for total, term in zip(sums, terms, strict=True)]
@@ -122,21 +121,8 @@ def _body(loop: Loop, access: Access, *refs: Any) -> None:
     access.store(sums_ref, totals)
 
 
-def _triton(loop: Loop, grid: tuple[int], result_types: list, interpret: bool, *, inline_ptx: bool) -> Any:
+def _triton(loop: Loop, grid: tuple[int], result_types: list, interpret: bool) -> Any:
     from jax.experimental.pallas import triton
-
-    def divide(*operands: Array) -> Array:
-        """Two instructions in place of seven, and as accurate for any divisor from 1e-38 to 8e37."""
-        top, bottom = jnp.broadcast_arrays(*operands)
-        if top.dtype != np.float32 or not top.ndim:
-            return lax.div(top, bottom)
-        return triton.elementwise_inline_asm(
-            "div.approx.ftz.f32 $0, $1, $2;",
-            args=[top, bottom],
-            constraints="=f,f,f",
-            pack=1,
-            result_shape_dtypes=[jax.ShapeDtypeStruct(top.shape, top.dtype)],
-        )[0]
 
     def kernel(*refs: Any) -> None:
         (block_lanes,) = GPU_BLOCK
@@ -157,10 +143,7 @@ def _triton(loop: Loop, grid: tuple[int], result_types: list, interpret: bool, *
             empty = [jnp.zeros(GPU_BLOCK, ref.dtype)] * ref.shape[0]
             return lax.fori_loop(np.int32(0), np.int32(len(empty)), shift_in, empty)
 
-        overrides = dict(PORTABLE)
-        if inline_ptx:
-            overrides["div"] = divide
-        _body(loop, Access(load, store, overrides, functools.partial(jnp.full, GPU_BLOCK)), *refs)
+        _body(loop, Access(load, store, functools.partial(jnp.full, GPU_BLOCK)), *refs)
 
     options = triton.CompilerParams(num_warps=1, num_stages=1)
     return pl.pallas_call(kernel, out_shape=result_types, grid=grid, compiler_params=options, interpret=interpret)
@@ -179,7 +162,7 @@ def _tpu(loop: Loop, grid: tuple[int], operands: list, result_types: list, inter
     def load(ref: Any) -> list[Array]:
         return [ref[row, :] for row in range(ref.shape[0])]
 
-    access = Access(load, store, PORTABLE, functools.partial(jnp.full, TPU_BLOCK))
+    access = Access(load, store, functools.partial(jnp.full, TPU_BLOCK))
     in_scalar_memory = pl.BlockSpec(memory_space=tpu.SMEM)  # For the count of steps and the recorded demand.
     return pl.pallas_call(
         functools.partial(_body, loop, access),

@@ -67,9 +67,10 @@ def outcome(loop: Loop, run: Run, form_of: Callable[[Loop], Loop], device: Any) 
     return np.concatenate([array.reshape(LANES, -1) for array in (values, sums, finite_steps)], axis=1)
 
 
-def by_definition(loop: Loop) -> np.ndarray:
-    """The outcome that a kernel must match."""
-    return outcome(loop, functools.partial(scan.run, on_cpu=True), operator.attrgetter("as_written"), host_device())
+def by_definition(loop: Loop, device: Any = None) -> np.ndarray:
+    """The outcome that a kernel must match. It is computed on the host, unless a device is given."""
+    run = functools.partial(scan.run, on_cpu=True)
+    return outcome(loop, run, operator.attrgetter("as_written"), device or host_device())
 
 
 def compare(actual: np.ndarray, expected: np.ndarray) -> None:

@@ -1,27 +1,16 @@
-"""The function that XLA calls. It shares the tiles out among XLA's own threads.
-
-It is written against jaxlib's `xla/ffi/api/c_api.h`, so no C compiler is needed. Places count 8-byte words.
-"""
+"""The function that XLA calls. It shares the tiles out among XLA's own threads."""
 
 import contextlib
 from collections.abc import Iterator
 
-from ..convention import LANES_USED, Results, Sizes
+from .. import ffi
+from ..convention import LANES_USED, Sizes
 from ..llvm_text import Integer, Writer
 from .tile import Tile
 from .workspace import BUFFERS, OPERANDS
 
-# The places of fields in XLA's call frame, and of functions in its table.
-FRAME = {"extension_start": 1, "api": 2, "ctx": 3, "args": 9, "rets": 14, "future": 21}
-API = {"Error_Destroy": 8, "ThreadPool_Schedule": 17, "Future_Create": 19, "Future_SetAvailable": 20}
-# The place of the data's address in a buffer, and of the metadata's in the extension that asks for it.
-BUFFER_DATA = 3
-METADATA = 3
-# The type of that extension.
-METADATA_EXTENSION = 1
-API_VERSION = 0, 1
-
-# The job lies at the start of the scratch buffer: the buffers' addresses, then these. Each thread's memory follows.
+# The job lies at the start of the scratch buffer: the buffers' addresses, then these, as 8-byte words.
+# Each thread's memory follows.
 NEXT_TILE, NEXT_WORKER, FINISHED, JOB_API, JOB_FUTURE = range(len(BUFFERS), len(BUFFERS) + 5)
 JOB_BYTES = 256
 
@@ -37,8 +26,7 @@ def module(tile: Tile, architecture: str) -> str:
         tile.write("%job", "%memory", out.integer("%first"), out.integer("%count"))
     with out.function("internal void @work(ptr %job) noinline"):
         _work(out, tile, architecture)
-    with out.function("ptr @handle(ptr %frame)", "ptr null"):
-        _answer_for_version(out)
+    with ffi.handler(out):
         _start_workers(out)
     return out.text()
 
@@ -54,45 +42,11 @@ def _take_next(out: Writer, counter: int) -> Integer:
     return out.integer(out.let(f"atomicrmw add ptr {address}, i64 1 acq_rel"))
 
 
-def _is_not_null(out: Writer, pointer: str) -> str:
-    return out.let(f"icmp ne ptr {pointer}, null")
-
-
-def _call(out: Writer, api: str, name: str, struct: str, *fields: str) -> str:
-    """Call XLA with a struct of pointers, laid out at the address `struct`. Returns its error, which may be null."""
-    # Every struct begins with its size in bytes and a list of extensions, which is empty here.
-    out.store("i64", 8 * (2 + len(fields)), struct)
-    for place, value in enumerate(("null", *fields), 1):
-        out.store("ptr", value, struct, place)
-    function = out.load("ptr", api, API[name])
-    return out.let(f"call ptr {function}(ptr {struct})")
-
-
-def _answer_for_version(out: Writer) -> None:
-    """XLA first calls a handler only to ask which version of the interface it was written for."""
-    extension = out.load("ptr", "%frame", FRAME["extension_start"])
-    with out.when(_is_not_null(out, extension)):
-        extension_type = out.word(extension, 2)
-        with out.when(extension_type.equals(METADATA_EXTENSION)):
-            metadata = out.load("ptr", extension, METADATA)
-            out.store("i64", 24, metadata, 1)  # The version is a struct too: its size, no extensions, two numbers.
-            out.store("ptr", "null", metadata, 2)
-            traits = 0
-            for place, value in enumerate((*API_VERSION, traits), 6):  # These places count 4-byte words.
-                out.store("i32", value, metadata, place)
-            out.do(f"ret ptr null\n{out.fresh()}:")
-
-
 def _start_workers(out: Writer) -> None:
     """Write the job down, hand it to other threads, and work on it in this one too."""
     struct = out.let("alloca [5 x ptr]")
-    api = out.load("ptr", "%frame", FRAME["api"])
-    buffers = []
-    for field, count in (("args", len(OPERANDS)), ("rets", len(Results._fields))):
-        for place in range(count):
-            listed = out.load("ptr", "%frame", FRAME[field])
-            buffers.append(out.load("ptr", listed, place))
-    addresses = [out.load("ptr", buffer, BUFFER_DATA) for buffer in buffers]
+    api = out.load("ptr", "%frame", ffi.FRAME["api"])
+    addresses = [out.load("ptr", buffer, ffi.BUFFER_DATA) for buffer in ffi.buffers(out, len(OPERANDS))]
 
     job = addresses[BUFFERS.index("scratch")]
     for place, address in enumerate(addresses):
@@ -105,15 +59,15 @@ def _start_workers(out: Writer) -> None:
     other_workers = _size(out, job, "workers") - 1
     # XLA waits for the future, which the last worker sets. No thread ever blocks, so a busy pool cannot deadlock.
     with out.when(other_workers > 0):
-        _call(out, api, "Future_Create", struct, "null")
+        ffi.call(out, api, "Future_Create", struct, "null")
         future = out.load("ptr", struct, 2)
         out.store("ptr", future, job, JOB_FUTURE)
-        out.store("ptr", future, "%frame", FRAME["future"])
+        out.store("ptr", future, "%frame", ffi.FRAME["future"])
     with out.loop(other_workers):
-        context = out.load("ptr", "%frame", FRAME["ctx"])
-        error = _call(out, api, "ThreadPool_Schedule", struct, context, "@work", job)
-        with out.when(_is_not_null(out, error)):  # There is no pool, so this thread stands in for the worker.
-            _call(out, api, "Error_Destroy", struct, error)
+        context = out.load("ptr", "%frame", ffi.FRAME["ctx"])
+        error = ffi.call(out, api, "ThreadPool_Schedule", struct, context, "@work", job)
+        with out.when(ffi.is_not_null(out, error)):  # There is no pool, so this thread stands in for the worker.
+            ffi.call(out, api, "Error_Destroy", struct, error)
             out.do(f"call void @work(ptr {job})")
     out.do(f"call void @work(ptr {job})")
 
@@ -146,7 +100,7 @@ def _work(out: Writer, tile: Tile, architecture: str) -> None:
     with out.when(workers > 1):
         is_last_to_finish = _take_next(out, FINISHED).equals(workers - 1)
         with out.when(is_last_to_finish):
-            _call(out, api, "Future_SetAvailable", struct, future)
+            ffi.call(out, api, "Future_SetAvailable", struct, future)
 
 
 @contextlib.contextmanager

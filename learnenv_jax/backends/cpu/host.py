@@ -88,7 +88,7 @@ def address_of(text: str | None, name: str) -> int:
 _registered: set[str] = set()
 
 
-def register(text: str) -> str:
+def register(text: str, xla_platform: str = "cpu") -> str:
     """Make the module's `@handle` a target of `jax.ffi.ffi_call`, and return the target's name.
 
     The name is a hash of the text, so no cache can mistake one kernel for another.
@@ -102,7 +102,7 @@ def _register_as(name: str, text: str | None = None) -> None:
     with _lock:
         if name not in _registered:
             function = ctypes.CFUNCTYPE(None)(address_of(text, name))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform=xla_platform)
             _registered.add(name)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from ...compiler.loop import Loop
 from ...compiler.program import Op
 from ...compiler.scalarize import program_of
+from .. import noise
 from ..convention import BUFFERS, LANES_USED, WINDOW_COLUMNS, WINDOWS_USED, WORDS_A_LANE, Sizes
 from ..llvm_ops import Vectors
 from ..llvm_text import Integer, Writer
@@ -21,6 +22,8 @@ NAME = "learnenv_advance"
 BLOCK = 64
 # Steps whose terms are summed before they join the float64 totals, which stay in memory.
 CHUNK = 128
+# Noise that is passed round waits in registers, so only so many pairs a step are.
+MAX_PASSED_PAIRS = 4
 # Subnormal numbers count as zero, as on a CPU. That makes a quotient two instructions.
 FLUSHING = '"denormal-fp-math-f32"="preserve-sign,preserve-sign"'
 # A step of fewer operations is written out twice, which spares copying the new state over the old.
@@ -47,6 +50,7 @@ class Thread:
         self.out = Writer(volatile=False)
         self.vectors = Vectors(self.out, 1, approximate=True)
         self.kind = self.vectors.kind(loop.dtype)
+        self.num_pairs = len(noise.pair_numbers(loop.feed.streams))
 
     def module(self) -> str:
         """The LLVM text of the whole kernel."""
@@ -58,6 +62,8 @@ class Thread:
             "windows_left": "i32",
             "steps_left": "i32",
             "chunk_left": "i32",
+            "turns_left": "i32",
+            "shares_noise": "i32",
         }
         arguments = ", ".join(f"ptr %{name}" for name in BUFFERS)
         with out.function(f"ptx_kernel void @{NAME}({arguments}) {FLUSHING}"):
@@ -124,6 +130,8 @@ class Thread:
         self.key = [self.as_word(key0), self.as_word(key1)]
         self.stride = out.word("%stride")
         out.store("i64", high * 2**32 + low, "%clock")
+        if self.may_share_noise:
+            self.compare_with_the_warp([key0, key1, low, high])
 
         with self.counting_down("%windows_left", out.word("%used", WINDOWS_USED)) as windows_left:
             window = out.word("%used", WINDOWS_USED) - windows_left
@@ -138,6 +146,26 @@ class Thread:
             self.report(self.lane * self.sizes["windows"] + window, measured)
             out.store("i32", (windows_left - 1).narrow(), "%windows_left")
 
+    @property
+    def may_share_noise(self) -> bool:
+        return 0 < self.num_pairs <= MAX_PASSED_PAIRS
+
+    def threads_in_warp(self) -> Integer:
+        """How many of this warp's threads have a lane. They are the first ones."""
+        first_lane = self.lane - self.thread % draw.WARP
+        return (self.out.word("%used", LANES_USED) - first_lane).at_most(draw.WARP)
+
+    def compare_with_the_warp(self, own_words: list[Integer]) -> None:
+        """Note whether there are other threads, and all have this key and clock. Each comes to the same answer."""
+        out = self.out
+        first_lane = self.lane - self.thread % draw.WARP
+        num_threads = self.threads_in_warp()
+        out.store("i32", out.choose(num_threads > 1, 1, 0).narrow(), "%shares_noise")
+        with out.loop(num_threads) as other:
+            for row, word in enumerate(own_words):
+                with out.when(word.differs(out.word("%words", (first_lane + other) * WORDS_A_LANE + row))):
+                    out.store("i32", 0, "%shares_noise")
+
     def chunk(self, window_length: Integer, steps_left: Integer, measured: Integer) -> None:
         """Take the next few of the steps that are left of the window."""
         out = self.out
@@ -147,14 +175,46 @@ class Thread:
         steps_before_wrap = out.integer(2**32) - clock % 2**32
         steps = steps.at_most(steps_before_wrap)
 
+        high_word = self.as_word(clock >> 32)
+        is_short = len(self.program.ops) < SHORT_STEP
+
+        def own_pairs(done: Integer) -> draw.Pairs:
+            words = [*self.key, self.as_word(clock + done), high_word]
+            return draw.own_pairs(out, words, self.loop.feed.streams, self.loop.dtype)
+
+        def step(done: Integer, pairs: draw.Pairs, num_summed: int) -> None:
+            # An adjoint reads the saved states from the last step to the first.
+            saved_step = steps_left - done - 1 if self.loop.feed.retraced else window_length - steps_left + done
+            self.step(saved_step, self.inputs(saved_step, clock + done, pairs), num_summed)
+
+        def with_own_noise(num_summed: int) -> None:
+            with self.counting_down("%chunk_left", steps, unroll=is_short) as chunk_left:
+                step(steps - chunk_left, own_pairs(steps - chunk_left), num_summed)
+                out.store("i32", (chunk_left - 1).narrow(), "%chunk_left")
+
+        def with_shared_noise(num_summed: int) -> None:
+            num_threads = self.threads_in_warp()
+            members = (out.integer(2**draw.WARP - 1) >> (out.integer(draw.WARP) - num_threads)).narrow()
+            with self.counting_down("%chunk_left", steps) as chunk_left:
+                done = steps - chunk_left
+                drawn = list(map(own_pairs(done + self.thread % draw.WARP), range(self.num_pairs)))
+                num_turns = chunk_left.at_most(num_threads)
+                with self.counting_down("%turns_left", num_turns, unroll=is_short) as turns_left:
+                    turn = num_turns - turns_left
+                    step(done + turn, draw.passed_pairs(out, drawn, members, turn.narrow()), num_summed)
+                    out.store("i32", (turns_left - 1).narrow(), "%turns_left")
+                out.store("i32", (chunk_left - num_turns).narrow(), "%chunk_left")
+
         def take_steps(num_summed: int) -> None:
             self.write(["zeroinitializer"] * num_summed, "%partial")
-            with self.counting_down("%chunk_left", steps, unroll=len(self.program.ops) < SHORT_STEP) as chunk_left:
-                done = steps - chunk_left
-                # An adjoint reads the saved states from the last step to the first.
-                saved_step = steps_left - done - 1 if self.loop.feed.retraced else window_length - steps_left + done
-                self.step(saved_step, self.inputs(saved_step, clock + done, clock >> 32), num_summed)
-                out.store("i32", (chunk_left - 1).narrow(), "%chunk_left")
+            if self.may_share_noise:
+                shares_noise = out.word("%shares_noise")
+                with out.when(shares_noise > 0):
+                    with_shared_noise(num_summed)
+                with out.when(shares_noise.equals(0)):
+                    with_own_noise(num_summed)
+            else:
+                with_own_noise(num_summed)
             self.add_to_totals(num_summed)
 
         # A window whose states are saved is never measured, and an adjoint's always is.
@@ -167,16 +227,21 @@ class Thread:
         out.store("i64", clock + steps, "%clock")
         out.store("i32", (steps_left - steps).narrow(), "%steps_left")
 
-    def inputs(self, saved_step: Integer, low: Integer, high: Integer) -> Callable[[int], str]:
-        """A function from a row to that input of the step, whose number has the words `low` and `high`."""
+    def inputs(self, saved_step: Integer, clock: Integer, pairs: draw.Pairs) -> Callable[[int], str]:
+        """A function from a row to that input of the step whose number is `clock`."""
         out = self.out
         feed = self.loop.feed
         if feed.retraced:
             addresses = self.column(self.kind, "%feed", feed.size, self.block * self.sizes["feed_length"] + saved_step)
             return functools.cache(lambda row: out.load(self.kind, addresses[row]))
-        demand = self.play((low + 1) % 2**32) if feed.played else []
-        normal = draw.normals(out, [*self.key, self.as_word(low), self.as_word(high)], feed.streams, self.loop.dtype)
-        return lambda row: demand[row] if row < feed.played else normal(row - feed.played)
+        demand = self.play((clock + 1) % 2**32) if feed.played else []
+
+        def get_input(row: int) -> str:
+            if row < feed.played:
+                return demand[row]
+            return draw.normal(out, pairs, feed.streams, row - feed.played, self.loop.dtype)
+
+        return get_input
 
     def play(self, step: Integer) -> list[str]:
         """The recorded demand at this step, as `Recording.at` computes it."""
