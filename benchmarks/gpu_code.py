@@ -11,21 +11,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import learnenv_jax as le
 from learnenv_jax.backends import cuda, noise
 from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
+from learnenv_jax.compiler.layout import StateLayout
 from learnenv_jax.compiler.loop import Loop
-from learnenv_jax.engine.dynamics import dynamics_of
+from learnenv_jax.engine.dynamics import Dynamics, dynamics_of
 from learnenv_jax.system import assemble
 from learnenv_jax.tracing import working_in
 
 from .measuring import print_table
 
 TARGETS = ("sm_60", "sm_75", "sm_80", "sm_89", "sm_90")
-VARIANTS = {
+VARIANTS: dict[str, dict[str, Any]] = {
     "values": {},
+    "values, without the rounding correction": {"corrected": False},
     "with d/dκ": {"tangent": "kappa"},
     "reverse mode in σ": {"adjoint": "sigma"},
     "float64": {"dtype": "float64"},
@@ -45,16 +48,27 @@ def tool(package: str, name: str) -> Path:
     return Path(str(program.locate()))
 
 
-def loop_of(circuit: Any, environment: Any, dtype: str = "float32", tangent: str = "", adjoint: str = "") -> Loop:
+def loop_of(
+    circuit: Any, environment: Any, dtype: str = "float32", tangent: str = "", adjoint: str = "", corrected: bool = True
+) -> Loop:
     """The models' loop, or that of a derivative in the named parameter."""
     system = assemble(circuit, environment, None)
     loop = dynamics_of(system, np.dtype(dtype), {}).loop
+    if not corrected:
+        loop = _without_remainders(dynamics_of(system, np.dtype(dtype), {}))
     wrt = tuple(name in (tangent, adjoint) for name in system.leaf_names())
     if tangent:
         return tangent_loop(loop, wrt)
     if adjoint:
         return adjoint_loop(loop, wrt).loop
     return loop
+
+
+def _without_remainders(dynamics: Dynamics) -> Loop:
+    """A loop that is only counted, to tell what the rounding correction costs."""
+    loop, shapes = dynamics.loop, dynamics.layout.shapes
+    layout = StateLayout(shapes, [False for _ in shapes], dynamics.layout.of_environment, loop.dtype)
+    return Loop(dynamics._loop_step, lambda _: jnp.ones(layout.size), loop.example, layout, loop.feed)
 
 
 def ptx_of(loop: Loop) -> str:
@@ -75,15 +89,15 @@ def assemble_for(target: str, ptx: str) -> Binary:
         return Binary(registers, spilled_bytes, Path(folder, "kernel").read_bytes())
 
 
-def instructions_a_step(loop: Loop, binary: Binary) -> float:
-    """In the longest innermost loop, which is the measured one. Its logarithms tell how many steps it takes."""
+def _loops_in(binary: Binary) -> tuple[list[str], list[range]]:
+    """The machine instructions, and the places of those that each loop spans."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel").write_bytes(binary.code)
         command = [str(tool("nvidia-cuda-nvdisasm", "nvdisasm")), "-c", "kernel"]
         listing = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
     labels: dict[str, int] = {}
     code: list[str] = []
-    loops: list[slice] = []
+    loops: list[range] = []
     for line in listing.splitlines():
         if label := re.match(r"(\.L\w+):", line):
             labels[label[1]] = len(code)
@@ -91,14 +105,29 @@ def instructions_a_step(loop: Loop, binary: Binary) -> float:
             code.append(line)
             jump = re.search(r"BRA.*(\.L\w+)", line)
             if jump and jump[1] in labels:  # A jump backwards closes a loop.
-                start = labels[jump[1]]
-                is_innermost = all(earlier.start < start for earlier in loops)
-                if is_innermost:
-                    loops.append(slice(start, len(code)))
-    body = max((code[span] for span in loops), key=len)
-    logarithms = sum("MUFU.LG2" in line for line in body)
-    logarithms_a_step = len(noise.pair_numbers(loop.feed.streams))
-    return len(body) * logarithms_a_step / logarithms
+                loops.append(range(labels[jump[1]], len(code)))
+    return code, loops
+
+
+def instructions_a_step(loop: Loop, binary: Binary) -> tuple[float, float]:
+    """For a step that is averaged: where each lane draws its own noise, and where a whole warp shares it."""
+    code, loops = _loops_in(binary)
+    pairs_a_step = len(noise.pair_numbers(loop.feed.streams))
+
+    def count(name: str, span: range) -> int:
+        return sum(name in code[place] for place in span)
+
+    def holds(outer: range, inner: range) -> bool:
+        return outer != inner and outer.start <= inner.start and inner.stop <= outer.stop
+
+    # A loop may take several steps, and its logarithms or shuffles tell how many. A burn-in's loops are shorter.
+    innermost = [span for span in loops if not any(holds(span, other) for other in loops)]
+    own = max((span for span in innermost if count("MUFU.LG2", span)), key=len)
+    turns = max((span for span in innermost if count("SHFL", span)), key=len)
+    drawing = min((span for span in loops if holds(span, turns) and count("MUFU.LG2", span)), key=len)
+    with_own_noise = len(own) * pairs_a_step / count("MUFU.LG2", own)
+    a_turn = len(turns) * 2 * pairs_a_step / count("SHFL", turns)
+    return with_own_noise, round(a_turn + (len(drawing) - len(turns)) / cuda.draw.WARP, 1)
 
 
 def as_range(values: list[float]) -> str:
@@ -110,15 +139,17 @@ def as_range(values: list[float]) -> str:
     return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
-def measure(regulators: int, **variant: str) -> dict[str, str]:
+def measure(regulators: int, **variant: Any) -> dict[str, str]:
     loop = loop_of(le.LearningCircuit(le.ring(regulators)), le.OrnsteinUhlenbeck(), **variant)
     binaries = {target: assemble_for(target, ptx_of(loop)) for target in TARGETS}
     counted = loop.dtype == np.float32 and not loop.feed.retraced
+    # nvdisasm no longer reads sm_60.
+    instructions = [instructions_a_step(loop, binaries[target]) for target in TARGETS[1:] if counted]
     counts: dict[str, list[float]] = {
         "registers": [binary.registers for binary in binaries.values()],
         "spilled bytes": [binary.spilled_bytes for binary in binaries.values()],
-        # nvdisasm no longer reads sm_60.
-        "instructions a step": [instructions_a_step(loop, binaries[target]) for target in TARGETS[1:] if counted],
+        "instructions a step, own noise": [own for own, _ in instructions],
+        "shared noise": [shared for _, shared in instructions],
     }
     return {name: as_range(values) for name, values in counts.items()}
 

@@ -24,7 +24,9 @@ def _scaled(x: Array, factor: Array) -> Array:
     return jnp.where(x == 0, x, x * factor)
 
 
-def _scale_batched(args: list[Array], axes: list[int | None]) -> tuple[Array, int]:
+def _scale_batched(axis_data: Any, args: list[Array], axes: list[int | None]) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return scale(*args), None
     batch_first = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
     return scale(*batch_first), 0
 
@@ -45,7 +47,7 @@ _scale_p = Primitive("scale")
 _scale_p.def_impl(_scaled)
 _scale_p.def_abstract_eval(lambda x, factor: x)
 mlir.register_lowering(_scale_p, mlir.lower_fun(_scaled, multiple_results=False))
-batching.primitive_batchers[_scale_p] = _scale_batched
+batching.fancy_primitive_batchers[_scale_p] = _scale_batched
 ad.defjvp(_scale_p, _scale_jvp_in_x, _scale_jvp_in_factor)
 ad.primitive_transposes[_scale_p] = _scale_transpose
 

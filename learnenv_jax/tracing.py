@@ -1,7 +1,7 @@
 """The JAX settings that the package works under, whatever the caller's are."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -39,6 +39,14 @@ def tracing_apart(dtype: Any, abstract_device: Any = None) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def running_on(device: Any, dtype: Any) -> Iterator[None]:
+    """For a sweep's own computations, whose spare and diverged lanes may hold NaN, and which ignore any mesh."""
+    no_mesh = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    with no_mesh, working_in(dtype), jax.default_device(device), jax.debug_nans(False):
+        yield
+
+
 def varying_alike(*arrays: Any) -> list[Array]:
     """The arrays, marked as varying over the same mesh axes, as `shard_map` asks of a primitive's operands."""
     axes_of_each = [jax.typeof(array).mat.varying for array in arrays]
@@ -58,10 +66,28 @@ def host_device() -> Any:
         return jax.local_devices()[0]
 
 
-def quick_jit(function: Any) -> Any:
+def hinted_jit(function: Any, options: dict[str, Any], jit: Callable[..., Any] = jax.jit) -> Callable[..., Any]:
+    """`jit` with compiler options that affect speed only. One that this XLA does not know is left out."""
+    jitted = jit(function, compiler_options=options)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal jitted
+        try:
+            return jitted(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            if known == options:
+                raise
+        jitted = hinted_jit(function, known, jit)
+        return jitted(*arguments)
+
+    return call
+
+
+def quick_jit(function: Any) -> Callable[..., Any]:
     """`jax.jit` for small computations around the loop, which take longer to compile than to run.
 
     What is compiled for the CPU is kept for later processes. They need not even trace a function that
     `cache.names.name_of` can name, so such a function may read of a model only what its digest covers.
     """
-    return KeptJit(function, QUICK_OPTIONS)
+    return hinted_jit(function, QUICK_OPTIONS, KeptJit)

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..compiler.loop import Loop
 from ..compiler.program import Program, evaluate
@@ -112,6 +111,10 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     The hint is undocumented, and affects speed only. XLA aborts if the function ignores an argument, which
     the barrier keeps it from doing with one that is a constant.
     """
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return function(*args)
     results = jax.jit(function)(*lax.optimization_barrier(args))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 

@@ -14,7 +14,7 @@ from ..backends.choice import TITLES, kernel_names, platform_of
 from ..backends.cpu.host import vector_width
 from ..checks import readable_size
 from ..machine import core_count, free_memory
-from ..run.devices import MIN_ACCELERATOR_LANES
+from ..run.devices import lanes_to_match
 
 
 @click.command()
@@ -40,7 +40,7 @@ def description() -> list[str]:
         return [
             *lines,
             f"Platform: {' '.join(first.client.platform_version.split())}",
-            f"A sweep uses: every device from {MIN_ACCELERATOR_LANES} lanes or with a tolerance, and else the CPU",
+            f"A sweep uses: every device from {lanes_to_match(core_count()):,} lanes, and else the CPU",
         ]
     lines.append("A sweep uses: every core")
     if cards := nvidia_cards():

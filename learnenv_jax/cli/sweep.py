@@ -96,7 +96,8 @@ def sweep(**flags: Any) -> None:
     for name in ("ceiling", "theory_performance"):
         if name in data and "note" in data[name].attrs:
             click.echo(data[name].attrs["note"], err=True)
-    where = f"{data.engine} on {data.device}: {data.device_reason}"
+    ran = data.engine if data.kernel == "scan" else f"{data.kernel} kernel"
+    where = f"{ran} on {data.device}: {data.device_reason}"
     click.echo(f"Wrote {outputs} in {time.monotonic() - began:.1f} s ({where}).", err=True)
 
 

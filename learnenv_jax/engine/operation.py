@@ -15,6 +15,7 @@ from ..backends.interface import Backend
 from ..compiler.loop import Loop
 from ..tracing import tracing_apart, varying_alike, working_in
 from .lanes import Shared, lane_count
+from .sharding import mesh_of_a_lowering, spread_over
 
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu", None)
 
@@ -63,7 +64,7 @@ class Operation:
         self.primitive.multiple_results = True
         self.primitive.def_impl(self._evaluate)
         self.primitive.def_abstract_eval(self._result_types)
-        batching.primitive_batchers[self.primitive] = self._batch
+        batching.fancy_primitive_batchers[self.primitive] = self._batch
         for platform in PLATFORMS:
             mlir.register_lowering(self.primitive, functools.partial(self._lower, platform), platform)
 
@@ -104,9 +105,15 @@ class Operation:
             for shape, dtype in self.row_types(static, batched, shared)
         ]
 
-    def _batch(self, operands: list, axes: list, *, static: StaticArgs, structure: Any) -> tuple[list, list]:
+    def _batch(
+        self, axis_data: Any, operands: list, axes: list, *, static: StaticArgs, structure: Any
+    ) -> tuple[list, list]:
         """The rule for `jax.vmap`: the lanes of all its members become the lanes of one call."""
         is_mapped = [axis is not None for axis in axes]
+        if not any(is_mapped):
+            results = self(static, *structure.unflatten(operands))
+            return results, [None for _ in results]
+
         operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
         num_members = len(operands[is_mapped.index(True)])
         batched, shared = structure.unflatten(operands)
@@ -153,12 +160,21 @@ class Operation:
         def backend_for(loop: Loop) -> Backend:
             return choose(loop, platform or "", engine)
 
+        mesh = mesh_of_a_lowering(context)
+        # Pallas asks which kind of device it lowers for, and one that is not here is known only from the mesh.
+        device = None if platform == "cpu" else mesh.abstract_device
+
         def compute(*leaves: Array) -> list[Array]:
             return self.compute(static, backend_for, *structure.unflatten(leaves))
 
+        batched, shared = structure.unflatten(context.avals_in)
+        num_lanes = lane_count(batched)
+        has_lanes = [shared.used is None and leaf.shape[0] == num_lanes for leaf in jax.tree.leaves(batched)]
+        has_lanes += [False for _ in jax.tree.leaves(shared)]
+        if len(mesh.manual_axes) < len(mesh.axis_names):
+            with working_in(static.loop.dtype), jax.sharding.use_abstract_mesh(mesh):
+                return mlir.lower_fun(spread_over(mesh, compute, num_lanes, has_lanes))(context, *operands)
         context = context.replace(avals_in=_without_mesh(context.avals_in), avals_out=_without_mesh(context.avals_out))
-        # Pallas asks which kind of device it lowers for, and one that is not here is known only from the mesh.
-        device = None if platform == "cpu" else jax.sharding.get_abstract_mesh().abstract_device
         with tracing_apart(static.loop.dtype, device):
             return mlir.lower_fun(compute)(context, *operands)
 

@@ -80,7 +80,7 @@ def fit(
     resources = Resources.from_call(arguments)
     request = Request.from_call("fit", arguments)
     scales = {name: Scale(request.systems.find(name)) for name in _fitted_names(request, parameters)}
-    loss_function = Objective(objective, request, resources)
+    loss_function = Objective(objective, request, resources, sum(scale.start.size for scale in scales.values()))
 
     with open_checkpoint(request, resources, fitted_parameters=sorted(scales)) as file:
         saved = {} if file is None else resources.processes.from_leader(file.load)

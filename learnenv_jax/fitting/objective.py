@@ -12,6 +12,7 @@ import xarray as xr
 from jax import Array
 
 from ..checks import brief
+from ..engine.advance import FEW_DIRECTIONS
 from ..errors import InputError
 from ..results.fields import AVERAGED
 from ..results.status import Status
@@ -38,17 +39,24 @@ class NoGradientError(InputError):
 class Objective:
     """A function of the fitted parameters. The runs keep the length and the noise that they have at the start.
 
+    Args:
+        num_fitted: how many numbers the gradient has.
+
     Attributes:
         share: the trajectories that this process runs.
     """
 
-    def __init__(self, function: Callable[[Averages], Array], request: Request, resources: Resources) -> None:
+    def __init__(
+        self, function: Callable[[Averages], Array], request: Request, resources: Resources, num_fitted: int
+    ) -> None:
         if not callable(function):
             raise InputError(f"objective={brief(function)} is not a function: give one like lambda run: run.cip.")
         self.function, self.request, self.job = function, request, request.jobs[""]
         self.resources, self.processes = resources.for_an_inner_run(), resources.processes
         self.share = self.processes.share(self.job.num_trajectories)
-        self.devices = place(resources.device, len(self.share), request.dtype).devices[: len(self.share)]
+        lanes_per_run = num_fitted if num_fitted <= FEW_DIRECTIONS else 1
+        self.placement = place(resources, len(self.share) * lanes_per_run, request.dtype)
+        self.devices = self.placement.devices[: len(self.share)]
 
     def request_at(self, values: Values, **changes: Any) -> Request:
         """Checked as a sweep is, and with the settled states of these values."""
@@ -93,6 +101,7 @@ class Objective:
 
         averages = {name: by_trajectory(name) for name in AVERAGED if name in data}
         observed = {name: by_trajectory(name) for name in self.request.observe}
+        data.attrs |= {"descent_device": self.devices[0].device_kind, "descent_device_reason": self.placement.reason}
         with working_in(self.job.dtype):
             return float(self._loss(Averages(**averages, observed=observed or None))), data
 

@@ -24,7 +24,16 @@ JoinedAxes = dict[str, dict[tuple, int]]
 Places = dict[str, dict[str, np.ndarray]]
 
 # These say where a part ran, and not what was run.
-MAY_DIFFER = ("package_version", "jax_version", "format_version", "engine", "device", "device_reason", "threads")
+MAY_DIFFER = (
+    "package_version",
+    "jax_version",
+    "format_version",
+    "engine",
+    "kernel",
+    "device",
+    "device_reason",
+    "threads",
+)
 # Parts share these dimensions whole.
 NOT_AXES = ("circuit", "epoch")
 

@@ -1,4 +1,4 @@
-"""Where a sweep runs, by a fixed rule unless the user says."""
+"""Where a job runs: on whichever should be faster, unless the user says."""
 
 import re
 from collections.abc import Sequence
@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..backends.cpu.host import vector_width
 from ..checks import brief
 from ..errors import InputError
 from ..tracing import host_device
+from .resources import Resources
 
-# A step waits for the one before it, and an accelerator's clock is slower than a CPU's: only width repays that.
-MIN_ACCELERATOR_LANES = 512
+# A step waits for the one before it, so only width repays a card's slow clock. By our estimate one lane on a card
+# takes this many times as long over a step as a busy core does over a whole vector's.
+SLOWER_THAN_A_VECTOR = 16
 
 # What `device=` takes: a name such as "gpu" or "gpu:1", or JAX's own devices.
 DeviceChoice = str | jax.Device | Sequence[jax.Device]  # type: ignore[valid-type]
@@ -23,43 +26,44 @@ class Placement(NamedTuple):
     reason: str
 
 
-def place(device: Any, lanes: int, dtype: np.dtype, *, fills: bool = False) -> Placement:
-    """`lanes` is this process's share. A run that `fills` free lanes with replicas is never too narrow."""
-    if device is not None:
-        placement = Placement(_named(device), "it was asked for")
+def lanes_to_match(threads: int) -> int:
+    """The lanes with which an accelerator should be as fast as so many cores."""
+    return SLOWER_THAN_A_VECTOR * vector_width() * threads
+
+
+def place(resources: Resources, lanes: int, dtype: np.dtype) -> Placement:
+    """`lanes` is how many this process has in flight."""
+    if resources.device is not None:
+        placement = Placement(_named(resources.device), "it was asked for")
     elif (default := jax.default_device.value) is not None:
         placement = Placement(_named(default)[:1], "it is jax.default_device")
     elif host_device().platform != "cpu":
         placement = Placement(jax.local_devices(), "JAX was told to leave the CPU out")
     else:
-        return _by_rule(lanes, dtype, fills)
+        return _by_rule(lanes, resources.threads, dtype)
     first = placement.devices[0]
     if first.platform == "tpu" and dtype == np.float64:
         raise InputError("dtype='float64' is not available on a TPU: use float32, or device='cpu'.")
-    if first.platform != "cpu" and not fills and lanes < MIN_ACCELERATOR_LANES:
-        return placement._replace(reason=f"{placement.reason}, though {_too_narrow(lanes, first)}")
+    if first.platform != "cpu" and lanes < lanes_to_match(resources.threads):
+        return placement._replace(reason=f"{placement.reason}, though {_comparison(lanes, resources.threads, first)}")
     return placement
 
 
-def _too_narrow(lanes: int, device: Any) -> str:
+def _comparison(lanes: int, threads: int, device: Any) -> str:
     return (
-        f"{lanes} lane(s) leave the {device.device_kind} nearly idle; it needs {MIN_ACCELERATOR_LANES}, "
-        "or tolerance=, which fills it with replicas"
+        f"the {device.device_kind} needs {lanes_to_match(threads):,} lanes to match {threads} core(s), "
+        f"and this job has {lanes:,}"
     )
 
 
-def _by_rule(lanes: int, dtype: np.dtype, fills: bool) -> Placement:
+def _by_rule(lanes: int, threads: int, dtype: np.dtype) -> Placement:
     devices, host = jax.local_devices(), host_device()
-    kind = devices[0].device_kind
     if devices[0].platform == "cpu":
         return Placement([host], "JAX sees no accelerator")
     if devices[0].platform == "tpu" and dtype == np.float64:
-        return Placement([host], f"the {kind} has no float64")
-    if fills:
-        return Placement(devices, "a run to a tolerance fills it with replicas")
-    if lanes >= MIN_ACCELERATOR_LANES:
-        return Placement(devices, f"{lanes:,} lanes are enough to keep it busy")
-    return Placement([host], _too_narrow(lanes, devices[0]))
+        return Placement([host], f"the {devices[0].device_kind} has no float64")
+    chosen = devices if lanes >= lanes_to_match(threads) else [host]
+    return Placement(chosen, _comparison(lanes, threads, devices[0]))
 
 
 def present() -> dict[str, Any]:

@@ -128,7 +128,7 @@ class ProcessGroup:
 
     def smallest(self, number: int) -> int:
         """Among the processes, whose hosts may differ."""
-        return int(self.gather(np.array(number)).min())
+        return int(self.gather(np.array(number, np.int64)).min())
 
     def check_same(self, description: dict[str, str]) -> None:
         """Refuse processes that were started with different arguments."""

@@ -1,5 +1,6 @@
 """Drives a request's jobs to their end in short rounds, between which it reports, saves or stops."""
 
+import collections
 import contextlib
 import signal
 import threading
@@ -9,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.choice import TITLES
 from ..progress import progress_bar
 from ..results.fields import Kind, Table
 from .checkpoint import Checkpoint
 from .job import Job
 from .resources import Resources
-from .runner import TileRunner
+from .runners.base import USUAL_LONGEST_WINDOW, Fetch, Runner
 from .stopping import Progress, Stopping, Stretch, with_prefix
-from .timeline import MAX_WINDOW, Timeline, Windows
+from .timeline import Timeline, Windows
 
 ROUND_SECONDS, MAX_ROUND_GROWTH = 0.25, 8
 ROUND_BYTES = 2**24
@@ -29,7 +31,7 @@ class Driver:
 
     Attributes:
         tables: each job's results, of which the first `num_finished` rows are filled.
-        engines: for each job, those that have run some of it.
+        engines, kernels: for each job, those that have run some of it.
         under_way: the present group of trajectories.
     """
 
@@ -37,7 +39,7 @@ class Driver:
         self,
         jobs: list[Job],
         rule: type[Stopping],
-        runners: list[TileRunner],
+        runners: list[Runner],
         resources: Resources,
         checkpoint: Checkpoint | None,
     ) -> None:
@@ -45,7 +47,8 @@ class Driver:
         self.resources, self.processes, self.checkpoint = resources, resources.processes, checkpoint
         self.tables: list[Table] = [{} for _ in jobs]
         self.num_finished = [0] * len(jobs)
-        self.engines = [{runner.engine} for runner in runners]
+        self.engines = [{runner.backend.engine} for runner in runners]
+        self.kernels = [{TITLES[runner.backend.name]} for runner in runners]
         self.under_way: Stopping | None = None
         self.signal_number = 0
         self.next_save = time.monotonic() + resources.checkpoint_every
@@ -71,7 +74,9 @@ class Driver:
         job, runner, table = self.jobs[index], self.runners[index], self.tables[index]
         if self.under_way is None:
             max_lanes = self.processes.smallest(runner.max_lanes) * self.processes.size
-            self.under_way = self.rule.begin(job, self.num_finished[index], runner.platform, max_lanes)
+            all_have_accelerators = self.processes.smallest(runner.platform != "cpu")
+            platform = runner.platform if all_have_accelerators else "cpu"
+            self.under_way = self.rule.begin(job, self.num_finished[index], platform, max_lanes)
         group = self.under_way
         while (stretch := group.next_stretch(job)) is not None:
             self._follow(stretch, job, runner, group, bar)
@@ -86,40 +91,46 @@ class Driver:
             table[field][group.first : group.stop] = rows
         self.num_finished[index], self.under_way = group.stop, None
 
-    def _follow(self, stretch: Stretch, job: Job, runner: TileRunner, group: Stopping, bar: Any) -> None:
-        num_lanes = len(group.state)
+    def _follow(self, stretch: Stretch, job: Job, runner: Runner, group: Stopping, bar: Any) -> None:
+        """Take the group through a stretch. A device runs the next round while the host takes in the last."""
+        num_lanes, timeline = len(group.state), stretch.timeline
         share = self.processes.share(num_lanes)
-        lanes, keys = group.lanes(job)[share], group.keys(job)[share]
+        lanes = group.lanes(job)[share]
+        runner.load(group.state[share], group.keys(job)[share])
         window_bytes = num_lanes * job.loop.term_count * np.dtype(np.float64).itemsize
         max_windows = self.processes.smallest(max(1, min(runner.max_windows, ROUND_BYTES // window_bytes)))
+        longest_window = self.processes.smallest(runner.longest_window)
+        rounds_ahead = self.processes.smallest(runner.rounds_ahead)
 
         position, epoch = group.position, None
-        num_windows = _windows_for_a_first_round(stretch.timeline, position, max_windows)
-        while position < stretch.timeline.total:
-            windows = stretch.timeline.next_windows(position, num_windows)
-            if epoch != stretch.first_epoch + windows.epoch[0]:
-                epoch = stretch.first_epoch + int(windows.epoch[0])
-                parameters = job.parameters(lanes, epoch)
-
+        num_windows = _windows_for_a_first_round(timeline, position, max_windows)
+        started: collections.deque[tuple[Windows, Fetch]] = collections.deque()
+        while started or position < timeline.total:
             began = time.monotonic()
-            own_progress = runner.advance(parameters, group.state[share], keys, windows, stretch.first_step + position)
+            while position < timeline.total and len(started) <= rounds_ahead:
+                windows = timeline.next_windows(position, num_windows, longest_window)
+                if epoch != stretch.first_epoch + windows.epoch[0]:
+                    epoch = stretch.first_epoch + int(windows.epoch[0])
+                    runner.set_parameters(job.parameters(lanes, epoch))
+                started.append((windows, runner.start(windows, stretch.first_step + position)))
+                position = int(windows.end[-1])
+
+            windows, fetch = started.popleft()
+            own_progress = fetch()
             reports = self.processes.gather(np.array([time.monotonic() - began, self.signal_number]))
             seconds, signal_number = reports.max(axis=0)
-            progress = self._of_all_processes(own_progress, num_lanes)
+            num_windows = _windows_for_a_round(windows, seconds, max_windows)
 
             steps_before = group.steps_done(job)
-            group.absorb(job, windows, progress)
+            group.absorb(job, windows.with_burn_in_joined(), self._of_all_processes(own_progress, num_lanes))
             bar.update(group.steps_done(job) - steps_before)
             self._stop_if_signalled(int(signal_number))
             if time.monotonic() > self.next_save:
                 self._save()
-            position, num_windows = int(windows.end[-1]), _windows_for_a_round(windows, seconds, max_windows)
 
     def _of_all_processes(self, own_progress: Progress, num_lanes: int) -> Progress:
-        if self.processes.size == 1:
-            return own_progress
-        everyone = (np.concatenate(self.processes.gather(part), axis=1) for part in own_progress)
-        return Progress(*(part[:, :num_lanes] for part in everyone))
+        by_process = zip(*map(self.processes.gather, own_progress), strict=True)
+        return Progress.side_by_side([Progress(*parts) for parts in by_process]).of_the_first(num_lanes)
 
     def _stop_if_signalled(self, number: int) -> None:
         if not number:
@@ -148,8 +159,9 @@ class Driver:
     def _save(self) -> None:
         began = time.monotonic()
         if self.checkpoint is not None and self.processes.rank == 0:
-            engines = [" ".join(sorted(names)) for names in self.engines]
-            arrays: dict[str, Any] = {"finished": self.num_finished, "engines": engines}
+            arrays: dict[str, Any] = {"finished": self.num_finished}
+            for key, by_job in (("engines", self.engines), ("kernels", self.kernels)):
+                arrays[key] = [" ".join(sorted(names)) for names in by_job]
             for index, table in enumerate(self.tables):
                 count = self.num_finished[index]
                 arrays |= {f"result.{index}.{field.name}": rows[:count] for field, rows in table.items()}
@@ -164,9 +176,10 @@ class Driver:
             return
         self.num_finished = arrays["finished"].tolist()
         for index, job in enumerate(self.jobs):
-            if self.num_finished[index] == job.num_trajectories:
-                self.engines[index].clear()
-            self.engines[index].update(str(arrays["engines"][index]).split())
+            for key, by_job in (("engines", self.engines), ("kernels", self.kernels)):
+                if self.num_finished[index] == job.num_trajectories:
+                    by_job[index].clear()
+                by_job[index].update(str(arrays[key][index]).split() if key in arrays else ["unrecorded"])
             for name, field in job.fields.by_name.items():
                 if (rows := arrays.get(f"result.{index}.{name}")) is not None:
                     unfinished = np.zeros((job.num_trajectories - len(rows), *rows.shape[1:]), rows.dtype)
@@ -177,7 +190,7 @@ class Driver:
 
 def _windows_for_a_first_round(timeline: Timeline, position: int, max_windows: int) -> int:
     """One, or as many short samples as take the steps of one long window."""
-    first, stop = np.searchsorted(timeline.sample_ends, [position, position + MAX_WINDOW], "right")
+    first, stop = np.searchsorted(timeline.sample_ends, [position, position + USUAL_LONGEST_WINDOW], "right")
     return int(np.clip(stop - first, 1, max_windows))
 
 

@@ -15,7 +15,7 @@ from ..statistics.averages import Batches, influences, nan_where_diverged, quant
 from ..statistics.summary import Summary, summarize
 from ..statistics.uncertainty import BATCHES, over_columns, standard_error
 from .job import Job
-from .memory import bytes_under_way
+from .memory import bytes_under_way, spare_memory
 from .series import SeriesByName, blank_series, write_samples
 from .stopping import Progress, Stopping, Stretch, over_epochs, saved_as, saved_by_name
 from .timeline import Windows
@@ -44,11 +44,11 @@ class FixedLength(Stopping):
 
     @classmethod
     def lanes_needed(cls, job: Job, platform: str) -> int:
-        return min(job.num_trajectories, _trajectories_that_fit(job)) * job.lanes_per_trajectory
+        return min(job.num_trajectories, _trajectories_that_fit(job, platform)) * job.lanes_per_trajectory
 
     @classmethod
     def begin(cls, job: Job, first: int, platform: str, max_lanes: int) -> Self:
-        room = min(max(max_lanes // job.lanes_per_trajectory, 1), _trajectories_that_fit(job))
+        room = max(max_lanes // job.lanes_per_trajectory, 1)
         count = min(room, job.num_trajectories - first)
         lanes = job.lanes_of(first, first + count)
         num_batches, num_phases = job.timeline.batch_lengths().size, job.timeline.phase_lengths().size
@@ -147,8 +147,12 @@ class Parts(NamedTuple):
     end_values: Any
 
 
-def _trajectories_that_fit(job: Job) -> int:
-    return max(MAX_BYTES_UNDER_WAY // bytes_under_way(job), 1)
+def _trajectories_that_fit(job: Job, platform: str) -> int:
+    """A CPU is as fast with few at a time. An accelerator needs them all, and may take half of the spare memory."""
+    allowed = MAX_BYTES_UNDER_WAY
+    if platform != "cpu":
+        allowed = max(allowed, spare_memory(list(job.request.jobs.values())) // 2)
+    return max(allowed // bytes_under_way(job), 1)
 
 
 def _add_windows(

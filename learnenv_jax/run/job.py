@@ -21,7 +21,7 @@ from ..engine.dynamics import Dynamics, dynamics_of
 from ..engine.lanes import map_rows
 from ..engine.lost_changes import variable_losing_changes
 from ..results.fields import Fields, Kind, Table
-from ..tracing import QUICK_OPTIONS, host_device, quick_jit, working_in
+from ..tracing import QUICK_OPTIONS, hinted_jit, host_device, quick_jit, running_on
 
 if TYPE_CHECKING:
     from .request import Request
@@ -139,7 +139,7 @@ class Job:
         """
         compiled = _over_rows(function, self.dynamics, self.wrt, optimized=rows_a_call > ROWS_A_CALL)
         parts = []
-        with working_in(dtype or self.dtype), jax.default_device(host_device()), jax.debug_nans(False):
+        with running_on(host_device(), dtype or self.dtype):
             for first in range(0, len(lanes), rows_a_call):
                 own_rows = functools.partial(_rows_from, first, rows_a_call)
                 parameters = self.parameters(own_rows(lanes), epoch, dtype)
@@ -243,5 +243,5 @@ def _over_rows(
 ) -> Callable[..., Any]:
     mapped = functools.partial(map_rows, functools.partial(function, dynamics, wrt))
     if optimized:
-        return jax.jit(mapped, compiler_options=QUICK_OPTIONS | {"xla_backend_optimization_level": 2})
+        return hinted_jit(mapped, QUICK_OPTIONS | {"xla_backend_optimization_level": 2})
     return quick_jit(mapped)

@@ -27,6 +27,11 @@ def bytes_in_the_result(job: Job) -> int:
     return FLOAT64_BYTES * (summary_numbers + job.dynamics.circuit_state.size) + _series_bytes(job)
 
 
+def spare_memory(jobs: list[Job]) -> int:
+    """What is free beside the results, of which there is one copy until the last job has ended."""
+    return free_memory() - sum(job.num_trajectories * bytes_in_the_result(job) for job in jobs)
+
+
 def check_size(jobs: list[Job]) -> None:
     num_trajectories = sum(job.num_trajectories for job in jobs)
     needed = sum(COPIES_OF_THE_RESULT * job.num_trajectories * bytes_in_the_result(job) for job in jobs)

@@ -9,7 +9,7 @@ from ..compiler.loop import TERM_COUNTS
 from ..results.fields import Kind
 from ..statistics.chains import CHAINS
 from .job import Job
-from .runner import TileRunner
+from .runners.base import Runner
 from .series import blank_series, write_samples
 from .stopping import with_prefix
 from .timeline import Timeline
@@ -57,7 +57,7 @@ def series_from_sample_sums(arrays: Arrays, jobs: list[Job]) -> Arrays:
     return arrays | {f"block.series.{name}": values for name, values in series.items()}
 
 
-def old_probes(job: Job, runner: TileRunner) -> np.ndarray:
+def old_probes(job: Job, runner: Runner) -> np.ndarray:
     """A few numbers from the job's last lane, which are all that those formats know of the models' code."""
     lane = job.lanes_of(job.num_trajectories - 1, job.num_trajectories)[-1:]
     steps = min(PROBE_STEPS, job.system.recorded_steps() or PROBE_STEPS)
@@ -124,7 +124,7 @@ def _with_zero_spread(sums: np.ndarray, job: Job) -> np.ndarray:
     return np.insert(sums, places, 0, axis=-1)
 
 
-def _probe_observables(job: Job, runner: TileRunner, lane: np.ndarray) -> np.ndarray:
+def _probe_observables(job: Job, runner: Runner, lane: np.ndarray) -> np.ndarray:
     """Their mean sizes over states far and wide, since a short run would miss what they say of rare events."""
     lanes = lane.repeat(PROBE_STATES)
     states = job.usual_states(lanes)
@@ -138,8 +138,11 @@ def _probe_observables(job: Job, runner: TileRunner, lane: np.ndarray) -> np.nda
     return np.hstack([np.ravel(value) for value in (mean_sizes.smooth | mean_sizes.jumping).values()])
 
 
-def _sums(job: Job, runner: TileRunner, lanes: np.ndarray, states: np.ndarray, steps: int) -> np.ndarray:
+def _sums(job: Job, runner: Runner, lanes: np.ndarray, states: np.ndarray, steps: int) -> np.ndarray:
     """Over the first steps from these states, as [lane][term]."""
     only_the_last_is_averaged = Timeline([steps], [steps - 1], record_every=steps)
-    windows = only_the_last_is_averaged.next_windows(0, 2)
-    return runner.advance(job.parameters(lanes, 0), states, job.keys(lanes), windows, 0).sums.sum(axis=0)
+    windows = only_the_last_is_averaged.next_windows(0, 2, runner.longest_window)
+    runner.load(states, job.keys(lanes))
+    runner.set_parameters(job.parameters(lanes, 0))
+    fetch = runner.start(windows, 0)
+    return fetch().sums.sum(axis=0)

@@ -21,6 +21,7 @@ from ..engine.lanes import Lanes, Shared, map_rows
 from ..engine.lost_changes import variable_losing_changes
 from ..engine.observables import Observe
 from ..engine.operation import StaticArgs
+from ..engine.sharding import with_automatic_axes
 from ..environments.base import Environment
 from ..errors import InputError
 from ..results.types import Run, Series, State
@@ -111,8 +112,21 @@ def run_trajectory(job: Job, system: System, key: Array, start: CircuitStart | N
             recording = Recording(cast(played[0]), np.uint32(played[1]))
         static = StaticArgs(job.dynamics.loop, resources.engine, resources.threads)
         cuts = Cuts.of(job.timeline)
-        has_epochs, state = bool(request.epochs), request.state
-        return _run(job.dynamics, static, has_epochs, request.record, leaves, key, state, start, recording, cuts)
+        report = Report(bool(request.epochs), request.record, avoids_nan=bool(jax.debug_nans.value))
+        run = functools.partial(_run, job.dynamics, static, report)
+        return with_automatic_axes(run, leaves, key, request.state, start, recording, cuts)
+
+
+class Report(NamedTuple):
+    """What a run's result holds.
+
+    Attributes:
+        avoids_nan: whether JAX takes any NaN for a fault, so that a sound run must give none.
+    """
+
+    has_epochs: bool
+    record: tuple[str, ...] | None
+    avoids_nan: bool
 
 
 class PartCuts(NamedTuple):
@@ -177,12 +191,11 @@ def _key_words(key: Any) -> Array:
     return words
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(
     dynamics: Dynamics,
     static: StaticArgs,
-    has_epochs: bool,
-    record: tuple[str, ...] | None,
+    report: Report,
     leaves: list[Array],
     key: Array,
     state: State | None,
@@ -199,9 +212,9 @@ def _run(
     finite_steps, total_steps = finite_by_window.sum(dtype=jnp.int32), cuts.epoch_ends[-1]
 
     summary = _summaries(dynamics, leaves, cuts, clock, sums, values, finite_steps)
-    if not has_epochs:
+    if not report.has_epochs:
         summary = jax.tree.map(lambda by_epoch: by_epoch[0], summary)
-    means, observed = _separated(dynamics, summary.means)
+    means, observed = _separated(dynamics, _as_reported(summary.means, report))
     errors, observed_errors = _separated(dynamics, summary.errors)
 
     last_states, remainders = dynamics.unpack(states[-1])
@@ -215,7 +228,7 @@ def _run(
         observed_se=observed_errors,
         diverged_at=jnp.where(finite_steps < total_steps, finite_steps, -1),
         state=State(*last_states, last_clock, finite_steps == total_steps, remainders),
-        series=_series(dynamics, record, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
+        series=_series(dynamics, report, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
     )
 
 
@@ -256,7 +269,7 @@ def _summaries(
 
 def _series(
     dynamics: Dynamics,
-    record: tuple[str, ...] | None,
+    report: Report,
     leaves: list[Array],
     cuts: Cuts,
     sums: Array,
@@ -267,12 +280,20 @@ def _series(
         system = dynamics.system([leaf[epoch if len(leaf) > 1 else 0] for leaf in leaves])
         circuit_state, env_state = dynamics.states.unpack(end_values)
         by_name = sample(system, dynamics.terms.unpack(means), circuit_state, env_state, finite_steps < end)
-        return by_name if record is None else {name: by_name[name] for name in record}
+        by_name = _as_reported(by_name, report)
+        return by_name if report.record is None else {name: by_name[name] for name in report.record}
 
     means = cuts.samples.totals(sums) / cuts.samples.lengths[:, None].astype(dynamics.dtype)
     samples = jax.vmap(of_sample)(cuts.sample_epochs, means, values[cuts.samples.last_windows], cuts.sample_ends)
     built_in, observed = _separated(dynamics, samples)
     return Series(step=cuts.sample_ends, observed=observed, **built_in)
+
+
+def _as_reported(by_quantity: dict[str, Array], report: Report) -> dict[str, Array]:
+    """An isotropic matrix has the angle NaN. Every direction is a main one of it, so 0 serves where NaN must not."""
+    if not report.avoids_nan or "learned_angle" not in by_quantity:
+        return by_quantity
+    return by_quantity | {"learned_angle": jnp.nan_to_num(by_quantity["learned_angle"])}
 
 
 def _separated(dynamics: Dynamics, by_quantity: dict[str, Array]) -> tuple[dict[str, Any], dict[str, Array] | None]:

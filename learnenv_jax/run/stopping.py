@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -26,11 +26,27 @@ class Stretch(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What `advance` gave for some windows, each as [window][lane]."""
+    """What a round gave.
 
-    states: np.ndarray
-    sums: np.ndarray
-    finite_steps: np.ndarray
+    Attributes:
+        states, sums: [window][lane][row].
+        finite_steps: [lane], over all the windows.
+    """
+
+    states: Any
+    sums: Any
+    finite_steps: Any
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Progress"]) -> "Progress":
+        """From those of consecutive lanes."""
+        if len(parts) == 1:
+            return parts[0]
+        states, sums, finite_steps = zip(*parts, strict=True)
+        return cls(np.concatenate(states, axis=1), np.concatenate(sums, axis=1), np.concatenate(finite_steps))
+
+    def of_the_first(self, num_lanes: int) -> "Progress":
+        return Progress(self.states[:, :num_lanes], self.sums[:, :num_lanes], self.finite_steps[:num_lanes])
 
 
 def saved_as(key: str) -> Any:
@@ -57,8 +73,8 @@ class Stopping(abc.ABC):
         finite_steps: [lane], how many steps were taken before any divergence.
     """
 
-    # Whether spare lanes are filled with replicas, so that no device is too wide.
-    adds_replicas: ClassVar[bool] = False
+    # The runs, each with noise of its own, as which a trajectory begins.
+    first_replicas: ClassVar[int] = 1
 
     first: int = saved_as("first")
     stop: int = saved_as("stop")
@@ -102,7 +118,7 @@ class Stopping(abc.ABC):
 
     def move_on(self, windows: Windows, progress: Progress) -> None:
         """The part of `absorb` that every rule shares."""
-        self.finite_steps += progress.finite_steps.sum(axis=0)
+        self.finite_steps += progress.finite_steps
         self.state = progress.states[-1].copy()
         self.position = int(windows.end[-1])
 

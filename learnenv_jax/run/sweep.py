@@ -21,7 +21,9 @@ from .fixed_length import FixedLength
 from .migration import old_probes, series_from_sample_sums, sweep_from_format_2
 from .request import Request
 from .resources import Resources
-from .runner import TileRunner
+from .runners.base import Runner
+from .runners.on_cores import CoreRunner
+from .runners.on_devices import DeviceRunner
 from .stopping import Stopping
 from .timeline import Lengths
 from .tolerance import ToTolerance
@@ -119,14 +121,17 @@ def run_request(request: Request, resources: Resources) -> xr.Dataset:
     def own_share(num_lanes: int) -> int:
         return ceil_div(num_lanes, processes.size)
 
-    widest = max(own_share(job.num_trajectories * job.lanes_per_trajectory) for job in jobs)
-    devices, reason = place(resources.device, widest, request.dtype, fills=rule.adds_replicas)
+    widest = max(job.num_trajectories * job.lanes_per_trajectory for job in jobs) * rule.first_replicas
+    devices, reason = place(resources, own_share(widest), request.dtype)
     with open_checkpoint(request, resources) as checkpoint:
-        runners = []
+        runners: list[Runner] = []
         for job in jobs:
             num_lanes = own_share(rule.lanes_needed(job, devices[0].platform))
-            lanes_per_key = 1 if rule.adds_replicas else min(num_lanes, job.lanes_per_key)
-            runners.append(TileRunner(job, resources, devices, num_lanes, lanes_per_key))
+            if devices[0].platform == "cpu" and len(devices) == 1:
+                lanes_per_key = min(num_lanes, job.lanes_per_key) if rule.first_replicas == 1 else 1
+                runners.append(CoreRunner(job, resources, devices, num_lanes, lanes_per_key))
+            else:
+                runners.append(DeviceRunner(job, resources, devices, num_lanes))
         if checkpoint is not None:
             checkpoint.old_probes = lambda: np.concatenate(list(map(old_probes, jobs, runners)))
             checkpoint.from_format_2 = functools.partial(sweep_from_format_2, jobs=jobs)
@@ -136,8 +141,12 @@ def run_request(request: Request, resources: Resources) -> xr.Dataset:
 
     tables = dict(zip(request.jobs, driver.tables, strict=True))
     data = as_dataset(request.axes, tables, {job.label: job.regulator_names() for job in jobs})
-    engines = ", ".join(sorted(set().union(*driver.engines)))
-    where = {"engine": engines, "device": devices[0].device_kind, "device_reason": reason}
+    where = {
+        "engine": ", ".join(sorted(set().union(*driver.engines))),
+        "kernel": ", ".join(sorted(set().union(*driver.kernels))),
+        "device": devices[0].device_kind,
+        "device_reason": reason,
+    }
     data = with_attributes(data, request.attributes() | where)
     if request.ceiling:
         from ..theory import control  # SciPy is slow to import.

@@ -11,8 +11,6 @@ from ..integers import ceil_div
 from ..statistics.uncertainty import BATCHES
 from ..system import System
 
-# A sweep's windows end on multiples of this, so its sums do not depend on where it paused.
-MAX_WINDOW = 2**14
 PAPER_STEPS, PAPER_AVERAGED = 5 * 10**7, 10**7
 DEFAULT_CAP, MIN_CAP = 2 * 10**8, 1000
 MAX_STEPS = 10**12
@@ -43,10 +41,20 @@ class Windows(NamedTuple):
     def end(self) -> np.ndarray:
         return self.start + self.length
 
+    @property
+    def is_measured(self) -> np.ndarray:
+        return (self.batch >= 0) | (self.sample >= 0)
+
     def table(self) -> np.ndarray:
         """As `advance` takes them."""
-        is_measured = (self.batch >= 0) | (self.sample >= 0)
-        return np.stack([self.length, self.epoch, is_measured], axis=1).astype(np.int32)
+        return np.stack([self.length, self.epoch, self.is_measured], axis=1).astype(np.int32)
+
+    def with_burn_in_joined(self) -> "Windows":
+        """These windows of one epoch, with those that are not measured as a single one."""
+        first_kept = max(np.count_nonzero(~self.is_measured) - 1, 0)
+        kept = Windows(*(column[first_kept:] for column in self))
+        start = np.append(self.start[0], kept.start[1:])
+        return kept._replace(start=start, length=kept.end - start)
 
 
 class Timeline:
@@ -95,14 +103,17 @@ class Timeline:
         cuts = np.concatenate([[0], self.batch_edges.ravel(), self.phase_starts, self.sample_ends])
         return self._between(np.sort(cuts))
 
-    def next_windows(self, position: int, count: int) -> Windows:
-        """Up to `count` windows within one epoch, none of them empty or longer than `MAX_WINDOW`."""
+    def next_windows(self, position: int, count: int, longest: int) -> Windows:
+        """Up to `count` windows within one epoch, none of them empty.
+
+        They end on every multiple of `longest`, so a sweep's sums do not depend on where it paused.
+        """
 
         def next_of(cuts: np.ndarray) -> np.ndarray:
             return cuts[np.searchsorted(cuts, position, "right") :][:count]
 
         epoch = np.searchsorted(self.ends, position, "right")
-        regular = (position // MAX_WINDOW + 1 + np.arange(count)) * MAX_WINDOW
+        regular = (position // longest + 1 + np.arange(count)) * longest
         candidates = [regular, self.batch_edges[epoch], next_of(self.phase_starts), next_of(self.sample_ends)]
         # Merging sorted arrays in this way is many times faster than np.unique.
         merged = np.sort(np.concatenate(candidates), kind="stable")

@@ -52,7 +52,7 @@ class ToTolerance(Stopping):
         status, num_replicas, steps_used, min_finite_steps, drift, slow_variable: [epoch][trajectory], likewise.
     """
 
-    adds_replicas = True
+    first_replicas = CHAINS
 
     capacity: int = saved_as("room")
     epoch: int = saved_as("epoch")

@@ -9,22 +9,20 @@ import jax
 import numpy as np
 import pytest
 from jax.experimental import topologies
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import learnenv_jax as le
 from benchmarks.gpu_code import TARGETS, assemble_for, instructions_a_step, loop_of, ptx_of
-from learnenv_jax.backends import choice, cuda, llvm_ops
+from learnenv_jax.backends import cuda, llvm_ops
 from learnenv_jax.backends.llvm_text import Writer
 from learnenv_jax.compiler.program import COMPARISONS, FUNCTIONS, Op, Program, UnsupportedError
-from learnenv_jax.integers import ceil_div
 from learnenv_jax.tracing import QUICK_OPTIONS
 
-from ..cases import CASES, ensemble, lowering_for
+from ..cases import CASES, ensemble
 from ..helpers import ENV, FIVE
 
 # Compute capability, multiprocessors, and the threads that each holds.
-CARDS = {"T4": (7, 5, 40, 1024), "A100": (8, 0, 108, 2048), "RTX 4090": (8, 9, 128, 1536), "H100": (9, 0, 132, 2048)}
-KINDS = {"A100": "NVIDIA A100-SXM4-40GB", "RTX 4090": "NVIDIA GeForce RTX 4090", "H100": "NVIDIA H100 80GB HBM3"}
+CARDS = {"T4": (7, 5, 40, 1024), "A100": (8, 0, 108, 2048), "H100": (9, 0, 132, 2048)}
 WIDE = le.LearningCircuit(le.ring(25))
 LARGE = {"25 regulators": (WIDE, ENV), "25 regulators, molecules": (WIDE.replace(copies=100.0), ENV)}
 LANES = 2 * 70
@@ -43,11 +41,13 @@ def test_ptxas_takes_every_model_without_spills(name):
     assert max(binary.spilled_bytes for binary in binaries) <= allowed
 
 
-def test_ptxas_keeps_five_regulators_small():
-    loop = loop_of(FIVE, ENV)
+@pytest.mark.parametrize(("corrected", "max_own", "max_shared"), [(True, 250, 175), (False, 200, 125)])
+def test_ptxas_keeps_five_regulators_small(corrected, max_own, max_shared):
+    loop = loop_of(FIVE, ENV, corrected=corrected)
     binaries = for_every_target(ptx_of(loop))
     assert max(binary.registers for binary in binaries) <= 96
-    assert all(100 < instructions_a_step(loop, binary) <= 250 for binary in binaries[1:])
+    for own, shared in (instructions_a_step(loop, binary) for binary in binaries[1:]):
+        assert 80 < shared <= max_shared and shared < own <= max_own
 
 
 def test_ptxas_takes_every_operation_in_every_type():
@@ -107,19 +107,32 @@ def two_of(card):
     return topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x2").devices
 
 
-def compiled_for(devices, function, **options):
+def compiled_for(devices, function, by_shard_map=False, axis_type=AxisType.Auto, **options):
     """The text of XLA's finished module for a function of a key a lane."""
-    sharding = NamedSharding(Mesh(devices, ("lanes",)), PartitionSpec("lanes"))
-    if len(devices) > 1:
+    sharding = NamedSharding(Mesh(devices, ("lanes",), (axis_type,)), PartitionSpec("lanes"))
+    if by_shard_map:
         function = jax.shard_map(function, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec)
     keys = jax.ShapeDtypeStruct((LANES, 2), np.uint32, sharding=sharding)
     return jax.jit(function, **options).lower(keys).compile().as_text()
 
 
 def kernels_in(text):
-    """XLA takes any text for PTX, so what it will hand to the driver is read back."""
-    escaped = {*re.findall(r'kernel_data = "(.*?)", kernel_type', text)}
-    return [re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), ptx) for ptx in escaped]
+    return {*re.findall(r'custom_call_target="(learnenv_\w+)"', text)}
+
+
+@pytest.fixture
+def ptx_by_target(monkeypatch):
+    """XLA never sees the PTX, so what the launcher will hand to the driver is noted."""
+    noted, register = {}, cuda.launcher.register
+
+    def noting(ptx):
+        noted[register(ptx)] = ptx
+        return register(ptx)
+
+    monkeypatch.setattr(cuda.launcher, "register", noting)
+    cuda.target.cache_clear()
+    jax.clear_caches()
+    return noted
 
 
 CALLS = [
@@ -131,42 +144,20 @@ CALLS = [
 
 
 @pytest.mark.parametrize(("card", "name", "derivative", "dtype", "count"), CALLS)
-def test_xla_compiles_the_whole_call(card, name, derivative, dtype, count):
+def test_xla_compiles_the_whole_call(card, name, derivative, dtype, count, ptx_by_target):
     with jax.enable_x64(dtype == "float64"):
         kernels = kernels_in(compiled_for(two_of(card)[:1], ensemble(name, derivative, dtype=dtype)))
     assert len(kernels) == count
-    for ptx in kernels:
-        assert f".entry {cuda.NAME}(" in ptx and assemble_for("sm_{}{}".format(*CARDS[card]), ptx).registers
+    for ptx in map(ptx_by_target.get, kernels):
+        assert f".entry {cuda.thread.NAME}(" in ptx and assemble_for("sm_{}{}".format(*CARDS[card]), ptx).registers
 
 
-def test_xla_gives_each_of_two_cards_half_of_the_lanes():
-    text = compiled_for(two_of("T4"), ensemble("allosteric"), compiler_options=QUICK_OPTIONS)
-    assert f"grid_x = {ceil_div(LANES // 2, cuda.BLOCK)} : i32" in text and "all-gather" not in text
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize(
-    ("card", "name"),
-    [("RTX 4090", "SEPI, recorded"), ("H100", "Hill, switching")]
-    + [pytest.param("A100", name, marks=pytest.mark.full) for name in CASES],
-)
-def test_xla_compiles_triton_and_lives(card, name):
-    with choice.only("triton"), lowering_for("cuda", KINDS[card]):
-        text = compiled_for(two_of(card)[:1], ensemble(name))
-    assert "triton" in text and "mosaic" not in text
+@pytest.mark.parametrize("how", [{"by_shard_map": True}, {}, {"axis_type": AxisType.Explicit}])
+def test_xla_gives_each_of_two_cards_half_of_the_lanes(how):
+    text = compiled_for(two_of("T4"), ensemble("allosteric"), compiler_options=QUICK_OPTIONS, **how)
+    assert re.findall(r"= \(f32\[(\d+),.* custom-call\(.*learnenv_", text) == [str(LANES // 2)]
+    assert "all-gather" not in text
 
 
 def test_xla_compiles_the_scan():
     assert not kernels_in(compiled_for(two_of("T4")[:1], ensemble("allosteric", engine="scan")))
-
-
-@pytest.mark.usefixtures("new_loops")
-def test_xla_refuses_a_launch_without_a_grid(monkeypatch):
-    real = jax.ffi.ffi_call
-
-    def without_grid(*spec):
-        return lambda *operands, grid_x, **others: real(*spec)(*operands, **others)
-
-    monkeypatch.setattr(jax.ffi, "ffi_call", without_grid)
-    with pytest.raises(jax.errors.JaxRuntimeError, match="grid_x"):
-        compiled_for(two_of("T4")[:1], ensemble("allosteric"))

@@ -1,15 +1,18 @@
 """The CUDA kernel's own code, run on the host. `.ci/cuda` compiles it for real cards."""
 
+import ctypes
 import functools
 
 import jax
 import jax.numpy as jnp
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 
 import learnenv_jax as le
 from benchmarks.gpu_code import loop_of
 from learnenv_jax.backends import choice, cuda, scan
+from learnenv_jax.backends.cpu import host
 from learnenv_jax.backends.interface import Launch, Recording
 from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
 from learnenv_jax.compiler.program import UnsupportedError
@@ -87,6 +90,28 @@ def test_a_ragged_launch_matches_the_scan(name, dtype, card):
         actual, expected = on_both(lambda run, launch: run(loop, launch), launch)
     assert np.isfinite(expected.sums).all() and (actual.finite_steps == launch.windows[:, 0]).all()
     assert_close(loop, actual, expected, 5e-4 if dtype == "float32" else 1e-5)
+
+
+def test_a_warp_with_one_key_and_clock_passes_its_noise_round(card):
+    """The first warp shares, the second has one odd key, and the last shares among its seven threads."""
+    loop = loop_of(*CASES["learning"])
+    launch = random_launch(loop, 4, [[1, 0, 1], [41, 1, 0], [259, 0, 1]])
+    keys = launch.key[:1].repeat(RAGGED, axis=0)
+    keys[40] += 1
+    launch = launch._replace(key=keys, clock=np.array([[2**32 - 100, 3]], np.uint32))
+    assert_close(loop, *on_both(lambda run, launch: run(loop, launch), launch), 5e-4)
+
+
+def test_the_launcher_names_the_drivers_error(monkeypatch):
+    """It is called on the CPU here, with a driver that has no context."""
+    failing = ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 201)
+    table = (ctypes.c_void_p * 4)(*[ctypes.cast(failing, ctypes.c_void_p)] * 4)
+    llvm.add_symbol("driver_without_a_context", ctypes.addressof(table))
+    monkeypatch.setattr(cuda.launcher, "DRIVER_TABLE", "driver_without_a_context")
+    monkeypatch.setattr(cuda, "target", lambda *_: host.register(cuda.launcher.module("any PTX")))
+    loop = loop_of(*CASES["learning"])
+    with pytest.raises(jax.errors.JaxRuntimeError, match="the CUDA driver's cuCtxGetDevice gave error 201"):
+        jax.block_until_ready(cuda.run(loop, random_launch(loop, 0, [[1, 0, 1]])))
 
 
 def test_spare_lanes_and_windows_are_left_alone_and_the_recording_runs_out(card):

@@ -1,6 +1,8 @@
 """The choice of a back end, and the Pallas kernel interpreted and lowered: there is no accelerator in the tests."""
 
 import functools
+import re
+import sys
 from typing import NamedTuple
 
 import jax
@@ -9,7 +11,8 @@ import pytest
 
 import learnenv_jax as le
 from benchmarks.gpu_code import loop_of
-from learnenv_jax.backends import choice, cuda, llvm_ops, pallas, scan, trial
+from learnenv_jax import tracing
+from learnenv_jax.backends import choice, llvm_ops, pallas, scan, trial
 from learnenv_jax.engine import dynamics
 
 from ..cases import CASES, ensemble, lowering_for
@@ -31,11 +34,11 @@ def quick_for(quick, platforms):
 
 def run_with(monkeypatch, run):
     dynamics._cache.clear()
-    monkeypatch.setattr(choice, "_examine", lambda loop, platform: ("stand-in", ""))
+    monkeypatch.setattr(choice, "_examine", lambda loop, platform: ("triton", ""))
     monkeypatch.setattr(choice, "backend", lambda name, platform: choice.Backend(name, run))
 
 
-@quick_for([("allosteric", "cuda"), ("SEPI, recorded", "tpu")], ("cuda", "tpu"))
+@quick_for([("allosteric", "rocm"), ("SEPI, recorded", "tpu")], ("rocm", "tpu"))
 def test_interpreted_kernel_agrees_with_the_cpus(name, platform, monkeypatch):
     options = {"steps": 90, "burn_in": 45, "realizations": 35}
     if name == "learning":
@@ -51,10 +54,8 @@ def test_interpreted_kernel_agrees_with_the_cpus(name, platform, monkeypatch):
         np.testing.assert_allclose(actual.dcip_dkappa, expected.dcip_dkappa, rtol=2e-2)
 
 
-def lowered(platform, function, kernel=None, monkeypatch=None):
+def lowered(platform, function):
     """For a device that is not here."""
-    if kernel:
-        monkeypatch.setattr(choice, "kernel_names", lambda *_: [kernel])
     with lowering_for(platform, KINDS[platform]):
         return jax.jit(function).trace(jax.random.split(KEY, 70)).lower(lowering_platforms=(platform,)).as_text()
 
@@ -65,14 +66,24 @@ def test_pallas_lowers(name, platform):
     assert {"rocm": "xla.gpu.triton", "tpu": "tpu_custom_call"}[platform] in text and "mosaic_gpu" not in text
 
 
-def test_only_nvidia_gets_its_inline_assembly(monkeypatch):
-    texts = [lowered(platform, ensemble("allosteric"), "triton", monkeypatch) for platform in ("cuda", "rocm")]
-    assert ["div.approx" in text for text in texts] == [True, False]
+def test_nvidia_gets_the_launcher_and_no_target_of_xlas_own():
+    targets = re.findall(r"custom_call @\"?([\w$.]+)", lowered("cuda", ensemble("learning")))
+    assert len(targets) == 1 and targets[0].startswith("learnenv_")
 
 
-def test_nvidia_gets_ptx_first():
-    text = lowered("cuda", ensemble("allosteric"))
-    assert cuda.TARGET in text and ".target sm_60" in text and "triton" not in text
+@pytest.mark.parametrize("how", ["shard_map", "automatic", pytest.param("explicit", marks=pytest.mark.full)])
+@pytest.mark.parametrize("platform", ["tpu", pytest.param("rocm", marks=pytest.mark.full)])
+def test_sharded_runs_lower_for_several_chips(platform, how):
+    device = jax.sharding.AbstractDevice(KINDS[platform], 1 if platform == "tpu" else None, platform)
+    axis_type = jax.sharding.AxisType.Explicit if how == "explicit" else jax.sharding.AxisType.Auto
+    mesh = jax.sharding.AbstractMesh((4,), ("lanes",), (axis_type,), abstract_device=device)
+    spec, function = jax.sharding.PartitionSpec("lanes"), ensemble("allosteric")
+    if how == "shard_map":
+        function = jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec)
+    keys = jax.ShapeDtypeStruct((4 * 70, 2), np.uint32, sharding=jax.sharding.NamedSharding(mesh, spec))
+    text = jax.jit(function).trace(keys).lower(lowering_platforms=(platform,)).as_text()
+    assert {"rocm": "xla.gpu.triton", "tpu": "tpu_custom_call"}[platform] in text
+    assert "manual_computation" in text and "tensor<70x" in text
 
 
 @pytest.mark.full
@@ -91,6 +102,7 @@ def test_scan_as_set_up_for_accelerators_agrees(monkeypatch):
 class Card(NamedTuple):
     device_kind: str
     compute_capability: str = "inf"
+    platform: str = "gpu"
 
 
 K80, T4, A100, H100 = Card("K80", "3.7"), Card("T4", "7.5"), Card("A100", "8.0"), Card("H100", "9.0")
@@ -100,12 +112,11 @@ K80, T4, A100, H100 = Card("K80", "3.7"), Card("T4", "7.5"), Card("A100", "8.0")
     ("platform", "devices", "failing", "chosen", "tried", "reason"),
     [
         ("cuda", [T4, T4], [], "ptx", 1, ""),
-        ("cuda", [A100], ["cuda"], "triton", 2, ""),
-        ("cuda", [A100], ["cuda", "pallas"], "scan", 2, "ptx: broken; triton: broken"),
         ("cuda", [T4], ["cuda"], "scan", 1, "ptx: broken"),
         ("cuda", [K80], [], "scan", 0, "there is none for K80"),
         ("cuda", [A100, H100], [], "ptx", 2, ""),
-        ("cuda", [A100, T4], ["cuda"], "scan", 2, "ptx: broken; triton: the T4 is too old for it"),
+        ("cuda", [A100, K80], [], "scan", 1, "ptx: the K80 is too old for it"),
+        ("rocm", [Card("gfx942")], ["pallas"], "scan", 1, "triton: broken"),
         ("tpu", [Card("TPU v3")], [], "scan", 0, "tpu: a TPU v3 has too little scalar memory for a recorded demand"),
         ("tpu", [Card("TPU v4")], [], "tpu", 1, ""),
     ],
@@ -122,8 +133,18 @@ def test_kernels_are_tried_in_order_on_each_kind(platform, devices, failing, cho
 
     monkeypatch.setattr(jax, "local_devices", lambda backend: devices)
     monkeypatch.setattr(trial, "outcome", outcome)
-    monkeypatch.setattr(trial, "by_definition", lambda loop: np.ones((trial.LANES, 1)))
+    monkeypatch.setattr(trial, "by_definition", lambda loop, device=None: np.ones((trial.LANES, 1)))
     assert choice._examine(loop, platform) == (chosen, reason) and len(trials) == tried
+
+
+def test_a_model_that_fails_on_the_card_gets_the_blame(monkeypatch):
+    def outcome(loop, run, form_of, device):
+        if device is T4:
+            raise RuntimeError("cuSolver is missing")
+
+    monkeypatch.setattr(trial, "outcome", outcome)
+    reason = choice.objection("ptx", loop_of(le.SEPI(), ENV), "cuda", T4)
+    assert reason == "the model's own code fails on the T4, with the scan too: cuSolver is missing"
 
 
 def test_a_small_tpu_keeps_the_kernel_for_a_simulated_demand(monkeypatch):
@@ -133,10 +154,19 @@ def test_a_small_tpu_keeps_the_kernel_for_a_simulated_demand(monkeypatch):
 
 def test_auto_falls_back_when_the_kernels_fail_to_compile(monkeypatch):
     monkeypatch.setattr(choice, "kernel_names", lambda *_: ["ptx", "triton"])  # A CPU can compile neither.
-    with pytest.warns(le.EngineWarning, match="ptx: .*xla.gpu.ptx.*; triton: .*interpret"):
-        assert le.sweep(le.SEPI(), ENV, steps=100).engine == "scan"
+    with pytest.warns(le.EngineWarning, match="ptx: .*learnenv_.*; triton: .*interpret") as caught:
+        first, second = (le.sweep(le.SEPI(), ENV, steps=100) for _ in range(2))
+    assert first.engine == second.kernel == "scan"
+    assert sum(warning.category is le.EngineWarning for warning in caught) == 1
     with pytest.raises(le.InputError, match="engine='kernel' cannot run here"):
         le.sweep(le.SEPI(), ENV, steps=100, engine="kernel")
+
+
+def test_hints_that_jax_has_dropped_are_left_out(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    monkeypatch.setitem(tracing.QUICK_OPTIONS, "xla_cpu_no_longer_an_option", False)
+    by_kernel, by_scan = (le.sweep(le.SEPI(), ENV, steps=100, engine=engine) for engine in ("kernel", "scan"))
+    np.testing.assert_allclose(by_kernel.cip, by_scan.cip, rtol=1e-4)
 
 
 def test_auto_falls_back_when_the_kernel_disagrees(monkeypatch):

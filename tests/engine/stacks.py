@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import learnenv_jax as le
 
@@ -81,7 +81,7 @@ def mapped(mapper, points=True, streams=False):
             def member(index):
                 return f(x * jnp.asarray(FACTORS)[index] if points else x, stream + index if streams else stream)
 
-            return WEIGHTS @ mapper(member)(jnp.arange(2))
+            return jnp.sum(WEIGHTS * mapper(member)(jnp.arange(2)))
 
         return whole
 
@@ -92,6 +92,12 @@ def sharded(f, **options):
     mesh = jax.sharding.Mesh(jax.devices(), ("members",))
     spec = PartitionSpec("members")
     return jax.shard_map(lambda index: f(index[0])[None], mesh=mesh, in_specs=spec, out_specs=spec, **options)
+
+
+def over_a_sharded_input(f, axis_type):
+    """`vmap` under `jit`, over members that lie on different devices."""
+    mesh = jax.make_mesh((2,), ("members",), axis_types=(axis_type,))
+    return lambda indices: jax.jit(jax.vmap(f))(jax.device_put(indices, NamedSharding(mesh, PartitionSpec("members"))))
 
 
 def direction(x):
@@ -135,6 +141,8 @@ DERIVATIVES = {
 SHARDED = {
     "shard_map": mapped(sharded, streams=True),
     "unchecked shard_map": mapped(functools.partial(sharded, check_vma=False)),
+    "automatic mesh": mapped(functools.partial(over_a_sharded_input, axis_type=AxisType.Auto), streams=True),
+    "explicit mesh": mapped(functools.partial(over_a_sharded_input, axis_type=AxisType.Explicit), streams=True),
 }
 TRANSFORMS = {
     **DERIVATIVES,
@@ -149,6 +157,13 @@ TRANSFORMS = {
     "scan": mapped(lambda f: lambda xs: lax.scan(lambda carry, x: (carry, f(x)), 0, xs)[1]),
     "pmap": mapped(jax.pmap),
 }
+ALWAYS_CHECKED = [
+    ["vmap", "grad", "jit"],
+    ["unchecked shard_map"],
+    ["pmap"],
+    ["shard_map", "grad"],
+    ["explicit mesh", "grad"],
+]
 
 
 def check(names, engine, size):
@@ -167,7 +182,7 @@ def check(names, engine, size):
 def main(seed, count):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("error", le.StatusWarning)
-    for names in (["vmap", "grad", "jit"], ["unchecked shard_map"], ["pmap"], ["shard_map", "grad"]):
+    for names in ALWAYS_CHECKED:
         check(names, "kernel", 2)
     choices = random.Random(seed)
     while count:

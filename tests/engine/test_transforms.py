@@ -8,6 +8,7 @@ import pytest
 import learnenv_jax as le
 
 from ..helpers import DATA, ENV, FIVE, KEY, command, finish, normals
+from .stacks import ALWAYS_CHECKED
 
 pytestmark = pytest.mark.short_runs
 
@@ -17,7 +18,29 @@ def test_random_stacks_of_transforms_agree_with_python_loops(seed, count):
     with command(
         seed, count, folder=DATA.parents[1], prefix=("-m", "tests.engine.stacks"), JAX_NUM_CPU_DEVICES="2"
     ) as run:
-        assert len(finish(run, patience=900)[0].splitlines()) == 4 + count
+        assert len(finish(run, patience=900)[0].splitlines()) == len(ALWAYS_CHECKED) + count
+
+
+@pytest.mark.parametrize(
+    "cases",
+    [["values"], pytest.param(["one axis", "nested", "series", "forward", "shared adjoint"], marks=pytest.mark.full)],
+)
+def test_each_device_of_a_mesh_runs_only_its_share(cases):
+    with command(*cases, folder=DATA.parents[1], prefix=("-m", "tests.engine.sharded"), JAX_NUM_CPU_DEVICES="4") as run:
+        assert finish(run, patience=600)[0].splitlines() == cases
+
+
+def test_a_sound_run_passes_jaxs_search_for_nan():
+    def run(tau):
+        return le.simulate(le.SEPI(tau), ENV, KEY, 500, record_every=100)
+
+    taus = np.float32([2, 3])
+    with jax.debug_nans():
+        runs, slope = jax.jit(jax.vmap(run))(taus), jax.grad(lambda tau: run(tau).cip)(taus[1])
+        with pytest.raises(FloatingPointError):
+            run(1e-9)
+    assert (runs.learned_angle == 0).all() and np.isnan(run(taus[1]).learned_angle)
+    assert runs.cip[1] == pytest.approx(float(run(taus[1]).cip), rel=1e-5) and slope < 0
 
 
 def test_gradient_of_an_ensemble_mean_is_the_sweeps():

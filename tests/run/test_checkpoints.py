@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run import runner
 from learnenv_jax.run.checkpoint import read_checkpoint
 from learnenv_jax.run.fixed_length import FixedLength
+from learnenv_jax.run.runners import on_cores
 
 from ..cases import Tracker
 from ..helpers import DATA, ENV, FIVE, command, finish, wait_for_save
@@ -40,7 +40,7 @@ def interrupt(monkeypatch, after):
 @pytest.mark.parametrize("after", [0, 2, 5, 8])
 def test_resuming_anywhere_is_bit_for_bit(after, tmp_path, monkeypatch):
     wanted = small()
-    monkeypatch.setattr(runner, "_lanes_a_core", lambda loop: 1)
+    monkeypatch.setattr(on_cores, "_lanes_a_core", lambda operations: 1)
     interrupt(monkeypatch, after)
     with pytest.raises(KeyboardInterrupt):
         small(checkpoint=tmp_path / "run")

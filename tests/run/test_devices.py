@@ -10,14 +10,21 @@ import pytest
 
 import learnenv_jax as le
 from learnenv_jax.cli import main
-from learnenv_jax.run.devices import MIN_ACCELERATOR_LANES, place
+from learnenv_jax.machine import core_count
+from learnenv_jax.run import devices
+from learnenv_jax.run.devices import lanes_to_match
+from learnenv_jax.run.resources import Resources
 
 from ..helpers import ENV, command, finish
 
 pytestmark = pytest.mark.short_runs
 
 SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
-WIDE = MIN_ACCELERATOR_LANES
+WIDE = lanes_to_match(4)
+
+
+def place(device, lanes, dtype, threads=4):
+    return devices.place(Resources(device=device, threads=threads), lanes, dtype)
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,9 +40,9 @@ CPU, TPU, CARDS = Device("cpu", "cpu"), Device("tpu", "TPU v4"), [Device("gpu", 
 
 @pytest.fixture
 def machine(monkeypatch):
-    def having(*devices):
+    def having(*present):
         def local_devices(backend=None):
-            if not (found := [one for one in devices if one.platform == (backend or devices[0].platform)]):
+            if not (found := [one for one in present if one.platform == (backend or present[0].platform)]):
                 raise RuntimeError(f"Unknown backend {backend}")
             return found
 
@@ -48,15 +55,16 @@ def machine(monkeypatch):
     ("here", "device", "lanes", "options", "wanted", "reason"),
     [
         ([CPU], None, 10**6, {}, [CPU], "no accelerator"),
-        ([*CARDS, CPU], None, WIDE - 1, {}, [CPU], "511 lane.*Tesla T4 nearly idle.*512.*tolerance="),
-        ([*CARDS, CPU], None, WIDE, {}, CARDS, "enough"),
-        ([*CARDS, CPU], None, 1, {"fills": True}, CARDS, "replicas"),
+        ([*CARDS, CPU], None, WIDE - 1, {}, [CPU], f"Tesla T4 needs {WIDE:,} lanes to match 4 core.* has {WIDE - 1:,}"),
+        ([*CARDS, CPU], None, WIDE, {}, CARDS, f"has {WIDE:,}"),
+        ([*CARDS, CPU], None, WIDE, {"threads": 64}, [CPU], "to match 64 core"),
+        ([*CARDS, CPU], None, WIDE // 4, {"threads": 1}, CARDS, "to match 1 core"),
         (CARDS, None, 1, {}, CARDS, "leave the CPU out, though"),
         ([TPU, CPU], None, WIDE, {"dtype": DOUBLE}, [CPU], "no float64"),
         ([*CARDS, CPU], "cpu", WIDE, {}, [CPU], "asked for$"),
-        ([*CARDS, CPU], "GPU", 40, {}, CARDS, "asked for, though 40 lane.*tolerance="),
+        ([*CARDS, CPU], "GPU", 40, {}, CARDS, "asked for, though .* has 40"),
         ([*CARDS, CPU], "cuda:1", WIDE, {}, CARDS[1:], "asked for$"),
-        ([*CARDS, CPU], CARDS[1], 1, {"fills": True}, CARDS[1:], "asked for$"),
+        ([*CARDS, CPU], CARDS[1], WIDE, {}, CARDS[1:], "asked for$"),
         ([*CARDS, CPU], tuple(CARDS[::-1]), WIDE, {}, CARDS[::-1], "asked for$"),
     ],
 )
@@ -92,31 +100,36 @@ def test_float64_on_a_tpu_is_refused(here, device, machine):
         place(device, WIDE, DOUBLE)
 
 
-def test_a_narrow_sweep_leaves_the_card_alone_and_says_why(machine):
+def test_narrow_jobs_leave_the_card_alone_and_say_why(machine):
     machine(*CARDS, jax.devices()[0])
-    data = le.sweep(le.SEPI(), ENV, steps=100)
-    assert data.device == "cpu" and "Tesla T4" in data.device_reason
+    data = le.sweep(le.SEPI(), ENV, {"gamma": np.linspace(0.01, 0.1, 40)}, steps=100)
+    assert (data.device, data.kernel) == ("cpu", "LLVM") and re.search("Tesla T4 .* has 40$", data.device_reason)
+    precise = le.sweep(le.SEPI(tau=0.1), ENV, tolerance=0.1)
+    assert precise.device == "cpu" and precise.device_reason.endswith("has 8")
+    tuned = le.fit(lambda run: run.cip, le.SEPI(), ENV, "tau", iterations=1, steps=100, realizations=3)
+    assert tuned.data.descent_device == "cpu" and tuned.data.descent_device_reason.endswith("has 3")
 
 
 def test_info_names_the_cards_kernels_and_the_rule(machine, capsys):
     machine(*CARDS, CPU)
     assert main(["info"]) == 0
     output = capsys.readouterr().out
-    assert all(words in output for words in ("2 x Tesla T4", "PTX, or else scan", "cuda 12090", "from 512 lanes"))
+    rule = f"from {lanes_to_match(core_count()):,} lanes"
+    assert all(words in output for words in ("2 x Tesla T4", "PTX, or else scan", "cuda 12090", rule))
 
 
 ON_THE_SECOND = """
 import jax, learnenv_jax as le
-from learnenv_jax.run import runner
+from learnenv_jax.run.runners import on_cores, on_devices
 
-compiled, used = runner._compiled, set()
+compiled, used = on_cores.compiled_advance, set()
 def watched(*args):
     def call(*operands):
         results = compiled(*args)(*operands)
         used.update(results[0].devices())
         return results
     return call
-runner._compiled = watched
+on_cores.compiled_advance = on_devices.compiled_advance = watched
 
 models, (first, second) = (le.SEPI(), le.OrnsteinUhlenbeck()), jax.devices()
 with jax.default_device(second):

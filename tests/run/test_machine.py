@@ -13,6 +13,7 @@ import pytest
 
 import learnenv_jax as le
 from learnenv_jax import machine
+from learnenv_jax.backends import ffi
 from learnenv_jax.backends.cpu import handler
 from learnenv_jax.backends.cpu.tile import Tile
 
@@ -122,9 +123,10 @@ def test_on_windows_the_kernel_calls_nothing_but_the_stack_probe(faded):
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_the_handler_reads_xlas_structures_where_its_header_puts_them():
     frame = {"args": "args.args", "rets": "rets.rets"}
-    places = [("CallFrame", frame.get(name, name), word) for name, word in handler.FRAME.items()]
-    places += [("Api", f"XLA_FFI_{name}", word) for name, word in handler.API.items()]
-    places += [("Buffer", "data", handler.BUFFER_DATA), ("Metadata_Extension", "metadata", handler.METADATA)]
+    places = [("CallFrame", frame.get(name, name), word) for name, word in ffi.FRAME.items()]
+    places += [("Api", f"XLA_FFI_{name}", word) for name, word in ffi.API.items()]
+    places += [("Buffer", "data", ffi.BUFFER_DATA), ("Metadata_Extension", "metadata", ffi.METADATA)]
+    places += [("Buffer", "dims", ffi.BUFFER_DIMS), ("Stream_Get_Args", "stream", 3)]
     checks = [f"static_assert(offsetof(XLA_FFI_{kind}, {field}) == 8 * {word});" for kind, field, word in places]
     source = "\n".join(['#include "xla/ffi/api/c_api.h"', *checks])
     words = ["c++", "-std=c++17", "-fsyntax-only", "-I", jax.ffi.include_dir(), "-x", "c++", "-"]

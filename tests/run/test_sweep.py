@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import learnenv_jax as le
 from learnenv_jax.backends import cpu
-from learnenv_jax.run import runner
+from learnenv_jax.run.runners import on_cores
 
 from ..helpers import ENV, FIVE
 
@@ -43,7 +43,7 @@ def test_values_do_not_depend_on_cores_or_recording(engine, monkeypatch):
     plain, recorded = run(), run(record_every=777)
     np.testing.assert_allclose(plain.cip, recorded.cip, rtol=1e-5)
     np.testing.assert_array_equal(recorded.series_demand.isel(step=-1), run(record_every=40_000).series_demand[:, :, 0])
-    monkeypatch.setattr(runner, "_lanes_a_core", lambda loop: 8)
+    monkeypatch.setattr(on_cores, "_lanes_a_core", lambda operations: 8)
     xr.testing.assert_identical(plain, run(threads=3))
 
 

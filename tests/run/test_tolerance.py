@@ -10,8 +10,9 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run import runner, stage
+from learnenv_jax.run import stage
 from learnenv_jax.run import tolerance as tolerance_rule
+from learnenv_jax.run.runners import on_cores
 from learnenv_jax.run.tolerance import ToTolerance
 
 from ..helpers import DT, ENV, FIVE, finish
@@ -149,7 +150,7 @@ def test_neither_a_break_nor_the_cores_change_anything(after, tmp_path, monkeypa
         if next(rounds) == after:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(runner, "_lanes_a_core", lambda loop: 3)
+    monkeypatch.setattr(on_cores, "_lanes_a_core", lambda operations: 3)
     monkeypatch.setattr(ToTolerance, "absorb", absorbing)
     with pytest.raises(KeyboardInterrupt):
         demanding(checkpoint=tmp_path / "run")

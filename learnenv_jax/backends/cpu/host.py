@@ -94,11 +94,11 @@ def register(text: str, xla_platform: str = "cpu") -> str:
     The name is a hash of the text, so no cache can mistake one kernel for another.
     """
     name = f"{FAMILY}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
-    _register_as(name, text.replace("@handle(", f"@{name}("))
+    _register_as(name, text.replace("@handle(", f"@{name}("), xla_platform)
     return name
 
 
-def _register_as(name: str, text: str | None = None) -> None:
+def _register_as(name: str, text: str | None = None, xla_platform: str = "cpu") -> None:
     with _lock:
         if name not in _registered:
             function = ctypes.CFUNCTYPE(None)(address_of(text, name))
