@@ -23,7 +23,8 @@ UNWRITTEN = 0xFF  # As a float it is NaN.
 # The most shuffles of one thread in a launch. Pages that are not written take no memory.
 MAX_SHUFFLES = 2**20
 SHUFFLE = f"""
-    define internal float @shuffle(ptr %offers, ptr %count, i32 %tid, i32 %members, float %own, i32 %source, i32 %top) {{
+    define internal float @shuffle(ptr %offers, ptr %count, i32 %tid,
+                                   i32 %members, float %own, i32 %source, i32 %top) {{
         %turn = load i32, ptr %count
         %next = add i32 %turn, 1
         store i32 %next, ptr %count

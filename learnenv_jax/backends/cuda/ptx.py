@@ -10,6 +10,8 @@ from ...compiler.program import UnsupportedError
 
 # A driver compiles PTX for this generation, Pascal, to any later one.
 OLDEST_CARD = "sm_60"
+# The first in which threads name those with which they exchange a value.
+PTX_VERSION = "+ptx60"
 TRIPLE = "nvptx64-nvidia-cuda"
 _lock = threading.Lock()
 
@@ -22,7 +24,7 @@ def _compile(text: str) -> str:
     with _lock:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
-        machine = llvm.Target.from_triple(TRIPLE).create_target_machine(cpu=OLDEST_CARD, opt=3)
+        machine = llvm.Target.from_triple(TRIPLE).create_target_machine(OLDEST_CARD, PTX_VERSION, opt=3)
         module = llvm.parse_assembly(text, llvm.create_context())
         module.triple = TRIPLE
         module.data_layout = str(machine.target_data)
