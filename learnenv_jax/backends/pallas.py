@@ -70,9 +70,10 @@ def run(loop: Loop, launch: Launch, *, platform: str, interpret: bool = False) -
 
         operands = [to_blocks(constants), to_blocks(state), to_blocks(words)]
         row_shape = operands[0].shape[1:]
+        varying = jax.typeof(operands[1]).mat  # Under `shard_map`, Pallas must be told.
         result_types = [
-            jax.ShapeDtypeStruct((loop.state_size, *row_shape), loop.dtype),
-            jax.ShapeDtypeStruct((loop.term_count, *row_shape), loop.dtype),
+            jax.ShapeDtypeStruct((num_rows, *row_shape), loop.dtype, manual_axis_type=varying)
+            for num_rows in (loop.state_size, loop.term_count)
         ]
         if platform == "tpu":
             call = _tpu(loop, grid, operands, result_types, interpret)

@@ -79,7 +79,8 @@ def mapped(mapper, points=True, streams=False):
     def transform(f):
         def whole(x, stream):
             def member(index):
-                return f(x * jnp.asarray(FACTORS)[index] if points else x, stream + index if streams else stream)
+                factor = FACTORS[0] + index * (FACTORS[1] - FACTORS[0])
+                return f(x * factor if points else x, stream + index if streams else stream)
 
             return jnp.sum(WEIGHTS * mapper(member)(jnp.arange(2)))
 

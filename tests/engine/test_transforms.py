@@ -38,7 +38,7 @@ def test_a_sound_run_passes_jaxs_search_for_nan():
     with jax.debug_nans():
         runs, slope = jax.jit(jax.vmap(run))(taus), jax.grad(lambda tau: run(tau).cip)(taus[1])
         with pytest.raises(FloatingPointError):
-            run(1e-9)
+            le.simulate(le.SEPI(1e-9, "euler"), ENV, KEY, 500, record_every=100)
     assert (runs.learned_angle == 0).all() and np.isnan(run(taus[1]).learned_angle)
     assert runs.cip[1] == pytest.approx(float(run(taus[1]).cip), rel=1e-5) and slope < 0
 

@@ -176,7 +176,7 @@ class Thread:
         steps = steps.at_most(steps_before_wrap)
 
         high_word = self.as_word(clock >> 32)
-        is_short = len(self.program.ops) < SHORT_STEP
+        steps_a_trip = 2 if len(self.program.ops) < SHORT_STEP else 1
 
         def own_pairs(done: Integer) -> draw.Pairs:
             words = [*self.key, self.as_word(clock + done), high_word]
@@ -187,34 +187,35 @@ class Thread:
             saved_step = steps_left - done - 1 if self.loop.feed.retraced else window_length - steps_left + done
             self.step(saved_step, self.inputs(saved_step, clock + done, pairs), num_summed)
 
-        def with_own_noise(num_summed: int) -> None:
-            with self.counting_down("%chunk_left", steps, unroll=is_short) as chunk_left:
+        def with_shared_noise(count: Integer, num_summed: int) -> None:
+            """The first steps. LLVM will not unroll a loop whose threads meet, so its body is written out here."""
+            num_threads = self.threads_in_warp()
+            members = (out.integer(2**draw.WARP - 1) >> (out.integer(draw.WARP) - num_threads)).narrow()
+            with self.counting_down("%chunk_left", count) as chunk_left:
+                done = count - chunk_left
+                num_turns = chunk_left.at_most(num_threads - num_threads % steps_a_trip)
+                # The first thread draws for the last turn, so that the count of turns left says whom to ask.
+                drawn = list(map(own_pairs(done + num_turns - 1 - self.thread % draw.WARP), range(self.num_pairs)))
+                with self.counting_down("%turns_left", num_turns) as turns_left:
+                    for source in (turns_left - 1 - later for later in range(steps_a_trip)):
+                        pairs = draw.passed_pairs(out, drawn, members, source.narrow())
+                        step(done + num_turns - 1 - source, pairs, num_summed)
+                    out.store("i32", (turns_left - steps_a_trip).narrow(), "%turns_left")
+                out.store("i32", (chunk_left - num_turns).narrow(), "%chunk_left")
+
+        def with_own_noise(count: Integer, num_summed: int) -> None:
+            """The last steps."""
+            with self.counting_down("%chunk_left", count, unroll=steps_a_trip > 1) as chunk_left:
                 step(steps - chunk_left, own_pairs(steps - chunk_left), num_summed)
                 out.store("i32", (chunk_left - 1).narrow(), "%chunk_left")
 
-        def with_shared_noise(num_summed: int) -> None:
-            num_threads = self.threads_in_warp()
-            members = (out.integer(2**draw.WARP - 1) >> (out.integer(draw.WARP) - num_threads)).narrow()
-            with self.counting_down("%chunk_left", steps) as chunk_left:
-                done = steps - chunk_left
-                drawn = list(map(own_pairs(done + self.thread % draw.WARP), range(self.num_pairs)))
-                num_turns = chunk_left.at_most(num_threads)
-                with self.counting_down("%turns_left", num_turns, unroll=is_short) as turns_left:
-                    turn = num_turns - turns_left
-                    step(done + turn, draw.passed_pairs(out, drawn, members, turn.narrow()), num_summed)
-                    out.store("i32", (turns_left - 1).narrow(), "%turns_left")
-                out.store("i32", (chunk_left - num_turns).narrow(), "%chunk_left")
-
         def take_steps(num_summed: int) -> None:
             self.write(["zeroinitializer"] * num_summed, "%partial")
+            num_shared = out.integer(0)
             if self.may_share_noise:
-                shares_noise = out.word("%shares_noise")
-                with out.when(shares_noise > 0):
-                    with_shared_noise(num_summed)
-                with out.when(shares_noise.equals(0)):
-                    with_own_noise(num_summed)
-            else:
-                with_own_noise(num_summed)
+                num_shared = out.word("%shares_noise") * (steps - steps % steps_a_trip)
+                with_shared_noise(num_shared, num_summed)
+            with_own_noise(steps - num_shared, num_summed)
             self.add_to_totals(num_summed)
 
         # A window whose states are saved is never measured, and an adjoint's always is.
