@@ -88,7 +88,9 @@ def operands_of(launch: Launch, workers: int = 1) -> Operands:
         feed, stride = launch.recording
         feed_length = len(feed)
 
-    sizes = np.array(Sizes(len(launch.windows), num_epochs, feed_length, launch.saved_steps, workers), np.uint32)
+    busy_workers: Any = jnp.minimum(workers, launch.used[LANES_USED])
+    shapes = Sizes(len(launch.windows), num_epochs, feed_length, launch.saved_steps, busy_workers)
+    sizes = jnp.stack([jnp.asarray(size, np.uint32) for size in shapes])
     return Operands(sizes, launch.used, launch.constants, launch.state, words, launch.windows, feed, stride)
 
 

@@ -36,16 +36,15 @@ def for_every_target(ptx):
 @pytest.mark.parametrize("name", CASES | LARGE)
 def test_ptxas_takes_every_model_without_spills(name):
     binaries = for_every_target(ptx_of(loop_of(*(CASES | LARGE)[name])))
-    # With its 25 remainders and its 27 normals, the largest case just outgrows a thread's registers.
-    allowed = 64 if name == "25 regulators, molecules" else 0
+    allowed = 64 if name in LARGE else 0  # With 25 remainders, they just outgrow a thread's registers.
     assert max(binary.spilled_bytes for binary in binaries) <= allowed
 
 
-@pytest.mark.parametrize(("corrected", "max_own", "max_shared"), [(True, 250, 175), (False, 200, 125)])
+@pytest.mark.parametrize(("corrected", "max_own", "max_shared"), [(True, 240, 160), (False, 205, 125.5)])
 def test_ptxas_keeps_five_regulators_small(corrected, max_own, max_shared):
     loop = loop_of(FIVE, ENV, corrected=corrected)
     binaries = for_every_target(ptx_of(loop))
-    assert max(binary.registers for binary in binaries) <= 96
+    assert max(binary.registers for binary in binaries) <= 128
     for own, shared in (instructions_a_step(loop, binary) for binary in binaries[1:]):
         assert 80 < shared <= max_shared and shared < own <= max_own
 

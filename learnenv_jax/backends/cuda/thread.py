@@ -194,12 +194,10 @@ class Thread:
             with self.counting_down("%chunk_left", count) as chunk_left:
                 done = count - chunk_left
                 num_turns = chunk_left.at_most(num_threads - num_threads % steps_a_trip)
-                # The first thread draws for the last turn, so that the count of turns left says whom to ask.
-                drawn = list(map(own_pairs(done + num_turns - 1 - self.thread % draw.WARP), range(self.num_pairs)))
+                drawn = list(map(own_pairs(done + self.thread % draw.WARP), range(self.num_pairs)))
                 with self.counting_down("%turns_left", num_turns) as turns_left:
-                    for source in (turns_left - 1 - later for later in range(steps_a_trip)):
-                        pairs = draw.passed_pairs(out, drawn, members, source.narrow())
-                        step(done + num_turns - 1 - source, pairs, num_summed)
+                    for turn in (num_turns - turns_left + later for later in range(steps_a_trip)):
+                        step(done + turn, draw.passed_pairs(out, drawn, members, turn.narrow()), num_summed)
                     out.store("i32", (turns_left - steps_a_trip).narrow(), "%turns_left")
                 out.store("i32", (chunk_left - num_turns).narrow(), "%chunk_left")
 
