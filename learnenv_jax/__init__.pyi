@@ -28,7 +28,8 @@ from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import StatusWarning as StatusWarning
 from .fitting.general import fit as fit
-from .fitting.kappa import fit_kappa as fit_kappa
+from .fitting.match import fit_kappa as fit_kappa
+from .fitting.match import match as match
 from .fitting.result import Fit as Fit
 from .model import parameter as parameter
 from .results.join import join as join

@@ -4,7 +4,7 @@ import click
 
 from .choices import PARAMETERS
 from .models import CIRCUITS, ENVIRONMENTS
-from .parsing import CommaList, Names, Number, Word
+from .parsing import CommaList, Names, Number, Shares, Word
 
 OWN = "or FILE.py:NAME for your own"
 
@@ -40,10 +40,14 @@ MODEL_OPTIONS = [
     click.option("--dt", type=Number(), metavar="X", help="Time step [1/875; 0.003 for the enzymes]."),
 ]
 
+OBSERVE_OPTION = click.option(
+    "--observe", type=Names(), metavar="FILE.py:NAME", help="Also average one or more functions of your own."
+)
+
 # An option in one of the lists below is passed on, when it is given, as the keyword that has its name.
 # So a new option needs one line here, and the function that it goes to supplies the default.
 
-# Keywords of both `sweep` and `fit_kappa`.
+# Keywords of both `sweep` and `match`.
 RUN_OPTIONS = [
     click.option("--zip", "zipped", is_flag=True, help="Pair the parameters' lists. Circuits or targets stay crossed."),
     click.option("--seed", type=Number(), metavar="N", help="Seed of the noise [0]."),
@@ -58,7 +62,7 @@ SWEEP_OPTIONS = [
     *RUN_OPTIONS,
     click.option("--realizations", type=Number(), metavar="N", help="Runs at each point [1]."),
     click.option(
-        "--tolerance", type=Number(), metavar="X", help="Run each point until known to this share, like 0.02."
+        "--tolerance", type=Shares(), help="Run each point until known to a share, like 0.02 or cip=0.03,shortage=0.01."
     ),
     click.option("--record-every", type=Number(), metavar="N", help="Keep a time series, one sample every N steps."),
     click.option("--record", type=Names(), help="The series to keep, such as production,cip [all]."),
@@ -69,10 +73,10 @@ SWEEP_OPTIONS = [
     click.option("--distributed", is_flag=True, help="Share the work among a cluster's processes."),
 ]
 
-# Keywords of `fit_kappa`.
+# Keywords of `match`.
 FIT_OPTIONS = [
     *RUN_OPTIONS,
     click.option("--tolerance", type=Number(), metavar="X", help="Largest relative miss [0.02]."),
-    click.option("--start", type=Word(), help="settled, or usual to lean on no theory [settled if the models allow]."),
+    click.option("--iterations", type=Number(), metavar="N", help="The most steps for each target [60]."),
     click.option("--checkpoint", metavar="FILE", help="Save progress here, so that the same command carries on."),
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from click.core import ParameterSource
 
 from ..errors import InputError
-from .values import number, values, words
+from .values import assignments, number, values, words
 
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 OptionDecorator = Callable[[Any], Any]
@@ -56,6 +56,18 @@ class Names(CommaList):
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[str]:
         return words(value) if value else []
+
+
+class Shares(CommaList):
+    """One number, or NAME=NUMBER for each of several quantities."""
+
+    name = "share"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if "=" not in value:
+            return number(_name_of(param), value)
+        texts = assignments(f"--{_name_of(param)}", words(value))
+        return {name: number(f"{_name_of(param)} of {name}", text) for name, text in texts.items()}
 
 
 class Cells(CommaList):

@@ -24,13 +24,7 @@ def table(result: str, out: str | None, overwrite: bool) -> None:
     Example:
       learnenv table run.nc --out means.csv
     """
-    data = load(as_path("RESULT", result))
-    if "history_kappa" in data:
-        from .fit import fit_table  # The engine is slow to import.
-
-        summary = fit_table(data)
-    else:
-        summary = means(data)
+    summary = means(load(as_path("RESULT", result)))
     if out is not None:
         check_result_path("--out", as_path("--out", out), overwrite=overwrite, recorded=False)
         save(summary, out, overwrite=overwrite)

@@ -15,9 +15,9 @@ from ..run import sweep as run
 from ..run.distributed import ProcessGroup, join_cluster
 from .demand import DEMAND_OPTIONS
 from .models import ModelsAndGrid, build_models
-from .options import MODEL_OPTIONS, SWEEP_OPTIONS
+from .options import MODEL_OPTIONS, OBSERVE_OPTION, SWEEP_OPTIONS
 from .outputs import Outputs, output_options, table_option
-from .parsing import CommaList, Command, Names, Values, typed_values, with_options
+from .parsing import CommaList, Command, Values, typed_values, with_options
 from .start import start_from
 from .values import lengths
 
@@ -38,7 +38,7 @@ CLUSTER_OPTIONS = [
 @click.option("--burn-in", type=CommaList(), metavar="N", help="Steps left out of averages [4/5, or few if settled].")
 @click.option("--epochs", type=CommaList(), multiple=True, metavar="NAME=VALUES", help="Change a parameter by epoch.")
 @click.option("--theory", is_flag=True, help="Add the mean-field theory, and draw it as a line.")
-@click.option("--observe", type=Names(), metavar="FILE.py:NAME", help="Also average one or more functions of your own.")
+@OBSERVE_OPTION
 @with_options(SWEEP_OPTIONS)
 @with_options(CLUSTER_OPTIONS)
 @with_options(DEMAND_OPTIONS)

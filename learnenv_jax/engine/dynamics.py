@@ -40,6 +40,16 @@ class ModelStates(NamedTuple):
     environment: Any
 
 
+class Substeps(NamedTuple):
+    """A step taken in `count` parts, on the same path of noise for every count that divides `finest`."""
+
+    count: int = 1
+    finest: int = 1
+
+
+WHOLE_STEPS = Substeps()
+
+
 class Dynamics:
     """The traced code of a system. It serves every system whose code traces alike, whatever its parameters.
 
@@ -50,7 +60,8 @@ class Dynamics:
         digest: the same for two systems exactly if their code computes the same.
     """
 
-    def __init__(self, system: System, dtype: np.dtype, observe: Observe) -> None:
+    def __init__(self, system: System, dtype: np.dtype, observe: Observe, substeps: Substeps = WHOLE_STEPS) -> None:
+        self.substeps = substeps
         self.structure: Any = jax.tree.structure(system)
         self.dtype, self._first_system, self._observe = dtype, system, observe
         self._parameter_types = [jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in jax.tree.leaves(system)]
@@ -145,7 +156,7 @@ class Dynamics:
                 "with from_stiffness."
             )
         played, drawn = (self.metabolites, 0) if self._plays_a_record else (0, environment.noise_count())
-        self.feed = Feed(played, (drawn, circuit.noise_count()))
+        self.feed = Feed(played, (self.substeps.finest * drawn, self.substeps.finest * circuit.noise_count()))
         first = self._cast(ModelStates(circuit.init(mean), environment.init()))
         self.states = Packing(first, self.dtype)
         self.circuit_state = Packing(first.circuit, self.dtype)
@@ -158,9 +169,35 @@ class Dynamics:
 
     def _step(self, values: list[Array], alive: Array, leaves: list[Array], inputs: Array) -> tuple:
         """Tracing it also finds the shapes of the terms."""
-        circuit, environment, dt = self.system(leaves)
+        system = self.structure.unflatten(leaves)
+        streams = jnp.split(inputs, [self.feed.size - self.feed.streams[1]])
+        take_step = self._whole_step if self.substeps == WHOLE_STEPS else self._step_in_parts
+        values, measures = take_step(system, values, alive, *streams)
+        self.terms, self.regulators = Packing(measures, self.dtype), len(measures.activity)
+        return values, measures.alive, self.terms.pack(measures)
+
+    def _step_in_parts(self, system: System, values: list[Array], alive: Array, *streams: Array) -> tuple:
+        """Each part's noise is the sum of its share of the finest parts', and the measures are their means."""
+        count, finest = self.substeps
+        share, parts = finest // count, []
+        streams = tuple(
+            normals.reshape(count, share, len(normals) // finest).sum(1) / share**0.5 for normals in streams
+        )
+        for noise in zip(*streams, strict=True):
+            values, measures = self._whole_step(system._replace(dt=system.dt / count), values, alive, *noise)
+            alive = measures.alive
+            parts.append(
+                measures._replace(change=measures.change * count**2)
+            )  # CIP divides it by the whole step's dt².
+        means = jax.tree.map(lambda *by_part: sum(self._cast(by_part)) / count, *parts)
+        return values, means._replace(alive=alive)
+
+    def _whole_step(
+        self, system: System, values: list[Array], alive: Array, env_inputs: Array, circuit_noise: Array
+    ) -> tuple[list[Array], Measures]:
+        _, environment, dt = system
+        circuit = system.circuit.informed(environment, dt)
         circuit_state, env_state = self.states.structure.unflatten(values)
-        env_inputs, circuit_noise = jnp.split(inputs, [self.feed.size - self.feed.streams[1]])
 
         def production_of(state: Any) -> Array:
             return jnp.asarray(circuit.production(state), self.dtype)
@@ -184,7 +221,8 @@ class Dynamics:
         error = jnp.sum((production - demand) ** 2)
         deviation = circuit.deviation(circuit_state)
         activity = jnp.ravel(circuit.activity(circuit_state)).astype(self.dtype)
-        smooth, jumping = observed(self._observe, Now(demand, production, activity, circuit_state))
+        now = Now(demand, production, activity, circuit_state, system.circuit, environment)
+        smooth, jumping = observed(self._observe, now)
         measures = Measures(
             alive=jnp.where(error < jnp.inf, alive, 0),
             guarded=jnp.any(step.guarded),
@@ -196,8 +234,7 @@ class Dynamics:
             jumping=jumping,
             spread=jax.lax.stop_gradient(jnp.sum((environment.mean_demand() - demand) ** 2)),
         )
-        self.terms, self.regulators = Packing(measures, self.dtype), len(activity)
-        return jax.tree.leaves(new), measures.alive, self.terms.pack(measures)
+        return jax.tree.leaves(new), measures
 
     def _results(self, leaves: list[Array], values: list[Array]) -> Any:
         """What the results take from the models' code, beside the step."""
@@ -261,12 +298,12 @@ def _example(system: System, dtype: np.dtype) -> list[np.ndarray]:
 _cache: collections.OrderedDict[Any, Dynamics] = collections.OrderedDict()
 
 
-def dynamics_of(system: System, dtype: np.dtype, observe: Observe) -> Dynamics:
+def dynamics_of(system: System, dtype: np.dtype, observe: Observe, substeps: Substeps = WHOLE_STEPS) -> Dynamics:
     """One object for all systems whose code traces alike, so that they share everything that is compiled.
 
     The code is traced on every call, since anything that it reads may have been edited since the last.
     """
-    fresh = Dynamics(system, dtype, observe)
+    fresh = Dynamics(system, dtype, observe, substeps)
     key = fresh.digest, callbacks(fresh.traced_step)
     if key not in _cache:
         fresh.build_loop()

@@ -1,6 +1,5 @@
 """`observe=`: the user's own functions of the present moment, which are averaged like the built-in measures."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,13 +15,21 @@ from ..errors import InputError
 MAX_OBSERVED = 512
 
 
-class Now(NamedTuple):
-    """What an observable is given, at the beginning of each step.
+class _Moment(NamedTuple):
+    demand: Array
+    production: Array
+    activity: Array
+    state: Any
+
+
+class Now(_Moment):
+    """What an observable is given, at the beginning of each step. It unpacks as its first four attributes.
 
     Attributes:
         demand, production: D and P, each of shape (metabolites,).
         activity: the circuit's activities, of shape (regulators,).
         state: the circuit's whole state, as its `init` shapes it.
+        circuit, environment: the models, with the parameters of this grid point and epoch, as in `now.circuit.tau`.
 
     Examples:
         >>> now = le.Now(demand=np.array([1.2, 0.9]), production=np.ones(2), activity=np.ones(2), state=None)
@@ -30,10 +37,15 @@ class Now(NamedTuple):
         array([ True, False])
     """
 
-    demand: Array
-    production: Array
-    activity: Array
-    state: Any
+    circuit: Any = None
+    environment: Any = None
+
+    def __new__(
+        cls, demand: Array, production: Array, activity: Array, state: Any, circuit: Any = None, environment: Any = None
+    ) -> "Now":
+        now = super().__new__(cls, demand, production, activity, state)
+        now.circuit, now.environment = circuit, environment
+        return now
 
 
 Observe = Mapping[str, Callable[[Now], Any]]
@@ -55,8 +67,8 @@ def _value(name: str, function: Callable[[Now], Any], now: Now) -> Array:
         first_line = str(error).partition("\n")[0]
         raise InputError(
             f"the observable {name!r} cannot be traced ({type(error).__name__}: {first_line}). "
-            "Return a number or an array, made from now.demand, now.production, now.activity and now.state with "
-            "jax.numpy, and without if, and, or, float or NumPy."
+            "Return a number or an array, made from now.demand, now.production, now.activity, now.state, "
+            "now.circuit and now.environment with jax.numpy, and without if, and, or, float or NumPy."
         ) from error
     if value.dtype.kind == "c" or not value.size:
         raise InputError(f"the observable {name!r} gives {jax.typeof(value)}: return one or more real numbers.")
@@ -64,15 +76,24 @@ def _value(name: str, function: Callable[[Now], Any], now: Now) -> Array:
 
 
 def _is_smooth(name: str, function: Callable[[Now], Any], now: Now) -> bool:
-    """Whether a tangent of `now` reaches the function's."""
+    """Whether a tangent of the moment reaches the function's. For one that ignores the moment, any tangent will do."""
+    moment, models = tuple(now), (now.circuit, now.environment)
 
-    def tangent_of_value(primal: Now, tangent: Now) -> Array:
-        return jax.jvp(functools.partial(_value, name, function), (primal,), (tangent,))[1]
+    def value(moment: tuple, models: tuple) -> Array:
+        return _value(name, function, Now(*moment, *models))
+
+    def tangent(moment_tangent: tuple, model_tangents: tuple) -> Array:
+        return jax.jvp(value, (moment, models), (moment_tangent, model_tangents))[1]
 
     try:
-        jaxpr = jax.make_jaxpr(tangent_of_value)(now, now).jaxpr
+        if _depends_on_its_first(value, moment, models):
+            return _depends_on_its_first(tangent, moment, models)
+        return _depends_on_its_first(lambda of_models, of_moment: tangent(of_moment, of_models), models, moment)
     except InputError:  # It calls something that has no derivative rule.
         return False
+
+
+def _depends_on_its_first(function: Callable[[Any, Any], Array], first: Any, second: Any) -> bool:
+    jaxpr = jax.make_jaxpr(function)(first, second).jaxpr
     [result] = jaxpr.outvars
-    tangent_arguments = jaxpr.invars[len(jaxpr.invars) // 2 :]
-    return isinstance(result, Var) and result in dependents(jaxpr.eqns, tangent_arguments)
+    return isinstance(result, Var) and result in dependents(jaxpr.eqns, jaxpr.invars[: len(jax.tree.leaves(first))])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
+from .held import Hold
 from .objective import NoGradientError, Objective, Values
 from .result import on_one_line
 from .scale import Scale
@@ -21,12 +22,14 @@ class Iterate(NamedTuple):
     Attributes:
         free: the numbers that the optimizer moves, by parameter. See `Scale`.
         halvings: how often the step that led here was halved.
+        anchor: what it keeps of a held quantity, if there is one. See `Hold`.
     """
 
     free: Values
     loss: Any
     gradient: Values
     halvings: Any
+    anchor: Values | None = None
 
 
 class FitState(NamedTuple):
@@ -39,12 +42,12 @@ class FitState(NamedTuple):
 class Descent:
     """Making one evaluates the starting point."""
 
-    def __init__(self, objective: Objective, scales: dict[str, Scale], optimizer: Any) -> None:
-        self.objective, self.scales, self.optimizer = objective, scales, optimizer
+    def __init__(self, objective: Objective, scales: dict[str, Scale], optimizer: Any, hold: Hold | None) -> None:
+        self.objective, self.scales, self.optimizer, self.hold = objective, scales, optimizer, hold
         self._latest: Iterate | None = None
         start = {name: scale.start for name, scale in scales.items()}
         try:
-            self.state = FitState([self._evaluate(start)], optimizer.init(jax.tree.map(jnp.asarray, start)))
+            self.state = FitState([self._evaluate(start, None)], optimizer.init(jax.tree.map(jnp.asarray, start)))
         except NoGradientError as error:
             raise InputError(
                 f"the fit cannot start from {self._in_words(start)}, where {error}: the objective and its gradient "
@@ -70,7 +73,7 @@ class Descent:
                 move = np.asarray(moves[name], np.float32) / 2**halvings
                 trial[name] = np.clip(last.free[name] + move, scale.low, scale.high)
             try:
-                iterate = self._evaluate(trial)._replace(halvings=halvings)
+                iterate = self._evaluate(trial, last)._replace(halvings=halvings)
             except NoGradientError as error:
                 problem = f"{error} with {self._in_words(trial)}"
             else:
@@ -108,20 +111,31 @@ class Descent:
     def _in_words(self, free: Mapping[str, Any]) -> str:
         return ", ".join(f"{name}={on_one_line(value)}" for name, value in self.values_at(free).items())
 
-    def _evaluate(self, free: Values) -> Iterate:
+    def _evaluate(self, free: Values, last: Iterate | None) -> Iterate:
         # A line search has usually just been at the point that it chose.
         if self._latest is None or not all(np.array_equal(free[name], self._latest.free[name]) for name in free):
-            loss, gradient = self.objective.value_and_gradient(self.values_at(free))
-            free_gradient = {name: gradient[name] * scale.slope(free[name]) for name, scale in self.scales.items()}
-            self._latest = Iterate(free, loss, free_gradient, halvings=0)
+            self._latest = self.measure(free, last)
         return self._latest
+
+    def measure(self, free: Values, last: Iterate | None, seed: int | None = None) -> Iterate:
+        """The iterate at these numbers, by default on the fit's own noise. A held quantity is followed from `last`."""
+        values, anchor = self.values_at(free), None
+        if self.hold is None:
+            [(loss, gradient)] = self.objective.evaluate(values, seed=seed)
+        else:
+            anchor = self.hold.first_anchor(self.objective) if last is None else last.anchor
+            assert anchor is not None
+            position = self.hold.foreseen(anchor, self.values_at(free if last is None else last.free), values)
+            loss, gradient, anchor = self.hold.along(self.objective, values, position, float(anchor["slope"]), seed)
+        free_gradient = {name: gradient[name] * scale.slope(free[name]) for name, scale in self.scales.items()}
+        return Iterate(free, loss, free_gradient, 0, anchor)
 
     def _loss_function(self) -> Any:
         """For optimizers that evaluate and differentiate the loss themselves. It is NaN at a bad point."""
 
         def loss_and_gradient(free: Any) -> Any:
             try:
-                iterate = self._evaluate(jax.tree.map(np.asarray, free))
+                iterate = self._evaluate(jax.tree.map(np.asarray, free), self.state.iterates[-1])
             except NoGradientError:
                 return _in_float32((np.nan, jax.tree.map(lambda value: np.nan * value, free)))
             return _in_float32((iterate.loss, iterate.gradient))

@@ -1,8 +1,9 @@
 """`fit`: any parameters against the user's own objective."""
 
+import contextlib
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..run.request import Request, check_option_names
 from ..run.resources import Resources
 from ..system import assemble
 from .descent import MAX_HALVINGS, Descent, Iterate
+from .held import Hold
 from .objective import NoGradientError, Objective, Values
 from .result import Fit
 from .scale import Scale
@@ -34,6 +36,8 @@ def fit(
     environment: Environment,
     parameters: str | Sequence[str],
     *,
+    hold: Mapping[str, float] | None = None,
+    by: str | None = None,
     optimizer: Optimizer | None = None,
     iterations: int = 50,
     seed: int = 0,
@@ -53,6 +57,9 @@ def fit(
         circuit: the circuit, with the values from which the fit starts.
         environment: the demand that it tracks, likewise.
         parameters: the name of one parameter of either model, or several names. They may be arrays.
+        hold: a quantity to keep at a value, such as {"cip": 1.0}: "cip", "performance" or an observable, as its mean
+            over the grid. One further parameter follows the others so that it stays there, to within 2% at the end.
+        by: that parameter. By default it is the one that `match` moves, such as a learning circuit's `kappa`.
         optimizer: any optax optimizer. By default `optax.adam(0.05)`.
         iterations: how many points to evaluate, the start included.
         seed: a whole number that sets the noise, as in `sweep`.
@@ -80,20 +87,24 @@ def fit(
     resources = Resources.from_call(arguments)
     request = Request.from_call("fit", arguments)
     scales = {name: Scale(request.systems.find(name)) for name in _fitted_names(request, parameters)}
-    loss_function = Objective(objective, request, resources, sum(scale.start.size for scale in scales.values()))
+    if by is not None and hold is None:
+        raise InputError(f"by={by!r} names the parameter that holds a quantity, but none is held: give hold too.")
+    held = None if hold is None else Hold(request, hold, by, list(scales))
+    num_fitted = sum(scale.start.size for scale in scales.values()) + (held is not None)
+    loss_function = Objective(objective, request, resources, num_fitted)
 
-    with open_checkpoint(request, resources, fitted_parameters=sorted(scales)) as file:
+    constraint = None if held is None else [held.aim.quantity, float(held.aim.targets), held.moved.name]
+    with open_checkpoint(request, resources, fitted_parameters=sorted(scales), hold=constraint) as file:
         saved = {} if file is None else resources.processes.from_leader(file.load)
-        descent = Descent(loss_function, scales, optimizer)
+        descent = Descent(loss_function, scales, optimizer, held)
         if saved:
             descent.restore(saved, f"checkpoint {checkpoint}")
         cut_short = _descend(descent, iterations, file, resources)
 
     iterates = descent.state.iterates
     best = iterates[best_of(iterates)]
-    converged, reason = (False, cut_short) if cut_short else verdict(iterates, scales)
-    values = descent.values_at(best.free)
-    loss, data = _on_fresh_noise(loss_function, values)
+    values, loss, data, fresh_gradient = _on_fresh_noise(descent, best, with_gradient=not cut_short)
+    converged, reason = (False, cut_short) if cut_short else verdict(iterates, scales, fresh_gradient)
     if cut_short:
         message = f"The fit stopped early, after {len(iterates)} iteration(s), as {reason}. It returns its best point."
         warn(message, FitWarning)
@@ -102,7 +113,7 @@ def fit(
             f"The fit ended on a bound, with {bounds}: the objective may have no minimum inside the bounds.", FitWarning
         )
     fitted = assemble(circuit, environment, request.dt).set(values, checked=True)
-    history = _history(iterates, scales, data)
+    history = _history(iterates, scales, held, data)
     return Fit(fitted.circuit, fitted.environment, values, loss, data, history, converged, reason)
 
 
@@ -148,23 +159,38 @@ def _descend(descent: Descent, iterations: int, file: Checkpoint | None, resourc
     return ""
 
 
-def _on_fresh_noise(objective: Objective, values: Values) -> tuple[float, xr.Dataset]:
+def _on_fresh_noise(descent: Descent, best: Iterate, *, with_gradient: bool) -> tuple[Values, float, xr.Dataset, Any]:
+    """The values to return, with their loss and sweep, and the gradient there if it can be had."""
+    objective, hold, values = descent.objective, descent.hold, descent.values_at(best.free)
+    seed, realizations, gradient = other_seed(objective.request.seed, 1), objective.request.realizations, None
     try:
-        return objective.on_other_noise(values, other_seed(objective.request.seed, 1))
+        if hold is not None and best.anchor is not None:
+            values[hold.moved.name] = hold.moved.value(best.anchor["position"])
+            values, realizations = hold.settle(objective, values, best.anchor)
+        loss, data = objective.on_other_noise(values, seed, realizations)
+        if hold is not None:
+            hold.warn_unless_held(data)
+        if with_gradient:
+            with contextlib.suppress(NoGradientError, KeyboardInterrupt):
+                gradient = descent.measure(best.free, best, seed).gradient
+        return values, loss, data, gradient
     except KeyboardInterrupt:
         warn("The check on fresh noise was interrupted, so the fit's loss and data are NaN.", FitWarning)
     request = objective.request_at(values)
     blank = list(request.grid.sizes), np.full(tuple(request.grid.sizes.values()), np.nan)
     data = with_models(xr.Dataset({"performance": blank, "cip": blank}), request.axes)
-    return np.nan, with_attributes(data, request.attributes())
+    return values, np.nan, with_attributes(data, request.attributes()), None
 
 
-def _history(iterates: list[Iterate], scales: dict[str, Scale], data: xr.Dataset) -> xr.Dataset:
+def _history(iterates: list[Iterate], scales: dict[str, Scale], hold: Hold | None, data: xr.Dataset) -> xr.Dataset:
     history = xr.Dataset()
     history["loss"] = "iteration", [iterate.loss for iterate in iterates]
     history["halvings"] = "iteration", [iterate.halvings for iterate in iterates]
     for name, scale in scales.items():
         history[name] = ("iteration", *data[name].dims), [scale.value(iterate.free[name]) for iterate in iterates]
+    if hold is not None:
+        positions = [iterate.anchor["position"] for iterate in iterates if iterate.anchor is not None]
+        history[hold.moved.name] = "iteration", hold.moved.value(positions)
     return history
 
 

@@ -65,10 +65,14 @@ class Objective:
         with quietly():
             return self.request.replace(circuit=circuit, environment=environment, **lengths | changes)
 
-    def value_and_gradient(self, values: Values) -> tuple[float, Values]:
+    def evaluate(
+        self, values: Values, *further: Callable[[Averages], Array], seed: int | None = None
+    ) -> list[tuple[float, Values]]:
+        """The value and the gradient of the objective, and of any further functions, from one set of runs."""
+        changes: dict[str, Any] = {"derivatives": (), "record_every": None, "record": None, "ceiling": False}
         try:
-            # Only the last sweep, on fresh noise, has any use for these options.
-            job = self.request_at(values, derivatives=(), record_every=None, record=None, ceiling=False).jobs[""]
+            # Only the last sweep, on fresh noise, has any use for those options.
+            job = self.request_at(values, seed=self.request.seed if seed is None else seed, **changes).jobs[""]
         except InputError as error:
             raise NoGradientError(str(error).partition(": ")[0]) from error
 
@@ -77,23 +81,30 @@ class Objective:
             copies = {name: np.stack([value] * len(self.share)).astype(job.dtype) for name, value in values.items()}
             own_runs, vjp, own_status = jax.vjp(functools.partial(self._simulate, job), copies, has_aux=True)
             runs, status = self._from_all_processes((own_runs, own_status))
-            loss, cotangents = jax.value_and_grad(self._loss)(runs)
-            if not np.isfinite(loss):
-                diverged = (status == Status.DIVERGED).reshape(len(status), -1).any(axis=1)
-                if diverged.any():
-                    raise NoGradientError(f"a run diverged{self._at_points(diverged)}")
-                raise NoGradientError(f"the objective is {float(loss)}{self._at_points(_not_finite(cotangents))}")
-            [own_gradients] = vjp(self._own_rows(cotangents))
-            gradients = self._from_all_processes(own_gradients)
+            losses, cotangents = [], []
+            for function in (self.function, *further):
+                loss, cotangent = jax.value_and_grad(functools.partial(self._loss, function))(runs)
+                if not np.isfinite(loss):
+                    diverged = (status == Status.DIVERGED).reshape(len(status), -1).any(axis=1)
+                    if diverged.any():
+                        raise NoGradientError(f"a run diverged{self._at_points(diverged)}")
+                    raise NoGradientError(f"the objective is {float(loss)}{self._at_points(_not_finite(cotangent))}")
+                losses.append(float(loss))
+                cotangents.append(cotangent)
+            own_gradients = _pulled_back(vjp, list(map(self._own_rows, cotangents)))
+            gradients = list(map(self._from_all_processes, own_gradients))
+        return list(zip(losses, map(self._summed, gradients, cotangents), strict=True))
 
+    def _summed(self, gradients: Values, cotangents: Averages) -> Values:
+        """From the gradient of each run."""
         for name, by_run in gradients.items():
             if (bad := _not_finite(by_run)).any():
                 raise NoGradientError(f"the objective has no derivative in {name}{self._cause(cotangents, bad)}")
-        return float(loss), {name: by_run.sum(axis=0, dtype=np.float64) for name, by_run in gradients.items()}
+        return {name: by_run.sum(axis=0, dtype=np.float64) for name, by_run in gradients.items()}
 
-    def on_other_noise(self, values: Values, seed: int) -> tuple[float, xr.Dataset]:
+    def on_other_noise(self, values: Values, seed: int, realizations: int) -> tuple[float, xr.Dataset]:
         """The objective on the noise of `seed`, and the sweep that it comes from."""
-        data = run_request(self.request_at(values, seed=seed), self.resources)
+        data = run_request(self.request_at(values, seed=seed, realizations=realizations), self.resources)
 
         def by_trajectory(name: str) -> Any:
             array = data[name].transpose("realization", ...).values
@@ -103,7 +114,7 @@ class Objective:
         observed = {name: by_trajectory(name) for name in self.request.observe}
         data.attrs |= {"descent_device": self.devices[0].device_kind, "descent_device_reason": self.placement.reason}
         with working_in(self.job.dtype):
-            return float(self._loss(Averages(**averages, observed=observed or None))), data
+            return float(self._loss(self.function, Averages(**averages, observed=observed or None))), data
 
     def _simulate(self, job: Job, copies: dict[str, Array]) -> tuple[Averages, Array]:
         """This process's runs and their status, one row each."""
@@ -121,8 +132,9 @@ class Objective:
             by_device.append(jax.device_put(jax.vmap(one_run)(*own_arguments), self.devices[0]))
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *by_device)
 
-    def _loss(self, runs: Averages) -> Array:
-        loss = self.function(_mean_over_realizations(runs, (self.request.realizations, *self.job.grid.sizes.values())))
+    def _loss(self, function: Callable[[Averages], Array], runs: Averages) -> Array:
+        realizations = len(runs.cip) // self.job.grid.size
+        loss = function(_mean_over_realizations(runs, (realizations, *self.job.grid.sizes.values())))
         if shape := jnp.shape(loss):
             raise InputError(f"the objective returns shape {shape}: return one number, such as its mean.")
         return loss
@@ -158,6 +170,14 @@ class Objective:
             if cotangents.observed and np.any(cotangents.observed[name]):
                 return f", since the observable {name!r} moves only in jumps (soften it with jax.nn.sigmoid)"
         return self._at_points(bad)
+
+
+def _pulled_back(vjp: Callable[[Averages], Any], cotangents: list[Averages]) -> list[Values]:
+    """Several go back through the runs side by side, in about the time of one."""
+    if len(cotangents) == 1:
+        return list(vjp(cotangents[0]))
+    [stacked] = jax.vmap(vjp)(jax.tree.map(lambda *rows: np.stack(rows), *cotangents))
+    return [{name: rows[place] for name, rows in stacked.items()} for place in range(len(cotangents))]
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -12,14 +12,21 @@ from .scale import Scale
 LEVEL = 0.01
 # How near the minimum must seem, in the free numbers: for a positive parameter this is a share of its value.
 NEAR = 0.02
+# Steps are too short if as many again would cover less than this share of the way that is left.
+SHORT_WAY = 0.2
 
 
 def best_of(iterates: list[Iterate]) -> int:
     return int(np.argmin([iterate.loss for iterate in iterates]))
 
 
-def verdict(iterates: list[Iterate], scales: dict[str, Scale]) -> tuple[bool, str]:
-    """A level loss alone proves little, since a learning rate that is too large or has decayed levels it too."""
+def verdict(
+    iterates: list[Iterate], scales: dict[str, Scale], fresh_gradient: Mapping[str, Any] | None = None
+) -> tuple[bool, str]:
+    """A level loss alone proves little, since a learning rate that is too large or has decayed levels it too.
+
+    `fresh_gradient` is that of the best iterate on other noise.
+    """
 
     def flattened(by_name: Mapping[str, Any]) -> np.ndarray:
         return np.hstack([np.ravel(by_name[name]) for name in scales])
@@ -36,13 +43,39 @@ def verdict(iterates: list[Iterate], scales: dict[str, Scale]) -> tuple[bool, st
     num_recent = max(len(iterates) // 5, 2)
     if len(iterates) <= num_recent:
         return False, "there were too few iterations to tell: raise iterations"
-    if losses[:-num_recent].min() - losses[best] > LEVEL * np.ptp(losses):
-        return False, "the loss is still falling: raise iterations or the learning rate"
-    if _distance_left(positions[:, can_move], gradients[:, can_move], best) <= NEAR:
-        return True, f"the loss has levelled off, and its gradient puts the minimum within {NEAR:.0%}"
+
+    positions, gradients = positions[:, can_move], gradients[:, can_move]
+    is_falling = losses[:-num_recent].min() - losses[best] > LEVEL * np.ptp(losses)
+    distance = _distance_left(positions, gradients, best)
+    # How much of the gradient that is left is chance: each of the two has half of their difference's variance.
+    chance = 0.0
+    if fresh_gradient is not None:
+        difference = flattened(fresh_gradient)[can_move] - gradients[best]
+        chance = float(np.linalg.norm(difference) / np.sqrt(2) / np.linalg.norm(gradients[best]))
+
+    if not is_falling and distance <= NEAR:
+        reason = f"the loss has levelled off, and its gradient puts the minimum within {NEAR:.0%}"
+        if chance * distance > NEAR:
+            reason += f", though noise moves that by {chance * distance:.0%}: raise steps or realizations"
+        return True, reason
     if any(iterate.halvings for iterate in iterates[-num_recent:]):
         return False, "the loss falls toward values at which the runs fail: lower dt, or penalise them in the objective"
-    return False, "the loss has stopped falling, but its gradient is not near zero: try another learning rate"
+    moves = np.diff(positions[-max(len(iterates) // 2, 3) :], axis=0)
+    if _overshoots(moves, losses[-len(moves) - 1 :]):
+        return False, "the steps overshoot, and the gradient is not near zero: lower the learning rate to a quarter"
+    if chance > 1 and distance > NEAR:
+        return False, "the gradient that is left is smaller than its noise: raise steps or realizations"
+    pace = float(np.linalg.norm(moves[-num_recent:], axis=1).mean())
+    if pace * len(iterates) < SHORT_WAY * min(distance, 1) or (not is_falling and pace < NEAR / 10):
+        return False, "the steps are too short to get there, and the gradient is not near zero: raise the learning rate"
+    return False, "the loss is still falling: raise iterations"
+
+
+def _overshoots(moves: np.ndarray, losses: np.ndarray) -> bool:
+    """Whether these last moves, which are not short, went back and forth and often uphill."""
+    path = np.linalg.norm(moves, axis=1)
+    goes_uphill = np.mean(np.diff(losses) > 0) >= 0.25
+    return bool(goes_uphill and path.mean() > NEAR and np.linalg.norm(moves.sum(axis=0)) < 0.6 * path.sum())
 
 
 def _distance_left(positions: np.ndarray, gradients: np.ndarray, best: int) -> float:

@@ -12,12 +12,14 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..integers import ceil_div
+from ..results.matches import is_match, matched_quantity
 from ..results.means import is_angle
 from .fits import fit_history, history_of
+from .frontier import frontier
 from .lines import curves
 from .maps import colour_scale, heatmap, map_axes, wide_span
 from .slices import caption, check_quantity, evenly, grid_dims, matching, prepared, saved_theory, slices
-from .style import BESIDE, COLOURS, LEGEND
+from .style import BESIDE, COLOURS, LEGEND, palette
 from .time_series import epoch_ends, recorded_quantities, series, series_name
 
 if TYPE_CHECKING:
@@ -45,9 +47,10 @@ def overview(
     """The picture that `learnenv plot` draws: the panels that suit this result.
 
     A recorded sweep gets time series, two long axes or a `y` get heat maps, and other sweeps get curves.
+    A match gets its frontier, or the path of its search if it has one circuit and only one or two targets.
 
     Args:
-        data: the result of `sweep`, `fit_kappa` or `fit`, or a selection from a sweep.
+        data: the result of `sweep`, `match` or `fit`, or a selection from a sweep.
         quantity: the variable to draw, such as "learned_angle". By default performance and CIP.
         x: the swept parameter on the horizontal axis, or "cip". By default the one with the most values.
         y: the swept parameter on the vertical axis of a heat map.
@@ -67,8 +70,9 @@ def overview(
     if history is not None:
         names = [str(name) for name in history if name != "halvings"]
         return _of_fit(history, [quantity] if quantity else names)
-    if isinstance(data, xr.Dataset) and "history_kappa" in data:
-        return _of_fit(data, ["cip"])
+    if isinstance(data, xr.Dataset) and is_match(data) and quantity in (None, "cip") and x is None and y is None:
+        num_targets = data[f"target_{matched_quantity(data)}"].size
+        return frontier(data) if "circuit" in data.dims or num_targets > 2 else _of_fit(data, ["cip"])
     if not isinstance(data, xr.Dataset) or not ("status" in data or "performance" in data):
         raise InputError("the data are neither a sweep nor a fit: draw them with xarray's own plot methods.")
     data = prepared(data)
@@ -172,6 +176,8 @@ def _of_series(data: xr.Dataset, quantity: str | None, main: str) -> Figure:
     for row, name in enumerate(names):
         panels = axes[row :: len(names)].ravel()
         _draw_runs(panels, [run for _, run in shown], name)
+        if "circuit" in data.dims and not share_a_panel and name != "demand":
+            _colour_by_circuit(panels, [run for _, run in shown], name, data["circuit"].values.tolist())
         if row == 0:
             for ax, (title, _) in zip(panels, shown, strict=False):
                 ax.set_title(title, fontsize="medium" if num_columns < 3 else "small")
@@ -208,6 +214,15 @@ def _draw_runs(panels: np.ndarray, runs: list[xr.Dataset], quantity: str) -> Non
         series(run, quantity, ax=ax).label_outer()
         if own_scales:
             ax.tick_params(labelleft=True)
+
+
+def _colour_by_circuit(panels: np.ndarray, runs: list[xr.Dataset], quantity: str, circuits: list[str]) -> None:
+    """Where a panel has a single line. Several lines keep the colours that tell them apart."""
+    colours = palette(len(circuits))
+    for ax, run in zip(panels, runs, strict=False):
+        if set(run[series_name(run, quantity)].dims) <= {"step", "realization"}:
+            for artist in (*ax.lines[:1], *ax.collections):
+                artist.set_color(colours[circuits.index(run["circuit"].item())])
 
 
 def _caption_epochs(ax: Axes, data: xr.Dataset, limit: int) -> None:

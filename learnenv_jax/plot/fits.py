@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 
 from ..checks import one_of
 from ..errors import InputError
+from ..results.matches import is_match, matched_quantity, moved_names
 from ..results.means import NORMAL_95
 from .slices import coloured
-from .style import COLOURS, axes_or_new, finish
+from .style import COLOURS, axes_or_new, finish, plain
 
 if TYPE_CHECKING:
     from ..fitting.result import Fit
@@ -23,12 +24,12 @@ def fit_history(fit: "Fit | xr.Dataset", quantity: str = "loss", *, ax: Axes | N
     """The path of a fit.
 
     For what `fit` returned, it is the loss, or the parameter `quantity`, at each iteration, with the best one
-    starred. For `fit_kappa` it is CIP against κ, with each target dotted within its
+    starred. For `match` it is the matched quantity against the moved parameter, with each target dotted within its
     tolerance, and each result starred with its 95% intervals.
 
     Args:
-        fit: what `fit` or `fit_kappa` returned, or the same loaded from a file.
-        quantity: "loss" or the name of a fitted parameter. It is not used for the result of `fit_kappa`.
+        fit: what `fit`, `match` or `fit_kappa` returned, or the same loaded from a file.
+        quantity: "loss" or the name of a fitted parameter. It is not used for the result of a match.
         ax: the Matplotlib axes to draw on. By default they are new.
 
     Returns:
@@ -43,32 +44,32 @@ def fit_history(fit: "Fit | xr.Dataset", quantity: str = "loss", *, ax: Axes | N
     history = history_of(fit)
     if history is not None:
         return _loss_or_parameter(history, quantity, ax)
-    if not isinstance(fit, xr.Dataset) or "history_kappa" not in fit:
-        raise InputError("fit has no history to draw: pass what fit or fit_kappa returned.")
-    return _cip_against_kappa(fit, axes_or_new(ax))
+    if not isinstance(fit, xr.Dataset) or not is_match(fit):
+        raise InputError("fit has no history to draw: pass what fit, match or fit_kappa returned.")
+    return _search_of_a_match(fit, axes_or_new(ax))
 
 
-def _cip_against_kappa(fit: xr.Dataset, ax: Axes) -> Axes:
-    tolerance = fit.attrs.get("tolerance", 0)
-    for label, colour, line in coloured(fit, fit["kappa"].dims):
-        target = float(line["target_cip"])
-        if fit["kappa"].ndim == 0:
-            label = f"target CIP {target:.4g}"
+def _search_of_a_match(found: xr.Dataset, ax: Axes) -> Axes:
+    tolerance, quantity = found.attrs.get("tolerance", 0), matched_quantity(found)
+    for label, colour, line in coloured(found, found["converged"].dims, ax):
+        [moved], target = moved_names(line), float(line[f"target_{quantity}"])
+        if found["converged"].ndim == 0:
+            label = f"target {'CIP' if quantity == 'cip' else plain(quantity)} {target:.4g}"
         if label and not line["converged"]:
             label += " (missed)" if line["reachable"] else " (out of reach)"
         ax.axhline(target, color=colour, linestyle=":", linewidth=1)
         ax.axhspan(target * (1 - tolerance), target * (1 + tolerance), color=colour, alpha=0.12, linewidth=0)
-        ax.plot(line["history_kappa"], line["history_cip"], ".-", color=colour, label=label, linewidth=1)
-        ax.plot(line["kappa"], line["cip"], "*", color=colour, **STAR)
-        cip_margin = NORMAL_95 * line["cip_se"]
-        kappa_margin = NORMAL_95 * line["kappa_se"]
-        ax.errorbar(line["kappa"], line["cip"], cip_margin, kappa_margin, "none", color=colour, linewidth=1)
+        ax.plot(line[f"history_{moved}"], line[f"history_{quantity}"], ".-", color=colour, label=label, linewidth=1)
+        ax.plot(line[moved], line[quantity], "*", color=colour, **STAR)
+        margins = NORMAL_95 * line[f"{quantity}_se"], NORMAL_95 * line[f"{moved}_se"]
+        ax.errorbar(line[moved], line[quantity], *margins, "none", color=colour, linewidth=1)
     ax.plot([], [], "*", color="0.3", label="result, on fresh noise", **STAR)
     ax.locator_params(axis="x", nbins=5)
-    for visited, set_scale in ((fit["history_kappa"], ax.set_xscale), (fit["history_cip"], ax.set_yscale)):
-        if visited.size and visited.max() > 10 * visited.min():
+    for names, set_scale in ((moved_names(found), ax.set_xscale), ([quantity], ax.set_yscale)):
+        visited = found[[f"history_{name}" for name in names]].to_dataarray()
+        if visited.size and visited.max() > 10 * visited.min() > 0:
             set_scale("log")
-    return finish(ax, "kappa", "cip")
+    return finish(ax, " or ".join(moved_names(found)), quantity)
 
 
 def history_of(fit: Any) -> xr.Dataset | None:
@@ -94,7 +95,7 @@ def _loss_or_parameter(history: xr.Dataset, quantity: str, ax: Axes | None) -> A
     has_many_lines = values[0].size > len(COLOURS)
     style = "-" if has_many_lines or len(iterations) > MAX_DOTS else ".-"
     entry_dims = [dim for dim in history[quantity].dims if dim != "iteration"]
-    for label, colour, line in coloured(history, entry_dims):
+    for label, colour, line in coloured(history, entry_dims, ax):
         ax.plot(iterations, line[quantity], style, color=colour, label=None if has_many_lines else label, linewidth=1)
 
     best = int(np.nanargmin(history["loss"].values))

@@ -60,7 +60,7 @@ def curves(
     ax = axes_or_new(ax)
     legend_styles = {}  # What the kinds of line and marker mean, whatever their colour.
     line_dims = [dim for dim in data[quantity].dims if dim not in (along, "realization")]
-    for label, colour, line in coloured(data, line_dims):
+    for label, colour, line in coloured(data, line_dims, ax):
         position, mean, margin, line = _points(line, quantity, x, along)
         predicted = None if theory is None else matching(theory, quantity, line, [along])
         joined = len(position) > 3 and position.dtype.kind != "U"

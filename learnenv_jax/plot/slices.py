@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from ..checks import one_of
 from ..errors import InputError
@@ -22,7 +23,7 @@ def prepared(data: xr.Dataset) -> xr.Dataset:
     if not isinstance(data, xr.Dataset) or not ("status" in data or "performance" in data):
         raise InputError("data is not the result of a sweep: pass the whole Dataset, or use xarray's plot methods.")
     if "status" not in data:
-        data = data.assign(status=xr.full_like(data["performance"], "ok", object))
+        data = data.assign(status=data.get("run_status", xr.full_like(data["performance"], "ok", object)))
     return pooled(data)
 
 
@@ -81,10 +82,10 @@ def slices(data: xr.Dataset, dims: Sequence[Any]) -> Iterator[tuple[str, xr.Data
         yield ", ".join(words), data.isel(dict(zip(dims, place, strict=True)))
 
 
-def coloured(data: xr.Dataset, dims: Sequence[Any]) -> Iterator[tuple[str, Any, xr.Dataset]]:
-    """`slices` with a colour each. Of very many, only some keep their caption."""
+def coloured(data: xr.Dataset, dims: Sequence[Any], ax: Axes) -> Iterator[tuple[str, Any, xr.Dataset]]:
+    """`slices` with a colour each that is new to the axes. Of very many, only some keep their caption."""
     count = int(np.prod([data.sizes[dim] for dim in dims]))
-    colours = palette(count)
+    colours = palette(count, ax)
     captioned = evenly(count, MAX_LEGEND_ENTRIES)
     for index, (label, line) in enumerate(slices(data, dims)):
         yield label if index in captioned else "", colours[index], line

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_hex
 from matplotlib.legend import Legend
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
@@ -19,6 +20,7 @@ SYMBOLS = {
     "rho": "ρ",
     "nu": "ν",
     "target_cip": "target CIP",
+    "target_performance": "target performance",
     "isotropic_stiffness": "M",
 }
 AXIS_LABELS = {
@@ -26,6 +28,7 @@ AXIS_LABELS = {
     "kappa": "degradation rate κ",
     "tau": "time scale τ",
     "alpha": "fluctuation angle α (degrees)",
+    "target_cip": "target CIP",
     "d": "nonlinearity d",
     "cip": "control input power",
     "learned_angle": "learned angle (degrees)",
@@ -46,8 +49,14 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def palette(count: int) -> Any:
-    return COLOURS if count <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 0.9, count))
+def palette(count: int, ax: Axes | None = None) -> Any:
+    """So many colours or more, none of which is on these axes yet."""
+    taken = {to_hex(line.get_color()) for line in ax.lines} if ax else set()
+    free = [colour for colour in COLOURS if colour.lower() not in taken]
+    if count <= len(free):
+        return free
+    shades = colormaps["viridis"](np.linspace(0, 0.9, count + len(taken)))
+    return [shade for shade in shades if to_hex(shade) not in taken]
 
 
 def plain(text: Any) -> str:

@@ -34,7 +34,7 @@ def series(data: xr.Dataset, quantity: str = "performance", *, ax: Axes | None =
     data = pooled(data)
     ax = axes_or_new(ax)
     line_dims = [dim for dim in data[name].dims if dim not in ("step", "realization")]
-    for label, colour, line in coloured(data, line_dims):
+    for label, colour, line in coloured(data, line_dims, ax):
         time = line["time"].values
         mean, margin = (array.values for array in interval(line, name))
         if not np.isfinite(mean).any():  # Such as a regulator that this circuit lacks.

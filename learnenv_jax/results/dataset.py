@@ -87,6 +87,13 @@ def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
     )
 
 
+def with_own_parameters(data: xr.Dataset, axes: Axes, label: str) -> xr.Dataset:
+    """Add those of one circuit that `data` lacks, with labels along their axes so that circuits can be joined."""
+    _add_parameters(data, axes, label, owners=("circuit",))
+    own_dims = [dim for dim in data.dims if dim not in axes.systems.grid.sizes and dim not in data.coords]
+    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in own_dims})
+
+
 def with_attributes(data: xr.Dataset, attributes: Mapping[str, Any]) -> xr.Dataset:
     """Add a request's attributes, and the labels that are derived from them."""
     return with_provenance(data.assign_attrs(attributes))

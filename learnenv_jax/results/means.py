@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from .matches import is_match, match_table
 
 # From the best to the worst.
 STATUS_WORDS = ("ok", "capped", "drifting", "under_resolved", "rounded", "diverged")
@@ -18,7 +19,7 @@ def means(data: xr.Dataset) -> xr.Dataset:
     """The short table: means over the realizations, their standard errors, and the worst status among them.
 
     Args:
-        data: the result of `sweep` or `join`, or a selection from it.
+        data: the result of `sweep`, `join` or `match`, or a selection from it.
 
     Returns:
         A Dataset with the dimensions of `data` but "realization". It holds performance, CIP, the ceiling, the theory,
@@ -32,6 +33,8 @@ def means(data: xr.Dataset) -> xr.Dataset:
         >>> table.cip.dims
         ('tau',)
     """
+    if is_match(data):
+        return match_table(data)
     if not isinstance(data, xr.Dataset) or "status" not in data:
         raise InputError("data is not the result of a sweep, so it has no realizations: pass what sweep returned.")
     data = pooled(data)
@@ -136,7 +139,9 @@ def _errors(data: xr.Dataset, quantity: str) -> tuple[Any, Any]:
         return zeros, from_scatter
     mean_variance = average(data[f"{quantity}_se"] ** 2)
     num_independent = 1 if _share_one_demand(data) else num_distinct
-    return (mean_variance / num_independent) ** 0.5, from_scatter
+    # The error of an extrapolation is the same in every realization.
+    shared_variance = data.get(f"{quantity}_truncation", 0) ** 2
+    return ((mean_variance - shared_variance) / num_independent + shared_variance) ** 0.5, from_scatter
 
 
 def _count_distinct(values: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class Job:
         self.request, self.label = request, label
         self.grid, self.timeline, self.dtype = request.grid, request.timeline, request.dtype
         self.system = request.systems.systems[label]
-        self.dynamics = dynamics_of(self.system, self.dtype, request.observe)
+        self.dynamics = dynamics_of(self.system, self.dtype, request.observe, request.substeps)
         self.first_circuit_states: np.ndarray | None = None
 
         observables = {name: len(shape) for name, shape in self.dynamics.observable_shapes().items()}

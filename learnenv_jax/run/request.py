@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -10,11 +11,13 @@ import numpy as np
 
 from ..checks import brief, is_traced, one_of, positive, precision, real_array, switch, whole
 from ..circuits.base import Circuit
+from ..engine.dynamics import WHOLE_STEPS, Substeps
 from ..environments.base import Environment
 from ..errors import InputError
 from ..grid import Grid
 from ..model import settings
 from ..results.dataset import Axes
+from ..results.fields import WITH_ERRORS
 from ..results.types import State
 from ..system_grid import SystemGrid, naming_the_circuit
 from ..tracing import working_in
@@ -82,6 +85,21 @@ def _share(name: str, value: Any) -> float:
     return share
 
 
+def _tolerance(name: str, tolerance: Any) -> float | dict[str, float]:
+    """Whether the quantities exist is checked later."""
+    if not isinstance(tolerance, Mapping):
+        return _share(name, tolerance)
+    if not tolerance:
+        raise InputError(f"{name}={{}} names no quantity: give one like {{'cip': 0.03}}, or a number.")
+    return {quantity: _share(f"{name}[{quantity!r}]", tolerance[quantity]) for quantity in sorted(tolerance, key=str)}
+
+
+def _tolerance_attribute(tolerance: Any) -> dict[str, Any]:
+    if tolerance is None:
+        return {}
+    return {"tolerance": json.dumps(tolerance) if isinstance(tolerance, dict) else tolerance}
+
+
 def _state(name: str, state: Any) -> State:
     if not isinstance(state, State):
         raise InputError(f"state={brief(state)} is not a State: pass the `state` of an earlier run.")
@@ -103,6 +121,7 @@ class Request:
 
     Attributes:
         caller: the name of the entry point. Only `simulate` may have traced values.
+        substeps: how `check_dt` cuts up each step.
         systems: the circuits, the environment and the grid.
         timeline: the epochs, burn-ins, batches and samples, which all circuits share.
         jobs: each circuit's share, by its label.
@@ -111,6 +130,7 @@ class Request:
     caller: str
     circuit: Circuit | Mapping[str, Circuit]
     environment: Environment
+    substeps: Substeps = WHOLE_STEPS
 
     over: Any = option(None, in_checkpoint=None, attributes=False)
     zipped: Any = option(False, in_checkpoint=None, attributes=False)
@@ -125,7 +145,7 @@ class Request:
     independent_noise: bool = option(False, switch, attributes=lambda on: {"noise": "independent" if on else "shared"})
     start: Start = option(None, lambda _, start: Start(start), in_checkpoint=None, attributes=Start.attributes)
     state: State | None = option(None, optional(_state), in_checkpoint=None, attributes=False)
-    tolerance: float | None = option(None, optional(_share))
+    tolerance: float | dict[str, float] | None = option(None, optional(_tolerance), attributes=_tolerance_attribute)
     observe: dict[str, Callable] = option(None, _observe, in_checkpoint=lambda it: sorted(it) or None, attributes=False)
     derivatives: tuple[str, ...] = option((), attributes=False)
     ceiling: bool = option(False, switch, in_checkpoint=None, attributes=False)
@@ -136,6 +156,8 @@ class Request:
     def __post_init__(self) -> None:
         self._arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         check_each(self)
+        for quantity in self.tolerances:
+            one_of("the quantity in tolerance", quantity, [*WITH_ERRORS, *self.observe])
         with working_in(self.dtype):
             self._resolve_systems()
             self.derivatives = self.parameter_names("derivatives", self.derivatives)
@@ -159,6 +181,13 @@ class Request:
     @property
     def axes(self) -> Axes:
         return Axes(self.systems, self.realizations, self.epochs, self.timeline.sample_ends)
+
+    @property
+    def tolerances(self) -> dict[str, float]:
+        """By quantity. One number is for performance and CIP."""
+        if isinstance(self.tolerance, float):
+            return dict.fromkeys(WITH_ERRORS, self.tolerance)
+        return self.tolerance or {}
 
     def parameter_names(self, argument: str, names: Any) -> tuple[str, ...]:
         """From one name or several, each of a parameter that some system has set."""
@@ -213,9 +242,8 @@ class Request:
 
     def _resolve_systems(self) -> None:
         if self.caller in FOR_ONE_CIRCUIT and isinstance(self.circuit, Mapping):
-            raise InputError(
-                f"{self.caller} takes one circuit, not {brief(list(self.circuit))}: call it once for each."
-            )
+            fix = "use match" if self.caller == "fit_kappa" else "call it once for each"
+            raise InputError(f"{self.caller} takes one circuit, not {brief(list(self.circuit))}: {fix}.")
         if self.caller != "simulate" and is_traced(self.circuit, self.environment, self.dt, self.epochs):
             raise InputError(
                 f"{self.caller} cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...)."

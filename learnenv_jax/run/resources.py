@@ -39,3 +39,9 @@ class Resources:
     def for_an_inner_run(self) -> Self:
         """For the sweeps that a fit makes, which has its own checkpoint and progress bar."""
         return dataclasses.replace(self, checkpoint=None, progress=False)
+
+    def for_a_further_run(self, name: str) -> Self:
+        """Its checkpoint lies beside this one, with the name added."""
+        if self.checkpoint is None:
+            return self
+        return dataclasses.replace(self, checkpoint=self.checkpoint.with_name(f"{self.checkpoint.name}.{name}"))

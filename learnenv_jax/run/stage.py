@@ -22,7 +22,7 @@ class Stage(NamedTuple):
     """One entry a trajectory.
 
     Attributes:
-        error: the larger of the relative errors of performance and CIP.
+        error: the largest of the quantities' relative errors, each scaled from its own tolerance to the tightest.
         mixed, steady: as in `Stationarity`.
         min_steps: the fewest after which it may stop.
         slowest: the regulator that is furthest from settled.
@@ -38,8 +38,8 @@ class Stage(NamedTuple):
 
 def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, parts: np.ndarray, earlier: np.ndarray) -> Stage:
     """From the means over the stage's parts and over earlier stages, each as [time][trajectory][chain][term]."""
-    tolerance, terms = job.request.tolerance, job.dynamics.terms
-    assert tolerance is not None
+    tolerances, terms = job.request.tolerances, job.dynamics.terms
+    tolerance = min(tolerances.values())
     memory_steps, demand_size = job.evaluate(_scales, trajectories, epoch, dtype="float64")
     asked_for = max(min(MIN_STEPS, job.timeline.steps[epoch]), 2 * job.timeline.burn_in[epoch])
     min_steps = np.maximum(MIN_MEMORY_TIMES * memory_steps, asked_for)
@@ -49,29 +49,53 @@ def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, parts: np.ndarra
     smallest_square = (np.finfo(job.dtype).eps * demand_size) ** 2
     resolved = signals.mean(axis=1) > np.outer(smallest_square, [1, 1, 0])
     relative_errors = np.where(resolved, chain_error(signals) / signals.mean(axis=1), 0)
-    noise = np.stack([relative_errors[:, 0] / 2, relative_errors[:, 1]], axis=1)  # Performance is a root.
+    noise = {"performance": relative_errors[:, 0] / 2, "cip": relative_errors[:, 1]}  # Performance is a root.
+    noise |= _noise_of_observables(job, parts.mean(axis=0), is_still=~resolved[:, 1])
 
     activity = terms.unpack(parts).activity
     drift = stage_drift(activity, terms.unpack(earlier).activity)
-    biases = np.stack(list(drift.relative_biases().values()), axis=1)
-    tolerated = biases.max(axis=1) <= TOLERATED_DRIFT * tolerance
+    biases = drift.relative_biases()
+    largest_bias = np.max(list(biases.values()), axis=0)
+    tolerated = largest_bias <= TOLERATED_DRIFT * tolerance
     # A drift that is tolerated shows in the signals too, and must not count against them.
-    shows = tolerated & (biases.max(axis=1) > NEGLIGIBLE * tolerance)
+    shows = tolerated & (largest_bias > NEGLIGIBLE * tolerance)
     negligible = tolerance * np.where(shows, TOLERATED_DRIFT, NEGLIGIBLE)
-    mixed, steady = stationarity(
-        _signals(job, parts) * resolved[:, None], _signals(job, earlier) * resolved[:, None], negligible
+    now, before = (
+        np.concatenate([_signals(job, means) * resolved[:, None], *_observed(job, means).values()], axis=-1)
+        for means in (parts, earlier)
     )
+    mixed, steady = stationarity(now, before, negligible)
 
-    error = np.hypot(noise, np.where(tolerated[:, None], DRIFT_IN_ERROR * biases, 0)).max(axis=1)
+    errors = [
+        np.hypot(noise[name], np.where(tolerated, DRIFT_IN_ERROR * biases.get(name, 0), 0)) / own_tolerance
+        for name, own_tolerance in tolerances.items()
+    ]
     most_restless = activity.std(axis=(0, 2)).argmax(axis=-1)
     slowest = np.where(tolerated, most_restless, drift.regulator)
-    return Stage(error, mixed, steady & tolerated, min_steps, drift, slowest)
+    return Stage(tolerance * np.max(errors, axis=0), mixed, steady & tolerated, min_steps, drift, slowest)
 
 
 def _signals(job: Job, means: np.ndarray) -> np.ndarray:
     """What must be stationary. The total activity shows slow changes with less noise than CIP does."""
     measures = job.dynamics.terms.unpack(means)
     return np.stack([measures.error, measures.change, np.abs(measures.activity).sum(axis=-1)], axis=-1)
+
+
+def _observed(job: Job, means: np.ndarray) -> dict[str, np.ndarray]:
+    """The observables that have a tolerance, each with its elements along one last axis."""
+    measures = job.dynamics.terms.unpack(means)
+    by_name = measures.smooth | measures.jumping
+    return {name: by_name[name].reshape(*means.shape[:-1], -1) for name in job.request.tolerances if name in by_name}
+
+
+def _noise_of_observables(job: Job, means: np.ndarray, is_still: np.ndarray) -> dict[str, np.ndarray]:
+    """The relative error of each one's worst element. An event that has not come yet is unknown while P moves."""
+    noise = {}
+    for name, by_chain in _observed(job, means).items():
+        size = np.abs(by_chain.mean(axis=1))
+        if_zero = np.where(is_still, 0, 1)[:, None]
+        noise[name] = np.where(size > 0, chain_error(by_chain) / size, if_zero).max(axis=1)
+    return noise
 
 
 def _scales(dynamics: Dynamics, wrt: tuple, parameters: list) -> tuple[Array, Array]:

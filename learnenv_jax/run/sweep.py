@@ -46,7 +46,7 @@ def sweep(
     record_every: float | None = None,
     record: str | Sequence[str] | None = None,
     start: str | xr.Dataset | Run | State | None = None,
-    tolerance: float | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
     observe: Observe | None = None,
     derivatives: str | Sequence[str] = (),
     ceiling: bool = False,
@@ -81,8 +81,9 @@ def sweep(
         record: the series to keep, like ["production", "cip"], which may name observables. By default all.
         start: "settled", or an earlier result, whose runs are matched to the grid by their labels.
         tolerance: run each point and epoch until it is stationary and the standard errors of performance and CIP
-            are within this share of their values. `steps` is then a cap, 2e8 by default, and `burn_in` the least
-            to leave out.
+            are within this share of their values. A dict such as {"cip": 0.03, "shortage": 0.01} gives the share
+            for each quantity that matters, observables included. `steps` is then a cap, 2e8 by default, and
+            `burn_in` the least to leave out.
         observe: functions of `Now` to average, like {"shortage": lambda now: now.production < now.demand}.
         derivatives: parameters to differentiate in. "kappa" adds `dcip_dkappa`, `dcip_dkappa_se` and so on.
         ceiling: add `ceiling`, the best possible performance at each point's own environment and CIP.

@@ -141,8 +141,7 @@ class ToTolerance(Stopping):
 
     def _end_stage(self, job: Job, part_lengths: np.ndarray) -> None:
         """Stop the trajectories that are known well enough, and give their lanes to those that need more."""
-        tolerance, epoch = job.request.tolerance, self.epoch
-        assert tolerance is not None
+        tolerance, epoch = min(job.request.tolerances.values()), self.epoch
         running = np.unique(self.trajectory)
         chain_sums, earlier_means = self._chain_sums(running), self.stage_means[:, running]
         self._record_stage(running, chain_sums.sum(axis=0) / part_lengths.sum())

@@ -1,0 +1,236 @@
+"""`match` and `fit_kappa`: the value of one parameter at which each circuit meets a target."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..checks import brief, one_of, positive, warn, whole
+from ..circuits.base import Circuit
+from ..engine.observables import Observe
+from ..environments.base import Environment
+from ..errors import FitWarning, InputError, StatusWarning
+from ..progress import progress_bar
+from ..results.dataset import with_attributes, with_models, with_own_parameters
+from ..results.types import Run, State
+from ..run.checkpoint import open_checkpoint
+from ..run.devices import DeviceChoice
+from ..run.request import Request
+from ..run.resources import Resources
+from ..system_grid import naming_the_circuit
+from .matching import Matching
+from .memory import RunMemory
+from .moved import Moved, checked_aim, names_by_circuit
+from .response import WHERE_IT_RAN, Response
+from .tools import Optimizer, check_optimizer, quietly
+
+MAX_NAMED = 3
+# The match's own sweeps choose these, so the request's say nothing of them.
+NOT_ATTRIBUTES = ("steps", "burn_in", "noise")
+
+
+def match(
+    circuit: Circuit | Mapping[str, Circuit],
+    environment: Environment,
+    target: ArrayLike,
+    over: Mapping[str, ArrayLike] | None = None,
+    *,
+    quantity: str = "cip",
+    by: str | Mapping[str, str] | None = None,
+    observe: Observe | None = None,
+    zipped: bool | Sequence[str] = False,
+    tolerance: float = 0.02,
+    optimizer: Optimizer | None = None,
+    iterations: int = 60,
+    seed: int = 0,
+    start: str | xr.Dataset | Run | State | None = None,
+    dt: float | None = None,
+    dtype: DTypeLike = "float32",
+    engine: str = "auto",
+    device: DeviceChoice | None = None,
+    threads: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_every: float = 10.0,
+    distributed: bool = False,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Move one parameter of each circuit until its CIP, or another quantity, meets each target.
+
+    This is how circuits are compared at equal cost. All targets and grid points run side by side. A survey finds
+    the range that can be reached, a search closes in on each target, and fresh noise confirms it.
+
+    Args:
+        circuit: one circuit, or several by name, which adds the dimension "circuit".
+        environment: the demand that they track. It may be a record.
+        target: one number, or a list of them, which adds a dimension such as "target_cip".
+        over: for any other parameters, a list of values. Each becomes a dimension.
+        quantity: "cip", "performance", or the name of an observable that is one number.
+        by: the parameter to move, or a dict of them by circuit. By default a learning circuit moves `kappa`, the
+            optimal controller `rho`, and the other built-in circuits `tau`. It keeps its sign, and stays within
+            a factor of 10,000 of the circuit's own value. The value nearest to that is taken if several would do.
+        observe: functions of `Now` to average, as in `sweep`. They are reported at the matched values.
+        zipped: True, or some names in `over`, whose values are paired along one dimension, "point".
+        tolerance: the share of its target by which the quantity may miss.
+        optimizer: any optax optimizer. The default, `optax.sgd(1.0)`, is Newton's method.
+        iterations: the most steps to take for each target.
+        seed: a whole number that sets the noise.
+        start: "settled" surveys with the mean-field theory and starts runs from settled states. "usual" leans on
+            no theory, and is slower. An earlier result starts every run as it does in `sweep`. By default it is
+            "settled" for each circuit that allows it.
+        dt: the time step. By default the environment's.
+        dtype: "float32" or "float64".
+        engine: "kernel", "scan" or "auto", as in `sweep`.
+        device: where to run, as in `sweep`.
+        threads: the most CPU threads to use. By default one a core.
+        checkpoint: a file that keeps the finished runs, so that the same call need not repeat them.
+        checkpoint_every: the least number of seconds between saves.
+        distributed: share the work among the processes of a cluster, as in `sweep`.
+        progress: show a bar. By default it shows in a terminal or a notebook.
+
+    Returns:
+        A Dataset over the circuits, the grid and the targets. It holds each moved parameter, which is NaN for a
+        circuit that moved another; `cip`, `performance` and the observables, measured on fresh noise; and the
+        errors of all these, as `NAME_se`. `converged` is true where the quantity is within `tolerance` of its target.
+        Where `reachable` is false the values are NaN, and `lowest_cip` and `highest_cip` (or those of the quantity)
+        give the range. `run_status` is "ok" where the errors hold. `history_NAME` is the path of the search.
+
+    Examples:
+        >>> circuits = {"five": le.LearningCircuit(le.ring(5), tau=0.3), "sepi": le.SEPI()}
+        >>> found = le.match(circuits, le.OrnsteinUhlenbeck(gamma=0.05), 2)
+        >>> found.cip.values.round(1).tolist(), found.moved.values.tolist()
+        ([2.0, 2.0], ['kappa', 'tau'])
+    """
+    return _matched("match", "target", locals())
+
+
+def fit_kappa(
+    circuit: Circuit,
+    environment: Environment,
+    target_cip: ArrayLike,
+    over: Mapping[str, ArrayLike] | None = None,
+    *,
+    zipped: bool | Sequence[str] = False,
+    optimizer: Optimizer | None = None,
+    tolerance: float = 0.02,
+    iterations: int = 60,
+    seed: int = 0,
+    start: str | None = None,
+    dt: float | None = None,
+    dtype: DTypeLike = "float32",
+    engine: str = "auto",
+    device: DeviceChoice | None = None,
+    threads: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_every: float = 10.0,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Fit κ so that the stationary CIP meets each target. This is `match` for one circuit, with `by="kappa"`.
+
+    Args:
+        circuit: one that has a parameter `kappa`. A learning circuit's own value of it does not matter.
+        environment: the demand that it tracks.
+        target_cip: one positive number, or a list of them, which adds the dimension "target_cip".
+        over: for any other parameters, a list of values. Each becomes a dimension.
+        zipped: True, or some names in `over`, whose values are paired along one dimension, "point".
+        optimizer: any optax optimizer. The default, `optax.sgd(1.0)`, is Newton's method.
+        tolerance: the share of its target by which a CIP may miss.
+        iterations: the most steps to take for each target.
+        seed: a whole number that sets the noise.
+        start: "settled" or "usual", as in `match`.
+        dt: the time step. By default the environment's.
+        dtype: "float32" or "float64".
+        engine: "kernel", "scan" or "auto", as in `sweep`.
+        device: where to run, as in `sweep`.
+        threads: the most CPU threads to use. By default one a core.
+        checkpoint: a file that keeps the fit's finished runs, so that the same call need not repeat them.
+        checkpoint_every: the least number of seconds between saves.
+        progress: show a bar. By default it shows in a terminal or a notebook.
+
+    Returns:
+        The Dataset of `match`, with `kappa` and `kappa_se`.
+
+    Examples:
+        >>> circuit = le.LearningCircuit(le.ring(5), tau=0.3)
+        >>> found = le.fit_kappa(circuit, le.OrnsteinUhlenbeck(gamma=0.05), target_cip=2)
+        >>> bool(found.converged), round(float(found.cip), 1)
+        (True, 2.0)
+    """
+    arguments = locals() | {"quantity": "cip", "by": "kappa"}
+    if isinstance(circuit, Circuit) and not hasattr(circuit, "kappa"):
+        raise InputError(f"circuit={brief(circuit)} has no kappa to fit: use match, which moves any parameter.")
+    return _matched("fit_kappa", "target_cip", arguments)
+
+
+def _matched(caller: str, target_argument: str, arguments: dict[str, Any]) -> xr.Dataset:
+    import optax
+
+    tolerance, iterations = positive("tolerance", arguments["tolerance"]), whole("iterations", arguments["iterations"])
+    optimizer = check_optimizer(optax.sgd(1.0) if arguments["optimizer"] is None else arguments["optimizer"])
+    start, earlier = arguments["start"], None
+    if isinstance(start, str):
+        one_of("start", start, ("settled", "usual"))
+    elif start is not None:
+        start, earlier = "earlier", start
+
+    resources = Resources.from_call(arguments)
+    with quietly():  # The runs that count have noise of their own.
+        request = Request.from_call(caller, arguments | {"tolerance": None, "start": earlier})
+    aim = checked_aim(request, arguments["quantity"], arguments[target_argument], target_argument)
+    moved = {}
+    for label, name in names_by_circuit(request, arguments["by"]).items():
+        with naming_the_circuit(label):
+            moved[label] = Moved(request.jobs[label], name)
+
+    shown = resources.progress if resources.processes.rank == 0 else False
+    with open_checkpoint(request, resources, fitted_by="match") as file, progress_bar(None, " runs", shown) as bar:
+        memory = RunMemory(file, resources, bar)
+        responses = [Response(job, moved[label], aim, start, resources, memory) for label, job in request.jobs.items()]
+        matchings = [Matching(response, tolerance, optimizer, iterations) for response in responses]
+        try:
+            for matching in matchings:
+                matching.run()
+        finally:
+            memory.save()
+    _warn(matchings)
+    return with_attributes(_as_dataset(request, matchings), _attributes(request, responses) | {"tolerance": tolerance})
+
+
+def _warn(matchings: list[Matching]) -> None:
+    misses = [note for matching in matchings for note in matching.misses()]
+    if len(misses) > MAX_NAMED:
+        misses[MAX_NAMED:] = [f"{len(misses) - MAX_NAMED} more have not converged."]
+    if misses:
+        warn(" ".join(misses), FitWarning)
+    if doubts := [note for matching in matchings for note in matching.doubts()]:
+        warn(f"The errors of {len(doubts)} fitted value(s) may be too small: {doubts[0]}.", StatusWarning)
+
+
+def _as_dataset(request: Request, matchings: list[Matching]) -> xr.Dataset:
+    parts = []
+    for label, matching in zip(request.jobs, matchings, strict=True):
+        part = with_own_parameters(matching.as_dataset(), request.axes, label)
+        parts.append(part.assign(moved=np.array(matching.moved.name, object)))
+    if not request.systems.has_named_circuits:
+        return with_models(parts[0], request.axes)
+
+    # A parameter's own name shows only where it was moved. Its whole path keeps the value for every circuit.
+    for name, path in {matching.moved.name: matching.moved.path for matching in matchings}.items():
+        for place, (part, matching) in enumerate(zip(parts, matchings, strict=True)):
+            if name in part and name != ".".join(path) and any(other.moved.name != name for other in matchings):
+                part = part.assign({".".join(path): part[name]})
+                parts[place] = part if matching.moved.name == name else part.drop_vars(name)
+    circuits = xr.DataArray(np.array(list(request.jobs), object), dims="circuit", name="circuit")
+    data = xr.concat(parts, circuits, data_vars="all", coords="minimal", join="outer", compat="override")
+    return with_models(data, request.axes)
+
+
+def _attributes(request: Request, responses: list[Response]) -> dict[str, Any]:
+    attributes = {name: value for name, value in request.attributes().items() if name not in NOT_ATTRIBUTES}
+    for name in WHERE_IT_RAN:
+        values = dict.fromkeys(value for response in responses for value in response.where[name])
+        attributes[name] = ("; " if name == "device_reason" else ", ").join(values)
+    attributes.setdefault("start", ", ".join(dict.fromkeys(response.start for response in responses)))
+    return attributes | {"quantity": responses[0].aim.quantity}

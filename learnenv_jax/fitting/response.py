@@ -1,0 +1,211 @@
+"""How one circuit responds to the moved parameter at the points of a grid, by theory or by simulation."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from ..circuits.learning import LearningCircuit
+from ..engine.observables import Now
+from ..environments.base import LOWEST_DEMAND
+from ..errors import InputError
+from ..integers import ceil_div
+from ..results.fields import Field, Kind
+from ..results.status import Status
+from ..run.job import Job
+from ..run.resources import Resources
+from ..run.start import settled_rows
+from ..run.sweep import run_request
+from ..system_grid import naming_the_circuit
+from .memory import RunMemory
+from .moved import Aim, Moved
+from .tools import other_seed, quietly
+
+# A run lasts about this many of the circuit's slow times, and at least so many steps.
+USUAL_LENGTH, SETTLED_LENGTH = (60, 2_500_000), (18, 750_000)
+# A run is never made longer than this by the circuit's slow time alone.
+MAX_DOUBLINGS = 10
+# A demand whose mean is this many standard deviations above its clip has the variance that the theory gives.
+CLEAR_OF_THE_CLIP = 5
+SPREAD = "spread_of_the_demand"
+WHERE_IT_RAN = ("engine", "kernel", "device", "device_reason")
+
+# What is read from one sweep, each as [realization][pair of a point and a position]... They are the `measured`
+# quantities with their errors, `status` and `slow_variable`, and these:
+#   control_variate     by how much more than expected the demand happened to vary, or NaN if that is not known
+#   derivative          of the matched quantity in the moved parameter, or NaN if it was not asked for
+#   quarters            the matched quantity's mean over each quarter of the run, and `quarter_activity` likewise
+Runs = dict[str, np.ndarray]
+
+
+class Response:
+    """One circuit's runs for a match.
+
+    Args:
+        start: "usual", "settled", "earlier" for the job's own first states, or None for settled if the models allow.
+
+    Attributes:
+        measured: the names of the quantities that are reported.
+        where: for each attribute that says where a sweep ran, the values that it has had.
+    """
+
+    def __init__(
+        self, job: Job, moved: Moved, aim: Aim, start: str | None, resources: Resources, memory: RunMemory
+    ) -> None:
+        self.job, self.moved, self.aim, self.resources, self.memory = job, moved, aim, resources, memory
+        self.request, self.grid, self.system = job.request, job.grid, job.system
+        self.start = self._checked_start(start)
+        self.plays_a_record = self.system.recording() is not None
+        self.measured = ["cip", "performance", *self.request.observe]
+        self.where: dict[str, dict[str, None]] = {name: {} for name in WHERE_IT_RAN}
+
+    def steps(self, points: np.ndarray, positions: np.ndarray, start: str) -> np.ndarray:
+        """A length that outlasts the transient. It is rounded coarsely, so that many pairs can run together."""
+        slow_times, min_steps = SETTLED_LENGTH if start == "settled" else USUAL_LENGTH
+        wanted = slow_times * self._slow_time(points, positions) / self.system.dt
+        doublings = np.round(np.log2(np.maximum(wanted / min_steps, 1)))
+        return min_steps * 2 ** np.minimum(doublings, MAX_DOUBLINGS).astype(np.int64)
+
+    def predicted_levels(self, points: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """By the mean-field theory, and NaN for models and quantities that it does not cover."""
+        from ..theory import mean_field  # SciPy is slow to import.
+
+        levels, allowed = np.full((2, len(points)), np.nan), self.moved.allows(positions)
+        if self.aim.quantity in self.request.observe:
+            return levels
+        circuit, environment, dt = self.system
+        with quietly(), contextlib.suppress(InputError):
+            theory = mean_field(
+                circuit, environment, self._pairs(points[allowed], positions[allowed]), zipped=True, dt=dt
+            )
+            levels[:, allowed] = self._levels(theory[self.aim.quantity].values, theory["cip"].values)
+        return levels
+
+    def surveyed_levels(self, points: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """From one run each, and NaN where that is not resolved. It leans on no theory, even for its start."""
+        levels, allowed = np.full((2, len(points)), np.nan), self.moved.allows(positions)
+        if not allowed.any():
+            return levels
+        steps = int(self.steps(np.unique(points), np.full(len(np.unique(points)), self.moved.home), "usual").max())
+        start = "earlier" if self.start == "earlier" else "usual"
+        options: dict[str, Any] = {"quarters_skipped": 2, "stream": 0, "realizations": 1, "start": start}
+        runs = self.run(points[allowed], positions[allowed], steps, **options)
+        has_failed = np.isin(runs["status"][0], [Status.DIVERGED, Status.UNDER_RESOLVED])
+        levels[:, allowed] = np.where(has_failed, np.nan, self._levels(runs[self.aim.quantity][0], runs["cip"][0]))
+        return levels
+
+    def run(self, points: np.ndarray, positions: np.ndarray, steps: int, **options: Any) -> Runs:
+        """The runs of `_simulate`, unless they have been made before."""
+        what = self.job.label, self.moved.name, self.aim.quantity, points.tolist(), positions.tolist(), steps
+        title = f"{self.job.label} {len(points)} x {steps:.1e} steps".strip()
+        simulate = functools.partial(self._simulate, points, positions, steps, **options)
+        runs = self.memory.recall_or_run((*what, sorted(options.items())), title, simulate)
+        for name, values in self.where.items():
+            values[str(runs[f"where.{name}"])] = None
+        return runs
+
+    def demand_spread(self, points: np.ndarray) -> tuple[Callable[[Now], Any] | None, np.ndarray]:
+        """An observable of the demand's spread, and its exact mean at each point, or NaN where that is not known."""
+        from ..theory.points import NotCoveredError, Points
+
+        try:
+            mean, modes = Points.of(self.system, self.request.systems.at(self.job.label, points), len(points)).demand()
+        except NotCoveredError:
+            return None, np.full(len(points), np.nan)
+        variance = np.diagonal(modes.matrix(modes.variance), axis1=1, axis2=2)
+        centre = np.asarray(self.system.environment.mean_demand(), np.float64)
+        is_unclipped = (mean - LOWEST_DEMAND > CLEAR_OF_THE_CLIP * np.sqrt(variance)).all(axis=1)
+        expected = np.where(is_unclipped, np.sum(variance + (mean - centre) ** 2, axis=1), np.nan)
+        return _Spread(tuple(centre.tolist())), np.broadcast_to(expected, len(points))
+
+    def _pairs(self, points: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
+        return self.request.systems.at(self.job.label, points) | {self.moved.name: self.moved.value(positions)}
+
+    def _levels(self, quantity: np.ndarray, cip: np.ndarray) -> np.ndarray:
+        return np.stack([self.aim.level(quantity), np.log(np.where(cip > 0, cip.astype(np.float64), np.nan))])
+
+    def _slow_time(self, points: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        pairs = self._pairs(points, positions)
+        if isinstance(self.system.circuit, LearningCircuit):  # Its regulators take τ/κ to decay, spare or not.
+            circuit: Any = self.system.set(pairs).circuit
+            return np.broadcast_to(circuit.tau / (circuit.kappa + 1e-30), len(points))
+        rows = [{name: column[pair] for name, column in pairs.items()} for pair in range(len(points))]
+        return np.array([float(self.system.set(row).circuit.memory_time()) for row in rows])
+
+    def _checked_start(self, start: str | None) -> str:
+        if start in ("usual", "earlier"):
+            return start
+        try:
+            with naming_the_circuit(self.job.label):
+                settled_rows(self.system, {self.moved.name: self.moved.value([self.moved.home])}, 1)
+        except InputError:
+            if start is not None:
+                raise
+            return "usual"
+        return "settled"
+
+    def _simulate(
+        self,
+        points: np.ndarray,
+        positions: np.ndarray,
+        steps: int,
+        *,
+        quarters_skipped: int,
+        stream: int,
+        realizations: int,
+        start: str,
+        with_slope: bool = False,
+    ) -> Runs:
+        """A run in four quarters, of which the first few are burn-in. Each `stream` has its own noise."""
+        steps, quantity = self.system.recorded_steps() or steps, self.aim.quantity
+        if self.plays_a_record and not self.system.circuit.noise_count():
+            realizations = min(realizations, 2)  # They are all alike.
+        spread, expected_spread = self.demand_spread(points) if start == "settled" else (None, np.nan)
+        with quietly():
+            request = self.request.replace(
+                circuit=self.system.circuit,
+                over=self._pairs(points, positions),
+                zipped=True,
+                steps=steps,
+                burn_in=steps * quarters_skipped // 4,
+                record_every=ceil_div(steps, 4),
+                record=[quantity, "activity"],
+                seed=other_seed(self.request.seed, stream),
+                realizations=realizations,
+                start="settled" if start == "settled" else None,
+                observe=self.request.observe | ({} if spread is None else {SPREAD: spread}),
+                derivatives=self.moved.name if with_slope else (),
+            )
+            if start == "earlier":
+                request.jobs[""].first_circuit_states = self._earlier_states(points, realizations)
+            data = run_request(request, self.resources.for_an_inner_run()).transpose("realization", "point", ...)
+
+        unknown = xr.full_like(data["cip"], np.nan)
+        runs = {name: data[name].values for own in self.measured for name in (own, f"{own}_se")}
+        runs |= {f"where.{name}": np.array(data.attrs[name]) for name in WHERE_IT_RAN}
+        return runs | {
+            "status": np.vectorize(lambda word: Status[word.upper()].value)(data["status"].values),
+            "slow_variable": data["slow_variable"].values,
+            "control_variate": data.get(SPREAD, unknown).values - expected_spread,
+            "derivative": data.get(Field(Kind.DERIVATIVE, quantity, wrt=self.moved.name).name, unknown).values,
+            "quarters": data[f"series_{quantity}"].values,
+            "quarter_activity": data["series_activity"].transpose("realization", "point", "step", "regulator").values,
+        }
+
+    def _earlier_states(self, points: np.ndarray, realizations: int) -> np.ndarray:
+        """The earlier realizations serve in turn."""
+        earlier = np.arange(realizations)[:, None] % self.request.realizations
+        return self.job.circuit_states_of(earlier * self.grid.size + points)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Spread:
+    centre: tuple[float, ...]
+
+    def __call__(self, now: Now) -> Any:
+        return jnp.sum((now.demand - jnp.array(self.centre)) ** 2)
