@@ -1,7 +1,9 @@
 """Writing files so that a crash, a full disk or a second run cannot spoil them."""
 
 import contextlib
+import glob
 import os
+import secrets
 import sys
 import tempfile
 import warnings
@@ -39,17 +41,31 @@ def check_destination(name: str, path: Path, *, overwrite: bool) -> None:
         ) from error
 
 
-def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
-    """`path` holds either its old contents or all of the new ones, at every moment."""
-    partial = path.with_name(f".{path.name}.partial")
+def write_atomically(path: Path, write: Callable[[BinaryIO], Any], *, overwrite: bool = True) -> None:
+    """`path` holds either its old contents or all of one writer's, at every moment."""
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        if overwrite or not _linked(partial, path):
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _linked(partial: Path, path: Path) -> bool:
+    """Give the file its name, unless another writer has taken that meanwhile. Some file systems cannot link."""
+    try:
+        os.link(partial, path)
+    except FileExistsError:
+        raise InputError(
+            f"{path} was written by another process meanwhile: choose another name, or pass overwrite=True."
+        ) from None
+    except OSError:
+        return False
+    return True
 
 
 @contextlib.contextmanager
@@ -71,6 +87,9 @@ def exclusive(name: str, path: Path) -> Iterator[None]:
     except filelock.Timeout:
         raise InputError(f"{name} {path} is in use by another run: wait for it, or choose another name.") from None
     try:
+        for left_by_a_killed_run in path.parent.glob(f".{glob.escape(path.name)}.????????.partial"):
+            with contextlib.suppress(OSError):
+                left_by_a_killed_run.unlink()
         yield
     finally:
         with contextlib.suppress(OSError):

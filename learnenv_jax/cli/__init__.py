@@ -14,7 +14,7 @@ from ..errors import InputError, PeerError
 # Each command's module, and its line in the help.
 COMMANDS = {
     "sweep": ("sweep", "Run a grid of parameters, print a table and save it."),
-    "fit": ("fit", "Find the kappa that spends a target control input power."),
+    "fit": ("fit", "Compare circuits at equal control input power."),
     "plot": ("picture", "Draw a saved sweep or fit."),
     "table": ("results", "Print or export the means of a saved sweep."),
     "join": ("results", "Join the results of array jobs into one."),

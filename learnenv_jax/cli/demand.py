@@ -19,13 +19,16 @@ if TYPE_CHECKING:
 READING_OPTIONS = [
     click.option("--columns", type=Cells(), help="The file's columns of demands [all that hold numbers]."),
     click.option("--time-column", type=Cells(may_be_none=True), help="Its time, or date and clock, or none [found]."),
-    click.option("--by", metavar="NAME", help="In a long table, the column that names each row's series."),
+    click.option(
+        "--by", type=Cells(may_be_none=True), help="In a long table, the columns that name each row's series."
+    ),
     click.option(
         "--missing",
         type=Cells(may_be_none=True),
         metavar="VALUES",
         help="What stands for a missing value, such as -200, or none.",
     ),
+    click.option("--below-limit", type=Number(), metavar="X", help="The value of a cell like <0.01 [half the limit]."),
     click.option("--max-gap", type=Number(), metavar="N", help="The most samples in a row to interpolate [3]."),
     click.option("--resample", metavar="LENGTH", help="Average over even intervals, such as 1h."),
     click.option(
@@ -40,8 +43,11 @@ READING_OPTIONS = [
     click.option("--encoding", metavar="NAME", help="The text's encoding [found]."),
     click.option("--sheet", metavar="NAME", help="The workbook's sheet [the one with a table]."),
     click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+    click.option("--year-first", is_flag=True, help="Read 24/01/02 as the second of January 2024."),
+    click.option("--read-table", metavar="N|TITLE", help="Which of several tables in the file or sheet."),
+    click.option("--series-in", metavar="rows|columns", help="Which way the series run [found]."),
 ]
-RENAMED = {"time_column": "time", "day_first": "dayfirst"}
+RENAMED = {"time_column": "time", "day_first": "dayfirst", "year_first": "yearfirst", "read_table": "table"}
 DEMAND_OPTIONS = [
     click.option("--demand", metavar="FILE", help="A measured demand (CSV, TSV or xlsx) as the environment."),
     *READING_OPTIONS,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,13 @@ BLANKS = frozenset(["", *"- -- — – . ? na n/a n.a. nan nat null none <na> #n
 TIDY = str.maketrans("−–－．，", "---.,", " \u00a0\u202f\u2009\u200b'’%$€£")
 # Ledgers write -5 as (5) or 5-.
 LEDGER_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
+# A value beyond what the instrument can tell: with its limit, as in "< 0.01", or without.
+CENSORED = re.compile(r"([<≤>≥])=?\s*(?=[-+.,\d])")
+UNDETECTED = re.compile(
+    r"<?\s*(n\.?d\.?|b\.?d\.?l?\.?|[blm]?lo[dq]|[mr]?dl|rl|not detected|non-?detect)", re.IGNORECASE
+)
 SAMPLE = 2000
+MAX_NAMED = 5
 # 1,234 and 1.234 could be a thousand or one.
 DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 WRITTEN = {
@@ -28,7 +34,8 @@ WRITTEN = {
 
 
 def tidy(cell: str) -> str:
-    return LEDGER_MINUS.sub(r"-\1\2", cell.strip().translate(TIDY))
+    """The number in a cell, in plain signs. Of a censored value, that is its limit."""
+    return LEDGER_MINUS.sub(r"-\1\2", CENSORED.sub("", cell.strip(), count=1).translate(TIDY))
 
 
 def sample(column: pd.Series) -> pd.Series:
@@ -40,7 +47,7 @@ def sample(column: pd.Series) -> pd.Series:
 def holds_numbers(column: pd.Series) -> bool:
     if column.dtype.kind != "O":
         return column.dtype.kind in "iuf" and bool(column.notna().any())
-    cells = [tidy(str(cell)) for cell in sample(column)]
+    cells = [tidy(str(cell)) for cell in sample(column) if not UNDETECTED.fullmatch(str(cell).strip())]
     return sum(any(form.fullmatch(cell) for form in WRITTEN.values()) for cell in cells) > len(cells) / 2
 
 
@@ -68,32 +75,91 @@ def decimal_mark(columns: Sequence[pd.Series], separator: str | None, log: Log) 
     return "."
 
 
-def numbers(column: pd.Series, decimal: str, missing: Sequence[Any] | None, log: Log) -> np.ndarray:
+class Spelling(NamedTuple):
+    """How a table writes its values. The fields are the arguments of `read_demand`."""
+
+    decimal: str
+    missing: list[Any] | None
+    below_limit: float | None
+
+    @property
+    def markers(self) -> list[str]:
+        return [str(marker).strip().casefold() for marker in self.missing or ()]
+
+    def is_blank(self, cell: Any) -> bool:
+        text = str(cell).strip().casefold()
+        return text in BLANKS or text in self.markers
+
+    def also_missing(self, *cells: Any) -> str:
+        """The option that adds these to the missing values."""
+        markers = [*(self.missing or ()), *cells]
+        return option("missing", markers if len(markers) > 1 else markers[0])
+
+
+def numbers(column: pd.Series, spelling: Spelling, log: Log) -> np.ndarray:
     """A column as floats, with NaN where a value is missing."""
-    markers = [str(marker).strip().casefold() for marker in missing or ()]
     if column.dtype.kind in "iufb":
         values = column.to_numpy(float, copy=True, na_value=np.nan)
     else:
-        codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
-        parsed = [_number(cell, decimal) for cell in distinct.tolist()]
-        for code in [code for code, value in enumerate(parsed) if value is None]:
-            if (text := str(distinct[code]).strip()).casefold() not in BLANKS and text.casefold() not in markers:
-                row = column.index[np.argmax(codes == code)]
-                raise InputError(
-                    f"{log.source} has {brief(text)} in {column.name!r} on {log.place(row)}, "
-                    f"which is not a number with the decimal mark {decimal!r}: correct it, choose other columns, "
-                    f"or pass {option('missing', text[:40])} if it stands for a missing value."
-                )
-        values = np.array(parsed, float)[codes]
-    for marker in markers:
+        values = _written_numbers(column, spelling, log)
+    for marker in spelling.markers:
         values[values == _number(marker.replace(",", "."), ".")] = np.nan
     if np.isinf(values).any():
         row = np.argmax(np.isinf(values))
         raise InputError(
             f"{log.source} has {values[row]} in {column.name!r} on {log.place(column.index[row])}: correct it, "
-            f"or pass {option('missing', str(values[row]))} if it stands for a missing value."
+            f"or pass {spelling.also_missing(str(values[row]))} if it stands for a missing value."
         )
     return values
+
+
+def _written_numbers(column: pd.Series, spelling: Spelling, log: Log) -> np.ndarray:
+    """Each distinct cell is read once. A censored one is given a value, and counted."""
+    codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
+    parsed = [_number(cell, spelling.decimal) for cell in distinct.tolist()]
+    kinds: dict[str, list[int]] = {"below": [], "above": [], "undetected": [], "text": []}
+    for code in [code for code, value in enumerate(parsed) if value is None and not spelling.is_blank(distinct[code])]:
+        text = str(distinct[code]).strip()
+        sign = CENSORED.match(text)
+        limit = _number(text[sign.end() :], spelling.decimal) if sign else None
+        if sign and limit is not None and sign[1] in ">≥":
+            kind, parsed[code] = "above", limit
+        elif spelling.below_limit is not None and (limit is not None or UNDETECTED.fullmatch(text)):
+            kind, parsed[code] = "below", spelling.below_limit
+        elif limit is not None:
+            kind, parsed[code] = "below", limit / 2
+        else:
+            kind = "undetected" if UNDETECTED.fullmatch(text) else "text"
+        kinds[kind].append(code)
+
+    def first_of(kind: str) -> str:
+        code = kinds[kind][0]
+        row = column.index[np.argmax(codes == code)]
+        return f"{brief(str(distinct[code]).strip())} in {column.name!r} on {log.place(row)}"
+
+    if kinds["undetected"]:
+        raise InputError(
+            f"{log.source} has {first_of('undetected')}, which looks like a value below a detection limit that it does "
+            f"not give: pass {option('below_limit', 0)}, or half of that limit if you know it."
+        )
+    if kinds["text"]:
+        words = [str(distinct[code]).strip() for code in kinds["text"][:MAX_NAMED]]
+        raise InputError(
+            f"{log.source} has {first_of('text')}, which is not a number with the decimal mark {spelling.decimal!r}: "
+            f"correct it, choose other columns, or pass {spelling.also_missing(*words)} if it means a missing value."
+        )
+    stand_ins = {
+        "below": "half of that limit" if spelling.below_limit is None else f"{spelling.below_limit:g}",
+        "above": "that limit",
+    }
+    for side, stand_in in stand_ins.items():
+        if kinds[side]:
+            count = np.isin(codes, kinds[side]).sum()
+            log.changes.append(
+                f"Replaced {count:,} of {len(codes):,} values that lie {side} a limit by {stand_in}, "
+                f"the first being {first_of(side)}."
+            )
+    return np.array(parsed, float)[codes]
 
 
 def _number(cell: Any, decimal: str) -> float | None:
@@ -108,7 +174,7 @@ def _number(cell: Any, decimal: str) -> float | None:
     except ValueError:
         pass
     text = tidy(cell)
-    if WRITTEN[decimal].fullmatch(text) and re.match(r"[-+]?[.,]?\d", text):
+    if not CENSORED.search(cell) and WRITTEN[decimal].fullmatch(text) and re.match(r"[-+]?[.,]?\d", text):
         return float(text.replace("," if decimal == "." else ".", "").replace(decimal, "."))
     return None
 

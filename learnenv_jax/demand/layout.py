@@ -17,22 +17,27 @@ SEPARATORS = ("\t", ";", "|", ",", " ")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are cells.
 COMMENT = r"(?:#+(?![A-Z/0]+[!?]|N/A)|//)"
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-NUMBER = r"[-+−–($€£]*\s?(?:\d{1,3}(?:[,.'’\s]\d{3})+(?:[.,]\d*)?|\d+[.,．]?\d*|[.,]\d+)(?:e[-+−]?\d+)?\s?[-%$€£)]?"
+NUMBER = (
+    r"(?:[<>≤≥]=?\s?)?[-+−–($€£]*\s?"
+    r"(?:\d{1,3}(?:[,.'’\s]\d{3})+(?:[.,]\d*)?|\d+[.,．]?\d*|[.,]\d+)(?:e[-+−]?\d+)?\s?[-%$€£)]?"
+)
 DATE = (
     rf"\d{{1,4}}(?:[-/.]\s?\d{{1,4}}){{1,2}}\.?|\d{{8}}|\d{{4}}-?q\d"
     rf"|(?:[a-z]+,?\s)?(?:\d{{1,4}}[a-z.]{{0,2}}[-\s]?)?{MONTH}[-\s]?\d{{1,4}}(?:[a-z]{{0,2}},?[-\s]\d{{2,4}})?"
 )
 CLOCK = r"\d+[:.]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?:\s?[ap]\.?m\.?)?(?:\s?[a-z]{1,5})?(?:\s?[-+]\d\d:?(?:\d\d)?)?"
 VALUE = re.compile(rf"{NUMBER}|(?:{DATE})(?:,?[\sT_]+(?:{CLOCK}|\d{{4,6}}z?))?|{CLOCK}", re.IGNORECASE)
-UNIT = re.compile(r"[(\[].*[)\]]|s|sec|min|h|%|°.|[mµμnk]?[MgLWV]|a\.?u\.?|\w{1,4}/\w{1,4}")
+# A line of units, or of formats such as 20d, may stand between the header and the data.
+UNIT = re.compile(r"[(\[].*[)\]]|\d+[sdn]|s|sec|min|h|%|°.|[mµμnk]?[MgLWV]|a\.?u\.?|\w{1,4}/\w{1,4}")
 
 
 class Layout(NamedTuple):
-    """Rows are counted from 0. `header` is None if the columns have no names."""
+    """Rows are counted from 0. `header` is None if the columns have no names, and `numeric` are those with values."""
 
     header: int | None
     first_data: int
     width: int
+    numeric: tuple[int, ...]
 
 
 def plain(name: Any) -> str:
@@ -113,8 +118,8 @@ def find_layout(rows: list[list[str]], wanted: Sequence[str]) -> Layout | None:
 
     headings = [n for n in range(full[0]) if words[n] and len(filled[n] & numeric) >= len(numeric) / 2]
     if not headings:
-        return Layout(
-            None, next(n for n in range(len(rows)) if values[n] & numeric and (n in full or not words[n])), width
-        )
+        first_data = next(n for n in range(len(rows)) if values[n] & numeric and (n in full or not words[n]))
+        return Layout(None, first_data, width, tuple(sorted(numeric)))
     header = max(headings, key=likeness)
-    return Layout(header, next(n for n in range(header + 1, len(rows)) if values[n] & numeric), width)
+    first_data = next(n for n in range(header + 1, len(rows)) if values[n] & numeric)
+    return Layout(header, first_data, width, tuple(sorted(numeric)))

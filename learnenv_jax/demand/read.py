@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import brief, one_of, positive, whole
+from ..checks import bounded, brief, one_of, positive, switch, whole
 from ..environments.estimation import correlation_time
 from ..environments.recorded import Recorded
 from ..errors import InputError
 from ..files import as_path
-from . import cells, rows, scaling, spacing
-from .report import Log, Reading, listing, option
-from .source import WORKBOOK_MARKS, decode, read_bytes, read_sheet
-from .table import find_column, from_frame, from_sheet, from_text
-from .times import Times, read_times, tells_time, time_columns, timed_rows
+from . import cells, long_form, rows, scaling, spacing
+from .columns import demands_among, measured_values, note_those_left_out
+from .report import Log, Reading, listing
+from .source import decode, read_bytes
+from .stamps import DateOrder
+from .table import Choices, find_column, from_frame, from_sheet, from_text
+from .times import Times, read_times, time_columns, timed_rows
+from .workbook import WORKBOOK_MARKS, read_sheet
 
 
 def read_demand(
@@ -26,18 +29,22 @@ def read_demand(
     columns: str | Sequence[str] | None = None,
     *,
     time: str | Sequence[str] | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     missing: float | str | Sequence[float | str] | None = None,
+    below_limit: float | None = None,
     max_gap: int = 3,
     resample: str | float | datetime.timedelta | None = None,
     spread: float | Sequence[float] | np.ndarray | None = None,
     interval: float | None = None,
     repeats: int | None = None,
     dayfirst: bool | None = None,
+    yearfirst: bool = False,
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    table: int | str | None = None,
+    series_in: str | None = None,
 ) -> Recorded:
     """A measured series as an environment, scaled to suit the circuits.
 
@@ -46,11 +53,14 @@ def read_demand(
 
     Args:
         source: a CSV, TSV or xlsx file of up to 200 MB, or a DataFrame.
-        columns: the names of the demands, in any case. By default, every column of numbers but the time.
+        columns: the names of the demands, in any case. By default, every column of numbers but for times,
+            counters, constants and the temperature of a plate.
         time: the column of times, if it is not found: one name, [date, clock] or [year, month, ...].
             With [] the rows are taken as evenly spaced.
-        by: in a long table, the column that says which series a row belongs to. `columns` chooses among those.
+        by: in a long table, the column or columns that say which series a row belongs to. `columns` chooses
+            among those series. With [] the rows are one series.
         missing: a value or a list of values that stand for a missing one, such as -200. With [] none does.
+        below_limit: the value of a cell such as "< 0.01" or "ND". By default half of the limit that it gives.
         max_gap: the most samples in a row that may be interpolated.
         resample: average over even intervals of this length: such as "1h", or a number if the times are numbers.
         spread: shift and scale each column to a mean of 1 and this sd. One number, or one a column. By default a
@@ -59,10 +69,13 @@ def read_demand(
             or longer if the demand would change more abruptly than the paper's.
         repeats: how many times the record is played. By default it fills the paper's 5e7 steps.
         dayfirst: whether 01/02/2024 is the first of February.
+        yearfirst: whether 24/01/02 is the second of January 2024.
         decimal: the decimal mark, "." or ",". By default it is found, as the next three are.
         separator: the character between the cells of a text file.
         encoding: the encoding of a text file, such as "cp1252".
         sheet: the name of a workbook's sheet.
+        table: of several tables in one file or sheet, the number from 1, or the title above it.
+        series_in: "rows" or "columns", if a file does not show which way its series run.
 
     Returns:
         A `Recorded` environment whose `series` has the shape (samples, metabolites), with a metabolite for each column.
@@ -80,45 +93,39 @@ def read_demand(
     repeats = None if repeats is None else whole("repeats", repeats)
     if dayfirst not in (None, True, False):
         raise InputError(f"dayfirst={brief(dayfirst)} is not a switch: use True or False.")
+    if below_limit is not None and bounded("below_limit", below_limit).ndim:
+        raise InputError(f"below_limit={brief(below_limit)} has several values: give one number.")
     wanted = [str(name) for name in _listed(columns) or ()]
     if columns is not None and not wanted:
         raise InputError(f"columns={brief(columns)} is empty: name one or more, or leave it out to read all.")
+    series_in = None if series_in is None else one_of("series_in", series_in, ("rows", "columns"))
 
-    table, separator, log = _table(source, wanted, separator, encoding, sheet)
-    by = None if by is None else find_column("by", by, list(table), log)
-    clocks = _time_names(table, _listed(time), wanted if by is None else [by], log)
-    others = [name for name in table if name not in (*clocks, by)]
-    numeric = [name for name in others if table[name].ndim > 1 or cells.holds_numbers(table[name])]
+    frame, separator, log = _table(source, Choices(wanted, table, series_in), separator, encoding, sheet)
+    labels = None if by is None else [find_column("by", name, list(frame), log) for name in _listed(by) or ()]
+    clocks = _time_names(frame, _listed(time), labels or wanted, log)
+    others = [name for name in frame if name not in (*clocks, *(labels or ()))]
     if decimal is None:
-        written = [table[name] for name in (*numeric, *clocks) if table[name].ndim == 1]
+        written = [frame[name] for name in (*others, *clocks) if frame[name].ndim == 1]
         decimal = cells.decimal_mark(list(filter(cells.holds_numbers, written)), separator, log)
-    times = read_times(table, clocks, one_of("decimal", decimal, (".", ",")), dayfirst, log)
-    timed = timed_rows(table, clocks, times, log)
-    table = table[timed]
-    times = times._replace(values=times.values[timed])
+    spelling = cells.Spelling(one_of("decimal", decimal, (".", ",")), _listed(missing), below_limit)
 
-    if by is None:
-        rows.refuse_long_form(table, [name for name in others if table[name].ndim == 1], times, log)
-    if clocks and not (wanted and by is None):
-        numeric = [name for name in numeric if table[name].ndim > 1 or not tells_time(table[name])] or numeric
-    if not wanted and (unused := [name for name in others if name not in numeric]):
-        log.notes.append(f"Left out {listing(unused)}: text, counters or empty.")
-    if not clocks and (holes := table.index[-1] - table.index[0] + 1 - len(table)):
+    times = read_times(frame, clocks, decimal, DateOrder(dayfirst, switch("yearfirst", yearfirst)), log)
+    timed = timed_rows(frame, clocks, times, spelling, log)
+    frame, times = frame[timed], times._replace(values=times.values[timed])
+    if not clocks and (holes := frame.index[-1] - frame.index[0] + 1 - len(frame)):
         log.changes.append(f"Closed up {holes:,} {log.row_word}(s) without data, since no times say they are gaps.")
-    names, parts = _series(table, times, wanted, numeric, by, log)
-    ordered = []
-    for part, part_times in parts:
-        values = pd.DataFrame({name: _values(part[name], decimal, _listed(missing), log) for name in part}, part.index)
-        ordered.append(rows.in_order(values, part_times, log))
-        if resample is None:
-            rows.refuse_shared_times(ordered[-1], times, log)
-    frame = rows.side_by_side(ordered, averaged=resample is not None)
+    if labels != []:
+        long_form.refuse_mixed_series(frame, labels, [name for name in others if frame[name].ndim == 1], times, log)
+
+    names, parts = _series(frame, times, wanted, others, labels, log)
+    ordered = [_in_order(part, own_times, spelling, resample is not None, log) for part, own_times in parts]
+    joined = rows.side_by_side(ordered, times, log, averaged=resample is not None)
     even = spacing.evenly_spaced(
-        frame[names].to_numpy(), frame.index.to_numpy(), frame[rows.ROW].to_numpy(), times, resample, log
+        joined[names].to_numpy(), joined.index.to_numpy(), joined[rows.ROW].to_numpy(), times, resample, log
     )
     record = _scaled(spacing.trimmed(even, names, log), names, times, max_gap, spread, interval, repeats, log)
-    if record.reading.changes:
-        warnings.warn(f"{log.source}: {' '.join(record.reading.changes)}", stacklevel=2)
+    if remarks := [*record.reading.changes, *log.doubts]:
+        warnings.warn(f"{log.source}: {' '.join(remarks)}", stacklevel=2)
     return record
 
 
@@ -131,23 +138,25 @@ def _listed(value: Any) -> list | None:
 
 
 def _table(
-    source: Any, wanted: list[str], separator: str | None, encoding: str | None, sheet: str | None
+    source: Any, choices: Choices, separator: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[pd.DataFrame, str | None, Log]:
     if isinstance(source, pd.DataFrame | pd.Series):
         log = Log("the DataFrame", "row")
-        table = from_frame(source)
-        table = table.dropna(how="all") if time_columns(table, wanted) else table
+        if choices.table is not None:
+            raise InputError(f"table={brief(choices.table)} does not apply to a DataFrame: leave it out.")
+        table = from_frame(pd.DataFrame(source).T if choices.series_in == "rows" else source)
+        table = table.dropna(how="all") if time_columns(table, choices.wanted) else table
     else:
         path = as_path("source", source)
         log = Log(str(path))
         raw = read_bytes(path)
         if raw.startswith(WORKBOOK_MARKS):
             log.row_word = "row"
-            table = from_sheet(read_sheet(raw, sheet, log), wanted, log)
+            table = from_sheet(read_sheet(raw, sheet, log), choices, log)
         elif sheet is not None:
             raise InputError(f"sheet={brief(sheet)} does not apply to {path}, which is no workbook: leave it out.")
         else:
-            table, separator = from_text(decode(raw, encoding, wanted, log), separator, wanted, log)
+            table, separator = from_text(decode(raw, encoding, choices.wanted, log), separator, choices, log)
     if len(table) < 2:
         raise InputError(f"{log.source} has {len(table)} row(s) of data: give a series of two or more samples.")
     return table, separator, log
@@ -164,46 +173,51 @@ def _time_names(table: pd.DataFrame, named: list | None, spoken_for: list[str], 
 
 
 def _series(
-    table: pd.DataFrame, times: Times, wanted: list[str], numeric: list[str], by: str | None, log: Log
+    table: pd.DataFrame, times: Times, wanted: list[str], others: list[str], by: list[str] | None, log: Log
 ) -> tuple[list[str], list[tuple[pd.DataFrame, Times]]]:
-    """The names of the demands, and their cells and times: in one part, or in one for each label under `by`."""
-    if not numeric and (by is not None or not wanted):
-        raise InputError(f"{log.source} has no column of numbers besides its times: it has {listing(table)}.")
-    if by is None:
-        known = list(table)
-    else:
-        labels = table[by].astype(str).str.strip()
-        pairs = [(label, name) for label in labels.unique() for name in numeric]
-        known = [label if len(numeric) == 1 else f"{label} {name}" for label, name in pairs]
-    names = [find_column("columns", name, known, log) for name in wanted or (numeric if by is None else known)]
-    if len(set(names)) < len(names):
-        raise InputError(f"columns={brief(wanted)} names a column twice: give each once.")
-    if by is None:
+    """The names of the demands, and their cells and times: in one part, or in one for each series of a long table."""
+    demands: list[str] = []
+    if by or not wanted:
+        numeric = [name for name in others if table[name].ndim > 1 or cells.holds_numbers(table[name])]
+        if not numeric:
+            raise InputError(f"{log.source} has no column of numbers besides its times: it has {listing(table)}.")
+        demands = demands_among(table, numeric)
+        note_those_left_out([name for name in others if name not in demands], log)
+    if not by:
+        names = _chosen(wanted or demands, list(table), log)
         return names, [(table[names], times)]
+
+    labels = long_form.labels_of(table, by)
+    rows_of = labels.groupby(labels, sort=False).indices
+    if len(unlabelled := rows_of.pop("", [])):
+        first = log.place(table.index[unlabelled[0]])
+        log.changes.append(f"Dropped {len(unlabelled):,} {log.row_word}(s) without a label, the first being {first}.")
+    pairs = [(label, name) for label in labels.unique() if label for name in demands]
+    known = {label if len(demands) == 1 else f"{label} {name}": (label, name) for label, name in pairs}
+    names = _chosen(wanted, list(known), log) if wanted else list(known)
     parts = []
     for name in names:
-        label, column = pairs[known.index(name)]
-        in_series = (labels == label).to_numpy()
-        series_times = np.arange(in_series.sum(), dtype=float) if times.unit == "row" else times.values[in_series]
-        parts.append((table.loc[in_series, [column]].set_axis([name], axis=1), times._replace(values=series_times)))
+        label, column = known[name]
+        own_rows = rows_of[label]
+        own_times = np.arange(len(own_rows), dtype=float) if times.unit == "row" else times.values[own_rows]
+        parts.append((table[column].iloc[own_rows].to_frame(name), times._replace(values=own_times)))
     return names, parts
 
 
-def _values(column: pd.Series, decimal: str, missing: list | None, log: Log) -> np.ndarray:
-    values = cells.numbers(column, decimal, missing, log)
-    if missing != [] and (marker := cells.suspected_marker(values)) is not None:
-        hits = values == marker
-        suspicion = (
-            f"{marker:g} in {column.name!r} looks like a marker for missing values: it lies far from all others, and "
-            f"comes {hits.sum():,} time(s), first on {log.place(column.index[hits.argmax()])}."
-        )
-        if missing is None:
-            raise InputError(
-                f"{log.source}: {suspicion} Pass {option('missing', int(marker) if marker.is_integer() else marker)} "
-                "if it is one, or missing=[] (--missing none) if it was measured."
-            )
-        log.changes.append(f"{suspicion} It was kept, since missing does not list it.")
-    return values
+def _chosen(wanted: list[str], known: list[str], log: Log) -> list[str]:
+    names = [find_column("columns", name, known, log) for name in wanted]
+    if len(set(names)) < len(names):
+        raise InputError(f"columns={brief(wanted)} names a column twice: give each once.")
+    return names
+
+
+def _in_order(part: pd.DataFrame, times: Times, spelling: cells.Spelling, averaged: bool, log: Log) -> pd.DataFrame:
+    """The values of some columns, indexed by rising time."""
+    values = pd.DataFrame({name: measured_values(part[name], spelling, log) for name in part}, part.index)
+    ordered = rows.in_order(*rows.with_values(values, times, log), log)
+    if not averaged:
+        rows.refuse_shared_times(ordered, times, log)
+    return ordered
 
 
 def _scaled(
@@ -240,7 +254,7 @@ def _scaled(
         factor=tuple(factor.tolist()),
         interval=interval,
         repeats=repeats,
-        notes=tuple(dict.fromkeys(log.notes)),
+        notes=tuple(dict.fromkeys(log.doubts + log.notes)),
         changes=tuple(dict.fromkeys(log.changes)),
     )
     object.__setattr__(record, "reading", reading)

@@ -1,22 +1,39 @@
 """What was read, what was done to it, and how the reader words its refusals."""
 
+import csv
 import dataclasses
+import io
+import shlex
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-FLAGS = {"time": "--time-column", "dayfirst": "--day-first"}
+FLAGS = {"time": "--time-column", "table": "--read-table"}
+SWITCHES = {
+    ("dayfirst", True): "--day-first",
+    ("dayfirst", False): "--month-first",
+    ("yearfirst", True): "--year-first",
+}
+# The flags that take a comma list.
+LISTS = ("columns", "time", "by", "missing")
 
 
 @dataclasses.dataclass
 class Log:
-    """`notes` say how the source was understood, and `changes` what was dropped, filled, moved or shifted."""
+    """The reader's account of a source.
+
+    Attributes:
+        notes: how it was understood.
+        changes: what was dropped, replaced, filled, moved or shifted.
+        doubts: what was kept, but looks like a fault of the measurement.
+    """
 
     source: str
     row_word: str = "line"
     notes: list[str] = dataclasses.field(default_factory=list)
     changes: list[str] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
 
     def place(self, row: Any) -> str:
         return f"{self.row_word} {row}"
@@ -94,13 +111,19 @@ def clock_unit(seconds: float) -> tuple[int, str]:
 
 
 def option(name: str, value: Any) -> str:
-    """An argument as Python and the command line spell it."""
-    flag = FLAGS.get(name, "--" + name.replace("_", "-"))
+    """An argument as Python and the command line spell it, ready to be pasted into either."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bool):
-        return f"{name}={value} ({flag if value else '--month-first'})"
-    word = str(value) if str(value).replace(".", "").replace("-", "").isalnum() else repr(value)
-    return f"{name}={value!r} ({flag} {word})"
+        return f"{name}={value} ({SWITCHES[name, value]})"
+    if isinstance(value, list):
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(value or ["none"])
+        word = line.getvalue()
+    elif name in LISTS and "," in str(value):
+        word = f'"{value}"'
+    else:
+        word = str(value)
+    return f"{name}={value!r} ({FLAGS.get(name, '--' + name.replace('_', '-'))} {shlex.quote(word)})"
 
 
 def listing(names: Iterable[Any], most: int = 20) -> str:

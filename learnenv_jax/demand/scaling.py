@@ -55,7 +55,8 @@ def _column_scale(column: np.ndarray, name: str, spread: float | None, log: Log)
     elif spread >= widest:
         raise InputError(
             f"spread={spread:g} would take the lowest value of {name!r} ({lowest:g}) to a demand of "
-            f"{1 - spread / widest:.3g}, which is not positive: use a spread below {widest:.3g}."
+            f"{1 - spread / widest:.3g}, which is not positive: use a spread below {widest:.3g}, "
+            f"such as {option('spread', float(f'{0.8 * widest:.2g}'))}."
         )
     return 1 - mean * spread / sd, spread / sd
 

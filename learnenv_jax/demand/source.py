@@ -1,24 +1,17 @@
-"""The bytes of a file as text or as a sheet, within the size limit."""
+"""The bytes of a file as text, within the size limit."""
 
 import codecs
-import io
 import itertools
 import re
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from ..checks import brief, readable_size
 from ..errors import InputError
-from .report import Log, listing, option
+from .report import Log, option
 
 MAX_BYTES = 200 * 10**6
-# A workbook's XML is several times as long as the same table in a CSV file.
-MAX_UNPACKED_BYTES = 2 * MAX_BYTES
-WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,50 +25,21 @@ USUAL_CODE_PAGES = ("cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp850"
 
 def read_bytes(path: Path) -> bytes:
     try:
-        _check_size(path, path.stat().st_size, MAX_BYTES)
+        check_size(path, path.stat().st_size, MAX_BYTES)
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)  # A pipe has no size to look up.
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}): give the path of a CSV or xlsx file.") from error
-    _check_size(path, len(raw), MAX_BYTES)
+    check_size(path, len(raw), MAX_BYTES)
     return raw
 
 
-def _check_size(name: Any, size: int, limit: int) -> None:
+def check_size(name: Any, size: int, limit: int) -> None:
     if size > limit:
         raise InputError(
             f"{name} holds {readable_size(size)}, past the limit of {readable_size(limit)}: "
             "save fewer rows or columns, or load it yourself and pass a DataFrame."
         )
-
-
-def read_sheet(raw: bytes, sheet: str | None, log: Log) -> pd.DataFrame:
-    """The cells of the chosen sheet, or of the only one with a table on it."""
-    try:
-        if raw.startswith(b"PK"):
-            size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-            _check_size(f"{log.source}, unpacked,", size, MAX_UNPACKED_BYTES)
-        with pd.ExcelFile(io.BytesIO(raw), engine="calamine") as book:
-            names = [str(name) for name in book.sheet_names]
-            chosen = [name for name in names if sheet is None or name.casefold() == str(sheet).casefold()]
-            sheets = {name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False) for name in chosen}
-    except InputError:
-        raise
-    except Exception as error:  # A damaged archive fails in many ways.
-        raise InputError(f"{log.source} is damaged or is no workbook ({error}): save it as xlsx or CSV.") from error
-    if not sheets:
-        raise InputError(f"sheet={brief(sheet)} is not in {log.source}: choose from {listing(names)}.")
-    counts = {name: sum(type(c) in (int, float) for c in cells[:200].values.flat) for name, cells in sheets.items()}
-    tables = [name for name in sheets if counts[name] > max(counts.values()) / 10] or [
-        max(sheets, key=lambda name: sheets[name].size)
-    ]
-    if len(tables) > 1:
-        raise InputError(
-            f"{log.source} has tables on the sheets {listing(tables)}: choose one, as in {option('sheet', tables[0])}."
-        )
-    if len(names) > 1:
-        log.notes.append(f"The table is on the sheet {tables[0]!r}.")
-    return sheets[tables[0]]
 
 
 def decode(raw: bytes, encoding: str | None, wanted: Sequence[str], log: Log) -> str:
@@ -92,7 +56,8 @@ def decode(raw: bytes, encoding: str | None, wanted: Sequence[str], log: Log) ->
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"{log.source} is not {encoding} text at line {line}: name its own, as in {option('encoding', 'cp1252')}."
+            f"{log.source} is not {encoding} text at line {line}: name its own, "
+            f"which may be {option('encoding', _guess_encoding(raw, wanted, log))}."
         ) from None
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if text.count("\0", 0, 1000) > 3:

@@ -128,10 +128,13 @@ def filled(even: Even, names: list[str], times: Times, max_gap: int, log: Log) -
         longest, first, count, name = max(gaps)
         start = even.start + first * even.spacing
         when = f"sample {start + 1:.0f}" if times.unit == "row" else times.show(start)
+        fix = f"pass {option('max_gap', longest)} to fill them all, or trim the record"
+        sparse = {name for _, _, count, name in gaps if count > len(values) / 2}
+        if name in sparse and (fuller := [other for other in names if other not in sparse]):
+            fix = f"pass {option('columns', fuller)} to leave it out, or {option('max_gap', longest)} to fill them all"
         raise InputError(
             f"{log.source} lacks {count:,} of {len(values):,} samples of {name!r}, with a gap of {longest:,} in a row "
-            f"from {when}. Gaps of up to {max_gap:,} "
-            f"are interpolated: pass {option('max_gap', longest)} to fill them all, or trim the record."
+            f"from {when}. Gaps of up to {max_gap:,} are interpolated: {fix}."
         )
     log.changes += [
         f"Interpolated {count:,} of {len(values):,} samples of {name!r}, at most {longest:,} in a row."

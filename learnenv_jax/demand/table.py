@@ -4,17 +4,20 @@ import difflib
 import io
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..checks import brief
 from ..errors import InputError
+from . import blocks
 from .layout import COMMENT, HEAD_LINES, VALUE, Layout, find_layout, find_separator, plain, split
-from .report import Log, listing, option
+from .report import Log, listing
 
 SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.IGNORECASE)
+# The most cells that a text may be padded to, for each of its characters.
+MAX_PADDING = 10
 
 
 def find_column(argument: str, name: Any, known: Sequence[str], log: Log) -> str:
@@ -35,38 +38,31 @@ def find_column(argument: str, name: Any, known: Sequence[str], log: Log) -> str
     return matches[0]
 
 
-def from_text(text: str, separator: str | None, wanted: Sequence[str], log: Log) -> tuple[pd.DataFrame, str]:
+class Choices(NamedTuple):
+    """Which cells of a file to read. `wanted` are names that it should hold, and the others are arguments."""
+
+    wanted: Sequence[str]
+    table: int | str | None
+    series_in: str | None
+
+
+def from_text(text: str, separator: str | None, choices: Choices, log: Log) -> tuple[pd.DataFrame, str]:
     """The table as strings, indexed by line number, and its separator."""
     lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
     if separator is None:
-        separator = find_separator(lines, wanted, log)
+        separator = find_separator(lines, choices.wanted, log)
     elif not isinstance(separator, str) or len(separator := separator.replace("\\t", "\t")) != 1:
         raise InputError(f"separator={brief(separator)} is not one character: give one such as ';' or '\\t'.")
     rows = split(lines, separator)
-    layout = find_layout(rows, wanted)
-    if layout is None:
-        raise InputError(f"{log.source} has no table of numbers in its first {HEAD_LINES} lines: check the file.")
-    header = None if layout.header is None else rows[layout.header]
-    body = re.sub(rf"\n[ \t]*{COMMENT}.*", "\n", "\n" + text.split("\n", layout.first_data)[-1])
-    # One spare column shows up a row that is too long.
-    width = max(map(len, rows[layout.header or layout.first_data :])) + 1
-    try:
-        cells = pd.read_csv(
-            io.BytesIO(("\n" * layout.first_data + body[1:]).encode()),
-            sep=r"\s+" if separator == " " else separator,
-            names=range(width),
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except pd.errors.ParserError as error:
-        raise InputError(
-            f"{log.source} is not a regular table ({str(error).split('error: ')[-1].strip()}): "
-            f"mend that line, or name the separator, as in {option('separator', ';')}."
-        ) from None
-    cells = cells[layout.first_data :]
+    if blocks.runs_along_rows(rows, choices.series_in, log):
+        return _from_lying(_parsed(text, separator, rows, 0, log), choices, log), separator
+
+    layout = _layout(rows, choices, log)
+    sheet = _parsed(text, separator, rows, layout.first_data, log)
+    if len(tables := blocks.upright_tables(sheet, layout)) > 1 or choices.table is not None:
+        return _from_plain(blocks.choose(tables, choices.table, log), choices, log), separator
+
+    cells, header = sheet[layout.first_data :], None if layout.header is None else rows[layout.header]
     if header is not None:
         if len(header) == layout.width - 1 and cells[0][:50].tolist() == [str(n + 1) for n in range(len(cells[:50]))]:
             header = ["", *header]  # R numbers its rows, and gives that column no heading.
@@ -75,17 +71,70 @@ def from_text(text: str, separator: str | None, wanted: Sequence[str], log: Log)
         if beyond.any() and (beyond := cells[beyond][:50].map(VALUE.fullmatch).notna().any(axis=1)).any():
             raise InputError(
                 f"{log.source} has more cells on line {beyond.idxmax() + 1} than its header has names ({len(header)}): "
-                "mend that line, put quotes round numbers with commas, or give separator (--separator)."
+                "mend that line, or put quotes round numbers with commas."
             )
     return _named(cells, header, layout, log), separator
 
 
-def from_sheet(cells: pd.DataFrame, wanted: Sequence[str], log: Log) -> pd.DataFrame:
+def _parsed(text: str, separator: str, head: list[list[str]], first_data: int, log: Log) -> pd.DataFrame:
+    """Every line's cells. Those above the data are taken from `head`, since a title may hold a lone quote."""
+    body = re.sub(rf"\n[ \t]*{COMMENT}.*", "\n", "\n" + text.split("\n", first_data)[-1])[1:]
+    lines = body.split("\n")
+    width = max(map(len, head))
+    widest = 1 + max(line.count(separator) for line in lines) if separator != " " else width
+    if widest * len(lines) < MAX_PADDING * len(text):  # One stray line must not widen a million others.
+        width = max(width, widest)
+    columns = range(width + 1)  # One spare column shows up a row that is too long.
+    try:
+        cells = pd.read_csv(
+            io.BytesIO(body.encode()),
+            sep=r"\s+" if separator == " " else separator,
+            names=columns,
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        reason = re.sub(
+            r"line (\d+)", lambda found: f"line {int(found[1]) + first_data}", str(error).split("error: ")[-1]
+        )
+        raise InputError(f"{log.source} is not a regular table ({reason.strip()}): mend that line.") from None
+    above = pd.DataFrame([row + [""] * (len(columns) - len(row)) for row in head[:first_data]], None, columns, object)
+    return pd.concat([above, cells], ignore_index=True) if first_data else cells
+
+
+def from_sheet(sheet: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:
     """The table of a worksheet, indexed by row number."""
-    rows = [[str(cell).strip() for cell in row] for row in cells[:HEAD_LINES].values]
-    if (layout := find_layout(rows, wanted)) is None:
-        raise InputError(f"{log.source} has no table of numbers in its first {HEAD_LINES} rows: check the sheet.")
-    return _named(cells[layout.first_data :], None if layout.header is None else rows[layout.header], layout, log)
+    rows = blocks.texts_of(sheet[:HEAD_LINES])
+    if blocks.runs_along_rows(rows, choices.series_in, log):
+        return _from_lying(sheet, choices, log)
+    tables = blocks.upright_tables(sheet, _layout(rows, choices, log))
+    return _from_plain(blocks.choose(tables, choices.table, log), choices, log)
+
+
+def _layout(rows: list[list[str]], choices: Choices, log: Log) -> Layout:
+    if (layout := find_layout(rows, choices.wanted)) is None:
+        raise InputError(f"{log.source} has no table of numbers in its first {HEAD_LINES} {log.row_word}s: check it.")
+    return layout
+
+
+def _from_plain(cells: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:
+    cells = cells.set_axis(range(cells.shape[1]), axis=1)
+    rows = blocks.texts_of(cells[:HEAD_LINES])
+    layout = _layout(rows, choices, log)
+    return _named(cells.iloc[layout.first_data :], None if layout.header is None else rows[layout.header], layout, log)
+
+
+def _from_lying(sheet: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:
+    tables = blocks.lying_tables(sheet)
+    if not tables:
+        raise InputError(f"{log.source} has no row of three or more values: leave series_in out.")
+    upright = blocks.turned_upright(blocks.choose(tables, choices.table, log))
+    log.notes.append("Each row is a series.")
+    log.row_word = "column"
+    return _named(upright.iloc[1:], blocks.texts_of(upright.iloc[:1])[0], Layout(0, 1, upright.shape[1], ()), log)
 
 
 def from_frame(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -97,7 +146,16 @@ def from_frame(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
         table = table.rename_axis("time")
     keep = any(name is not None for name in table.index.names) and not set(table.index.names) & set(table.columns)
     table = table.reset_index(drop=not keep)
+    for place, dtype in enumerate(table.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            table.isetitem(place, _in_numpy(table.iloc[:, place]))
     return table.rename(columns=lambda name: str(name).strip())
+
+
+def _in_numpy(column: pd.Series) -> Any:
+    if column.dtype.kind in "iuf":
+        return column.to_numpy(float, na_value=np.nan)
+    return pd.Series([None if cell is pd.NA else cell for cell in column.tolist()], dtype=object).infer_objects().array
 
 
 def _named(cells: pd.DataFrame, header: list[str] | None, layout: Layout, log: Log) -> pd.DataFrame:

@@ -1,8 +1,7 @@
-"""The time of each row: which columns hold it, and how they are spelled."""
+"""The time of each row: which columns hold it, and which rows have one."""
 
 import datetime
 import re
-import warnings
 import zoneinfo
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,19 +14,19 @@ from ..errors import InputError
 from . import cells
 from .layout import CLOCK, NUMBER, VALUE, plain
 from .report import Log, option
+from .stamps import DAY, HOUR, STAMP, DateOrder, clock_seconds, compact_seconds, in_seconds, stamp_seconds
 
-HOUR = 3600
-DAY = 86400
 TIME_NAME = re.compile(
     r"(elapsed |unix |epoch )?(t|time|times|timestamp|timepoint|date|datetime|zeit|datum|temps|tiempo|fecha|elapsed"
     r"|epoch|seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?)([ _.]*[(\[].*|[ _./]+(in )?[a-z]{1,7})?"
 )
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-STAMP = re.compile(
-    r"(?P<date>.*?)(?:,?[\sT_]+(?P<clock>\d+[:.]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?:\s?[AaPp]\.?[Mm]\.?)?)"
-    r"\s?(?:[A-Z]{1,5})?\s?(?P<offset>[-+]\d\d:?(?:\d\d)?)?)?"
-)
-YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)\.?")
+DAY_OF_THE_YEAR = ("doy", "day of year", "day_of_year", "yday", "jday", "julian day")
+HOURS = ("hour", "hr", "hour ending")
+# Names for a time of day that is written as one number, such as 1430.
+HHMM = ("time", "hhmm", "hrmn", "zeit", "uhrzeit")
+# More rows with values but no time, among those that have one, are no accident.
+MAX_UNTIMED_SHARE = 0.2
 # Between them, these change their clocks on the nights that nearly everyone does.
 ZONES = ("America/New_York", "Europe/Berlin", "Australia/Sydney", "Pacific/Auckland", "America/Mexico_City")
 
@@ -49,17 +48,20 @@ class Times(NamedTuple):
 def time_columns(table: pd.DataFrame, wanted: Sequence[str]) -> list[str]:
     """The columns that hold the time: none, one, a date and a clock, or a year, a month and so on."""
     names = [name for name in table if plain(name) not in map(plain, wanted) and table[name].ndim == 1]
-    kinds = {name: _kind(table[name]) for name in names}
+    kinds = {name: column_kind(table[name]) for name in names}
     by_word = {plain(name): name for name in names}
     dates = [name for name in names if kinds[name] == "date"]
     clocks = [name for name in names if kinds[name] == "clock"]
     if stamps := [name for name in names if kinds[name] == "stamp"]:
         return stamps[:1]
     if dates:
-        hours = [name for name in names if plain(name) in ("hour", "hr", "hour ending") and kinds[name] == "number"]
+        hours = [name for name in names if plain(name) in (*HOURS, *HHMM) and kinds[name] == "number"]
+        hours = [name for name in hours if plain(name) in HOURS or _is_hhmm(table[name])]
         return dates[:1] + (clocks or hours)[:1]
     if {"year", "month"} <= set(by_word):
         return [by_word[word] for word in CALENDAR if word in by_word]
+    if "year" in by_word and (days := [by_word[word] for word in DAY_OF_THE_YEAR if word in by_word]):
+        return [by_word["year"], days[0], *[by_word[word] for word in (*HOURS, *HHMM) if word in by_word][:1]]
     numeric = [name for name in names if kinds[name] == "number"]
     named = [name for name in numeric if TIME_NAME.fullmatch(plain(name))]
     # T may well be a temperature.
@@ -73,16 +75,35 @@ def time_columns(table: pd.DataFrame, wanted: Sequence[str]) -> list[str]:
 
 def tells_time(column: pd.Series) -> bool:
     """Whether a column of numbers only counts the rows or the time, and so is no demand unless asked for."""
-    return plain(column.name) in CALENDAR or _counts(column)
+    name = plain(column.name)
+    if name in (*CALENDAR, *DAY_OF_THE_YEAR) or _counts(column) or column_kind(column) in ("date", "stamp"):
+        return True
+    steps = _first_steps(column)
+    return bool(TIME_NAME.fullmatch(name) and len(steps) and steps.min() >= 0 < steps.max())
+
+
+def rises_steadily(column: pd.Series) -> bool:
+    """Whether its numbers could be the times of samples."""
+    steps = _first_steps(column)
+    return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) > 0.6
 
 
 def _counts(column: pd.Series) -> bool:
     """Whether a column starts by rising in equal steps."""
-    steps = np.diff(pd.to_numeric(column[:200].astype(str).str.replace(",", "."), errors="coerce").dropna())
+    steps = _first_steps(column)
     return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.8
 
 
-def _kind(column: pd.Series) -> str:
+def _first_steps(column: pd.Series) -> np.ndarray:
+    return np.diff(pd.to_numeric(column.iloc[:200].astype(str).str.replace(",", "."), errors="coerce").dropna())
+
+
+def _is_hhmm(column: pd.Series) -> bool:
+    numbers = pd.to_numeric(column, errors="coerce").dropna()
+    return bool(100 <= numbers.max() <= 2400 and (numbers % 100 < 60).all())
+
+
+def column_kind(column: pd.Series) -> str:
     """stamp (a date and a clock), date, clock, number or text."""
     some = cells.sample(column)
     texts = [str(cell).strip() for cell in some.iloc[:: len(some) // 100 + 1]]
@@ -96,8 +117,8 @@ def _kind(column: pd.Series) -> str:
     )
     if column.dtype.kind == "m" or dotted or mostly(rf"(\d+ days?,? )?(?=\d+:){CLOCK}"):
         return "clock"
-    if mostly(r"(19|20)\d\d(0\d|1[012])[0-3]\d") and TIME_NAME.fullmatch(plain(column.name)):
-        return "date"
+    if mostly(r"\d{6,14}(\.0)?") and _holds_compact_stamps(column):
+        return "stamp" if mostly(r"\d{10,}(\.0)?") else "date"
     if cells.holds_numbers(column) and (column.dtype.kind != "O" or mostly(NUMBER)):
         return "number"
     if not mostly(VALUE.pattern):
@@ -106,135 +127,95 @@ def _kind(column: pd.Series) -> str:
     return "stamp" if len(clocks) > 1 else "date"
 
 
-def read_times(table: pd.DataFrame, names: Sequence[str], decimal: str, dayfirst: bool | None, log: Log) -> Times:
+def _holds_compact_stamps(column: pd.Series) -> bool:
+    """Whether its numbers are all dates, and it has the name of a time or keeps to one direction."""
+    is_named = bool(TIME_NAME.fullmatch(plain(column.name)))
+    first = column.iloc[: cells.SAMPLE]
+    seconds = compact_seconds(
+        first[~first.astype(str).fillna("").str.strip().str.casefold().isin(cells.BLANKS)], is_named
+    )
+    steps = np.diff(seconds[np.isfinite(seconds)])
+    if np.isfinite(seconds).mean() < 0.9 or not len(steps):
+        return False
+    is_ordered = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9 and steps.any()
+    return bool(is_ordered or (is_named and len(str(first.iloc[0])) >= 8))
+
+
+def read_times(table: pd.DataFrame, names: Sequence[str], decimal: str, order: DateOrder, log: Log) -> Times:
     if not names:
         return Times(np.arange(len(table), dtype=float), "row")
-    first = table[names[0]]
-    kind = _kind(table[names[0]])
-    if len(names) > 1 and kind not in ("date", "stamp"):
-        parts = {word: pd.to_numeric(table[name], errors="coerce") for word, name in zip(CALENDAR, names, strict=False)}
-        if parts["month"].isna().all():
-            parts["month"] = pd.to_datetime(table[names[1]].astype(str).str[:3], format="%b", errors="coerce").dt.month
-        return Times(_seconds(pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce")), "s", True, True)
-    if kind == "number":
+    first, *further = (table[name] for name in names)
+    kind, is_local = column_kind(first), True
+    if kind in ("date", "stamp") and cells.holds_numbers(first) and _holds_compact_stamps(first):
+        seconds = compact_seconds(first, is_named=True)
+    elif kind in ("date", "stamp") or (kind == "text" and not further):
+        seconds, is_local = stamp_seconds(first, order, log)
+    elif further and plain(further[0].name) in DAY_OF_THE_YEAR:
+        years = pd.DataFrame({"year": pd.to_numeric(first, errors="coerce"), "month": 1, "day": 1})
+        seconds = in_seconds(pd.to_datetime(years, errors="coerce"))
+        seconds += DAY * (cells.lenient_numbers(further.pop(0), decimal) - 1)
+    elif further:
+        return Times(_calendar_seconds([first, *further]), "s", True, True)
+    elif kind == "number":
         return Times(cells.lenient_numbers(first, decimal), names[0])
-    if kind == "clock":
-        seconds = _clock(first)
+    else:
+        seconds = clock_seconds(first)
         known = ~np.isnan(seconds)
         if seconds[known].max(initial=0) <= DAY:  # The time of day starts again at midnight.
             seconds[known] = np.unwrap(seconds[known], period=DAY)
         return Times(seconds, "s")
-    seconds, local = _stamps(first, dayfirst, log)
-    for name in names[1:2]:
-        clock = (
-            HOUR * cells.lenient_numbers(table[name], decimal)
-            if _kind(table[name]) == "number"
-            else _clock(table[name])
-        )
-        seconds = seconds + clock
-    return Times(seconds, "s", True, local)
+    return Times(seconds + _time_of_day(further[0], decimal) if further else seconds, "s", True, is_local)
 
 
-def _seconds(stamps: Any) -> np.ndarray:
-    stamps = pd.DatetimeIndex(stamps)
-    return np.array((stamps - pd.Timestamp(0, unit="s", tz=stamps.tz and "UTC")).total_seconds(), float)
+def _calendar_seconds(columns: list[pd.Series]) -> np.ndarray:
+    """From the year, the month and so on."""
+    parts = {word: pd.to_numeric(column, errors="coerce") for word, column in zip(CALENDAR, columns, strict=False)}
+    if parts["month"].isna().all():
+        parts["month"] = pd.to_datetime(columns[1].astype(str).str[:3], format="%b", errors="coerce").dt.month
+    return in_seconds(pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce"))
 
 
-def _each_distinct(texts: Any, parse: Any) -> np.ndarray:
-    """`parse` on the distinct texts only: a long record has few dates and few times of day."""
-    codes, distinct = pd.factorize(np.asarray(texts, object), use_na_sentinel=False)
-    return np.array(parse([str(text).strip() for text in distinct]), float)[codes]
+def _time_of_day(column: pd.Series, decimal: str) -> np.ndarray:
+    if column_kind(column) != "number":
+        return clock_seconds(column)
+    numbers = cells.lenient_numbers(column, decimal)
+    return HOUR * (numbers // 100) + 60 * (numbers % 100) if _is_hhmm(column) else HOUR * numbers
 
 
-def _clock(column: Any) -> np.ndarray:
-    def seconds(text: str) -> float:
-        form = r"(?:(\d+) days?,? )?(\d+)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s?(?:([ap])\.?m\.?)?(?:\s?[a-z]{1,5})?"
-        if not (match := re.fullmatch(form, text.lower())):
-            return np.nan
-        days, hours, minutes, rest = (float((part or "0").replace(",", ".")) for part in match.groups()[:4])
-        if match[5]:
-            hours = hours % 12 + 12 * (match[5] == "p")
-        return days * DAY + hours * HOUR + minutes * 60 + rest
-
-    return _each_distinct(column, lambda texts: list(map(seconds, texts)))
-
-
-def _stamps(column: pd.Series, dayfirst: bool | None, log: Log) -> tuple[np.ndarray, bool]:
-    """Seconds from 1970, and whether they are by a local clock."""
-    if column.dtype.kind == "M":
-        return _seconds(column), column.dt.tz is None
-    texts = [str(cell).strip() for cell in column.tolist()]
-    if re.match(r"\d{4}-?\d\d", texts[0]):
-        standard = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-        if not standard.hasnans:
-            return _seconds(standard), not re.search(r":\d\d.*(Z|[-+]\d\d:?\d*)$", texts[0])
-    parts = [match.groups("") if (match := STAMP.fullmatch(text)) else ("", "", "") for text in texts]
-    dates, clocks, offsets = (np.array([part[place] for part in parts], object) for place in range(3))
-
-    def first_place(date: str) -> str:
-        return f"{date!r} in {column.name!r} on {log.place(column.index[np.argmax(dates == date)])}"
-
-    seconds = _each_distinct(dates, lambda distinct: _dates(distinct, dayfirst, first_place, log))
-    seconds += _clock(np.where(clocks == "", "0:00", clocks))
-    seconds -= _each_distinct(offsets, lambda distinct: list(map(_offset, distinct)))
-    return seconds, not any(offsets)
-
-
-def _offset(text: str) -> int:
-    digits = text[1:].replace(":", "").ljust(4, "0")
-    return (-1 if text.startswith("-") else 1) * (int(digits[:2]) * HOUR + int(digits[2:]) * 60)
-
-
-def _dates(texts: list[str], dayfirst: bool | None, place: Any, log: Log) -> np.ndarray:
-    matches = [YEAR_LAST.fullmatch(text) for text in texts]
-    # Left to itself, pandas would choose between day and month afresh for each date.
-    others = ["" if match or not VALUE.fullmatch(text) else text for text, match in zip(texts, matches, strict=True)]
-    others = [re.sub(r"^([A-Za-z]+)-(\d\d)$", r"1 \1 \2", text) for text in others]  # Excel's Jan-24 is a month.
-    with warnings.catch_warnings(action="ignore"):
-        seconds = _seconds(pd.to_datetime(others, format="mixed", errors="coerce", utc=True))
-    doubtful = [index for index, match in enumerate(matches) if match]
-    if not doubtful:
-        return seconds
-    first_field, second_field, year = np.array([match.groups() for match in matches if match], int).T
-    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
-    readings = {
-        order: _seconds(pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce"))
-        for order, day, month in ((True, first_field, second_field), (False, second_field, first_field))
-    }
-    if dayfirst is None:
-        failures = {order: np.isnan(reading).sum() for order, reading in readings.items()}
-        if failures[True] == failures[False] and len(doubtful) > 1 and (first_field != second_field).any():
-            example = texts[doubtful[np.argmax(first_field != second_field)]]
-            raise InputError(
-                f"{log.source} has {place(example)}, and no date shows whether the day "
-                f"or the month comes first: pass {option('dayfirst', True)} or {option('dayfirst', False)}."
-            )
-        dayfirst = bool(failures[True] < failures[False])
-        log.notes.append(f"Dates have the {'day' if dayfirst else 'month'} first.")
-    if np.isnan(readings[dayfirst]).any():
-        raise InputError(
-            f"{log.source} has {place(texts[doubtful[np.argmax(np.isnan(readings[dayfirst]))]])}, which is no date "
-            f"with the {'day' if dayfirst else 'month'} first: correct it, or pass {option('dayfirst', not dayfirst)}."
-        )
-    seconds[doubtful] = readings[dayfirst]
-    return seconds
-
-
-def timed_rows(table: pd.DataFrame, names: Sequence[str], times: Times, log: Log) -> np.ndarray:
-    """Which rows have a time. Those below the last that has one are a footer, and any other is a fault."""
+def timed_rows(
+    table: pd.DataFrame, names: Sequence[str], times: Times, spelling: cells.Spelling, log: Log
+) -> np.ndarray:
+    """Which rows have a time. The others are dropped, unless that would throw measurements away."""
     timed = np.isfinite(times.values)
+    if timed.all():
+        return timed
+    untimed = table[~timed]
+    texts = untimed[list(names)].astype(str).fillna("").agg(" ".join, axis=1).str.strip()
+    is_blank = untimed[list(names)].map(spelling.is_blank).any(axis=1)
+    has_values = (
+        untimed.drop(columns=list(names)).map(lambda cell: bool(VALUE.fullmatch(str(cell).strip()))).any(axis=1)
+    )
     end = len(timed) - np.argmax(timed[::-1])
-    footer = len(timed) - end
-    for position in np.flatnonzero(~timed)[: 0 if timed[:end].all() and footer <= max(20, end / 100) else 1]:
-        text = " ".join(str(table[name].iloc[position]) for name in names).strip()
-        raise InputError(
-            f"{log.source} has {brief(text)} in {names[0]!r} on {log.place(table.index[position])}, which is not a "
-            f"time: correct it, name the right column as in {option('time', 'NAME')}, or pass time=[] "
-            "(--time-column none) to take the rows as evenly spaced."
-        )
-    if footer:
-        log.changes.append(f"Dropped {footer} row(s) without a time at the end, from {log.place(table.index[end])}.")
-    return timed
+    is_footer = (np.flatnonzero(~timed) >= end) & (len(timed) - end <= max(20, end / 100))
+    is_inside = (np.flatnonzero(~timed) > np.argmax(timed)) & ~is_footer
+
+    if not timed.any() or (is_faulty := has_values & ~is_blank & ~is_footer).sum() > cells.MAX_NAMED:
+        fix = f"correct them, or pass {option('time', [])} to take the rows as evenly spaced"
+    elif is_faulty.any():
+        words = untimed.loc[is_faulty, names[0]].astype(str).str.strip().unique()
+        fix = f"correct it, or pass {spelling.also_missing(*words)} to drop such rows"
+        texts = texts[is_faulty]
+    elif (has_values & is_inside).sum() > MAX_UNTIMED_SHARE * len(table):
+        fix = f"give every row its time, or pass {option('time', [])} to take the rows as evenly spaced"
+        texts = texts[has_values & is_inside]
+    else:
+        first = log.place(untimed.index[0])
+        log.changes.append(f"Dropped {len(untimed):,} {log.row_word}(s) without a time, the first being {first}.")
+        return timed
+    raise InputError(
+        f"{log.source} has {brief(texts.iloc[0])} in {names[0]!r} on {log.place(texts.index[0])}, which is not a time "
+        f"({len(texts):,} such in all): {fix}."
+    )
 
 
 def without_clock_changes(times: Times, seconds: np.ndarray, log: Log) -> np.ndarray:

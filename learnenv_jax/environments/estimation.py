@@ -51,6 +51,16 @@ def autocorrelation(values: np.ndarray) -> np.ndarray:
     return sums / sums[0]
 
 
+def stuck_stretch(values: np.ndarray) -> range | None:
+    """The longest run of one value, if it is far too long for a series that moves as often as this one."""
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    lengths = np.diff(starts, append=len(values))
+    if len(lengths) < 2 or lengths.max() < max(10, len(values) / 20, 10 * np.quantile(lengths, 0.9, method="lower")):
+        return None
+    first = int(starts[lengths.argmax()])
+    return range(first, first + int(lengths.max()))
+
+
 def principal_axes(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variances along the axes of the cloud of samples, largest first, and those axes as columns."""
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(series.T)))
@@ -97,6 +107,8 @@ def estimate(series: np.ndarray, interval: float) -> Estimate:
     gamma_se = np.std(jackknife_gamma) * np.sqrt(stretch_count - 1)
 
     faults = _faults((series - mean) @ axes, gamma * interval / variances)
+    if stretches := [stuck for column in series.T if (stuck := stuck_stretch(column))]:
+        faults.append(f"it is stuck at one value for {max(map(len, stretches)):,} samples in a row")
     if (np.std(series, axis=0) > 0.45 * mean).any():
         faults.append("it varies so widely that the model's demand would often be clipped near 0")
     return Estimate(stiffness, stiffness_se, gamma, float(gamma_se), mean, tuple(faults))

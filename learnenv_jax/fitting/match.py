@@ -218,8 +218,9 @@ def _as_dataset(request: Request, matchings: list[Matching]) -> xr.Dataset:
 
     # A parameter's own name shows only where it was moved. Its whole path keeps the value for every circuit.
     for name, path in {matching.moved.name: matching.moved.path for matching in matchings}.items():
+        is_fixed_in_some = any(name in part and part["moved"] != name for part in parts)
         for place, (part, matching) in enumerate(zip(parts, matchings, strict=True)):
-            if name in part and name != ".".join(path) and any(other.moved.name != name for other in matchings):
+            if name in part and name != ".".join(path) and is_fixed_in_some:
                 part = part.assign({".".join(path): part[name]})
                 parts[place] = part if matching.moved.name == name else part.drop_vars(name)
     circuits = xr.DataArray(np.array(list(request.jobs), object), dims="circuit", name="circuit")

@@ -51,7 +51,7 @@ def save(data: xr.Dataset, path: str | os.PathLike, *, overwrite: bool = False) 
         raise InputError(f"data={brief(data)} is not a Dataset: pass what sweep returned.")
     check_result_path("path", path, overwrite=overwrite, recorded="step" in data.dims)
     contents = as_csv(data) if path.suffix.lower() == ".csv" else _as_netcdf(data)
-    write_atomically(path, lambda file: file.write(contents))
+    write_atomically(path, lambda file: file.write(contents), overwrite=overwrite)
 
 
 def _as_netcdf(data: xr.Dataset) -> memoryview:

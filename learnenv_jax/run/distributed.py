@@ -4,7 +4,9 @@ import contextlib
 import io
 import os
 import re
+import signal
 import socket
+import threading
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
@@ -14,10 +16,12 @@ import jax
 import numpy as np
 
 from ..checks import whole
-from ..errors import InputError, PeerError
-from ..integers import ceil_div, next_power_of_two
+from ..errors import InputError
+from ..integers import ceil_div
+from . import exchange
 
 HEARTBEAT_SECONDS = 30
+JOINING_SECONDS = 1800
 
 
 def join_cluster(
@@ -72,6 +76,7 @@ def join_cluster(
     try:
         jax.distributed.initialize(
             coordinator_bind_address=bind_address or coordinator,
+            initialization_timeout=JOINING_SECONDS,
             heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
             shutdown_timeout_seconds=10 * HEARTBEAT_SECONDS,
             **options,
@@ -81,6 +86,13 @@ def join_cluster(
             f"the cluster could not be joined ({error}): join before any JAX computation, under a scheduler "
             "or with the coordinator, the number of processes and the process id given."
         ) from error
+    exchange.connect()
+
+
+def _take_back_sigterm() -> None:
+    """If the user has started `jax.distributed`, it catches SIGTERM behind Python's back, and carries on."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
 
 
 def _warn_if_loopback(coordinator: str) -> None:
@@ -101,6 +113,10 @@ class ProcessGroup:
     def __init__(self, distributed: bool) -> None:
         if distributed and not jax.distributed.is_initialized():
             join_cluster()
+        if distributed:
+            _take_back_sigterm()
+            exchange.connect()
+        self.is_distributed = distributed
         self.size: int = jax.process_count() if distributed else 1
         self.rank: int = jax.process_index() if distributed else 0
 
@@ -113,18 +129,11 @@ class ProcessGroup:
         """Every process's array, stacked. It travels as bytes, whatever JAX's precision is set to."""
         if self.size == 1:
             return array[None]
-        from jax.experimental.multihost_utils import process_allgather
+        return exchange.all_gather(array.tobytes()).view(array.dtype).reshape(self.size, *array.shape)
 
-        raw = np.zeros(next_power_of_two(max(array.nbytes, 2)), np.uint8)  # Few sizes, so few compilations.
-        raw[: array.nbytes] = np.frombuffer(array.tobytes(), np.uint8)
-        try:
-            everyone = process_allgather(raw)
-        except (RuntimeError, ValueError) as error:
-            raise PeerError(
-                f"another process of this sweep has stopped ({str(error).splitlines()[0][-160:]}). "
-                "Run the same command again to carry on from the checkpoint."
-            ) from error
-        return np.ascontiguousarray(everyone[:, : array.nbytes]).view(array.dtype).reshape(-1, *array.shape)
+    def was_preempted(self) -> bool:
+        """Whether a SIGTERM came while JAX was the one to catch it. All processes must ask equally often."""
+        return self.is_distributed and exchange.was_preempted()
 
     def smallest(self, number: int) -> int:
         """Among the processes, whose hosts may differ."""

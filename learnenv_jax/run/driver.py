@@ -117,6 +117,8 @@ class Driver:
 
             windows, fetch = started.popleft()
             own_progress = fetch()
+            if self.processes.was_preempted():
+                self.signal_number = signal.SIGTERM
             reports = self.processes.gather(np.array([time.monotonic() - began, self.signal_number]))
             seconds, signal_number = reports.max(axis=0)
             num_windows = _windows_for_a_round(windows, seconds, max_windows)

@@ -18,7 +18,6 @@ from scipy.signal import lfilter
 
 import learnenv_jax as le
 from learnenv_jax.cli import COMMANDS, main
-from learnenv_jax.cli.fit import REPORTED
 from learnenv_jax.cli.models import CIRCUITS
 from learnenv_jax.cli.options import FIT_OPTIONS, SWEEP_OPTIONS
 from learnenv_jax.cli.parsing import with_options
@@ -498,10 +497,17 @@ def test_run_options_are_passed_on_only_when_given(monkeypatch):
     assert (call["seed"], call["ceiling"], call["tolerance"], call["dtype"]) == (0, True, 0.02, "float64")
 
 
-@pytest.mark.parametrize(("options", "function"), [(SWEEP_OPTIONS, "sweep"), (FIT_OPTIONS, "fit_kappa")])
+@pytest.mark.parametrize(("options", "function"), [(SWEEP_OPTIONS, "sweep"), (FIT_OPTIONS, "match")])
 def test_each_run_option_is_a_keyword_of_its_function(options, function):
     names = {option.name for option in with_options(options)(click.Command(None)).params}
     assert names <= set(inspect.signature(getattr(le, function)).parameters)
+
+
+def test_a_tolerance_for_each_quantity_reaches_the_sweep(monkeypatch):
+    assert asked("--tolerance cip=0.03, performance=0.01", monkeypatch)["tolerance"] == {
+        "cip": 0.03,
+        "performance": 0.01,
+    }
 
 
 def test_a_parameter_of_only_some_circuits_reaches_the_sweep(monkeypatch):
@@ -542,11 +548,12 @@ def test_start_matches_a_float32_grid_and_tells_close_values_apart(monkeypatch):
 
 
 def test_a_fit_prints_the_status_of_its_runs_if_it_has_one(monkeypatch, capsys):
-    older = xr.Dataset({name: ("gamma", [1.0, np.nan]) for name in (*REPORTED, "history_kappa")}, {"gamma": [0.1, 0.2]})
+    names = "kappa", "kappa_se", "cip", "cip_se", "converged", "reachable", "history_kappa"
+    older = xr.Dataset({name: ("gamma", [1.0, np.nan]) for name in names}, {"gamma": [0.1, 0.2]})
     le.save(older, "older.nc")
     assert main("table older.nc".split()) == 0 and "run_status" not in capsys.readouterr().out
     result = older.assign(run_status=("gamma", np.array(["ok", "drifting"], object)))
-    monkeypatch.setattr("learnenv_jax.cli.fit.fit_kappa", lambda *_, **__: result)
+    monkeypatch.setattr("learnenv_jax.cli.fit.match", lambda *_, **__: result)
     main("fit --target-cip 1 --json --out fit.nc".split())
     printed = json.loads(capsys.readouterr().out)
     assert (printed["run_status"], printed["kappa"]) == (["ok", "drifting"], [1, None])

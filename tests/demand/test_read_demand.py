@@ -1,5 +1,6 @@
 """Reading a measured demand: the ways in which people save a table, and what is refused."""
 
+import json
 import re
 import warnings
 
@@ -10,7 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import learnenv_jax as le
-from learnenv_jax.demand import source
+from learnenv_jax.cli import main
+from learnenv_jax.demand import source, workbook
+
+from .advice import options_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 COUNT, NAMES = 72, ["Glucose µM", "Nitrate"]
@@ -232,15 +236,20 @@ DOUBTS = [
     ("0,10\n1,12\n2,14\n", r"commas from line 1.*--separator", {"separator": ","}, 12),
     (UNEVEN, r"line 4 comes 0.4.*resample=1", {"resample": 1}, (1 + 3 + 5 + 6 + 2) / 5),
     ("t,a\n0,1\n1,2\n1,4\n2,5\n", r"line 3 and line 4.*resample", {"resample": 1}, 3),
-    ("t,a\n0,1\nlate,3\n2,2\n", r"'late' in 't' on line 3.*--time-column none", {"time": [], "columns": "a"}, 2),
+    ("t,a\n0,1\nlate,3\n2,2\n", r"'late' in 't' on line 3.*--missing late", {"missing": "late"}, 1.5),
 ]
 
 
 @pytest.mark.parametrize(("content", "message", "options", "mean"), DOUBTS, ids=[doubt[1] for doubt in DOUBTS])
-def test_a_doubt_names_its_place_and_the_option_that_settles_it(content, message, options, mean, read):
-    with pytest.raises(le.InputError, match=message):
+def test_a_doubt_names_its_place_and_the_option_that_settles_it(
+    content, message, options, mean, read, tmp_path, capsys
+):
+    with pytest.raises(le.InputError, match=message) as refusal:
         read(content)
     assert read(content, **options).reading.mean[-1] == pytest.approx(mean)
+    for name, value, flag in options_in(str(refusal.value)):
+        assert main(["demand", str(tmp_path / "demand.csv"), "--json", *flag]) == 0
+        assert tuple(json.loads(capsys.readouterr().out)["mean"]) == read(content, **{name: value}).reading.mean
 
 
 def test_options_in_combination(read):
@@ -301,7 +310,7 @@ def test_an_absent_or_oversized_file_is_refused_unread(tmp_path):
 
 def test_a_workbook_is_judged_by_its_unpacked_size(tmp_path, monkeypatch):
     FRAME.to_excel(path := tmp_path / "book.xlsx")
-    monkeypatch.setattr(source, "MAX_UNPACKED_BYTES", path.stat().st_size)
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", path.stat().st_size)
     with pytest.raises(le.InputError, match=r"unpacked, holds .* past the limit"):
         le.read_demand(path)
 

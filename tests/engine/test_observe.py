@@ -93,3 +93,16 @@ def test_mistakes_are_named(observe, message):
     for run in (lambda: le.simulate(FIVE, ENV, KEY, 9, observe=observe), lambda: le.sweep(FIVE, ENV, observe=observe)):
         with pytest.raises(le.InputError, match=message):
             run()
+
+
+def test_an_observable_reads_the_parameters_of_its_point_and_epoch():
+    def short(now):
+        demand, production, _, _ = now
+        return now.circuit.tau * (production[0] < demand[0])
+
+    observe = {"lag": lambda now: now.circuit.tau * now.environment.gamma, "short": short}
+    options = {"epochs": {"gamma": [0.05, 0.2]}, "steps": 500, "derivatives": "tau"}
+    data = le.sweep(le.SEPI(), ENV, {"tau": [1, 2]}, observe=observe, **options).squeeze()
+    np.testing.assert_allclose(data.lag, [[0.05, 0.2], [0.1, 0.4]], rtol=1e-5)
+    np.testing.assert_allclose(data.dlag_dtau, [[0.05, 0.2]] * 2, rtol=1e-5)
+    assert data.dshort_dtau.isnull().all()

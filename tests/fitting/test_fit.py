@@ -122,13 +122,35 @@ def test_the_iterate_with_the_lowest_loss_is_returned():
     ("optimizer", "converged", "words"),
     [
         (optax.sgd(0.1), True, "levelled off"),
-        (optax.sgd(1e-4), False, "still falling"),
+        (optax.sgd(1e-4), False, "too short"),
         (optax.sgd(lambda step: 0.02 * (step < 3)), False, "gradient is not near zero"),
     ],
 )
 def test_the_verdict_and_its_reason(optimizer, converged, words):
     fit = tuned(optimizer=optimizer, iterations=12)
     assert fit.converged == converged == (fit.history.loss.min() < 1e-3) and words in fit.reason and words in repr(fit)
+
+
+ADVISED = {
+    "raise iterations": ({"optimizer": optax.adam(0.1), "iterations": 5}, {"iterations": 60}),
+    "raise the learning rate": ({"optimizer": optax.sgd(1e-3), "iterations": 12}, {"optimizer": optax.sgd(0.1)}),
+    "lower the learning rate": ({"optimizer": optax.sgd(0.4), "iterations": 12}, {"optimizer": optax.sgd(0.1)}),
+}
+
+
+@pytest.mark.parametrize("advice", ADVISED)
+def test_the_advice_of_a_fit_that_stops_short_works(advice):
+    options, followed = ADVISED[advice]
+    options = options | {"realizations": 64}
+    short = tuned(**options)
+    assert not short.converged and advice in short.reason
+    assert tuned(**options | followed).converged
+
+
+def test_a_fit_that_has_only_found_its_own_noise_says_so():
+    options = {"optimizer": optax.sgd(0.1), "iterations": 12, "steps": 1000}
+    assert "raise steps or realizations" in tuned(**options).reason
+    assert "noise" not in tuned(**options | {"steps": 50_000, "realizations": 64}).reason
 
 
 @given(st.floats(-2, 2), st.floats(-3, 0.5), st.floats(-3, 3), st.integers(1, 60))

@@ -10,8 +10,9 @@ from scipy import stats
 
 import learnenv_jax as le
 from learnenv_jax.cli import main
-from learnenv_jax.fitting.branch import survey
-from learnenv_jax.fitting.cip_curve import CipCurve
+from learnenv_jax.fitting.branch import survey, while_learning
+from learnenv_jax.fitting.moved import FIRST_KAPPAS, Moved
+from learnenv_jax.fitting.response import Response
 from learnenv_jax.fitting.search import pooled
 from learnenv_jax.run.request import Request
 from learnenv_jax.run.resources import Resources
@@ -62,10 +63,10 @@ def test_command_prints_json_and_saves_a_picture(tmp_path, capsys):
 
 @pytest.mark.full
 def test_a_theory_that_misleads_costs_time_but_not_accuracy(monkeypatch):
-    honest, predicted = le.fit_kappa(QUICK, ENV, 2.0), CipCurve.predicted_cip
+    honest, predicted = le.fit_kappa(QUICK, ENV, 2.0), Response.predicted_levels
     assert honest.start == "settled" and not honest.range_simulated and honest.sizes["iteration"] <= 2
-    for wrong, simulated in [(lambda cip: 3 * cip, False), (lambda cip: 1e-3 * cip, True)]:
-        monkeypatch.setattr(CipCurve, "predicted_cip", lambda *args, wrong=wrong: wrong(predicted(*args)))
+    for wrong, simulated in [(lambda level: level + np.log(3), False), (lambda level: level - np.log(1000), True)]:
+        monkeypatch.setattr(Response, "predicted_levels", lambda *args, wrong=wrong: wrong(predicted(*args)))
         misled = le.fit_kappa(QUICK, ENV, 2.0)
         assert misled.converged and misled.range_simulated == simulated
         assert misled.kappa.item() == pytest.approx(honest.kappa.item(), rel=0.004)
@@ -86,8 +87,8 @@ def test_a_start_that_cannot_be_had_is_refused():
 
 def test_the_control_variate_has_its_stated_mean_and_is_dropped_near_the_clip():
     over = {"gamma": [0.05, 0.1, 3], "mean": [1, 1.5, 1]}
-    request = Request(caller="fit_kappa", circuit=QUICK, environment=ENV, over=over, zipped=True)
-    spread, expected = CipCurve(request, Resources(), None).demand_spread(np.arange(3))
+    job = Request(caller="fit_kappa", circuit=QUICK, environment=ENV, over=over, zipped=True).jobs[""]
+    spread, expected = Response(job, Moved(job, None), None, None, Resources(), None).demand_spread(np.arange(3))
     with pytest.warns(le.StatusWarning, match="under_resolved|diverged"):
         data = le.sweep(QUICK, ENV, over, zipped=True, steps=4e5, burn_in=1e3, realizations=16, observe={"x": spread})
     mean, error = pooled(data.x.values.T)
@@ -123,17 +124,17 @@ def test_a_settled_fit_holds_in_long_runs_from_the_usual_start(circuit, gamma, t
 
 
 def test_a_second_fall_beyond_a_hump_is_no_part_of_the_range():
-    def cip_at(points, kappa):
-        return np.interp(kappa, [3e-4, 0.025, 0.1, 0.3], [10, 0.022, 0.042, 0.015])
+    def levels_at(points, positions):
+        return 2 * [np.log(np.interp(np.exp(positions), [3e-4, 0.025, 0.1, 0.3], [10, 0.022, 0.042, 0.015]))]
 
-    branch = survey(cip_at, np.array([0]))[0]
-    assert branch.kappa[-1] < 0.03 and branch.cip_range()[0] == pytest.approx(0.022, rel=0.02)
+    [branch] = survey(levels_at, while_learning, np.array([0]), np.log(FIRST_KAPPAS))[0]
+    assert np.exp(branch.position[-1]) < 0.03 and np.exp(branch.level.min()) == pytest.approx(0.022, rel=0.02)
 
 
 def test_a_zipped_grid_a_line_search_and_a_checkpoint(tmp_path, monkeypatch):
     over = {"gamma": [0.05, 0.1], "alpha": [45, 10]}
     options = {"zipped": True, "optimizer": optax.lbfgs(), "checkpoint": tmp_path / "fit", "checkpoint_every": 1e-9}
-    simulate, calls = CipCurve._simulate, []
+    simulate, calls = Response._simulate, []
 
     def interrupted_once(*arguments, **further):
         calls.append(further)
@@ -141,7 +142,7 @@ def test_a_zipped_grid_a_line_search_and_a_checkpoint(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return simulate(*arguments, **further)
 
-    monkeypatch.setattr(CipCurve, "_simulate", interrupted_once)
+    monkeypatch.setattr(Response, "_simulate", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         le.fit_kappa(QUICK, ENV, 2.0, over, **options)
     fit = le.fit_kappa(QUICK, ENV, 2.0, over, **options)

@@ -81,6 +81,95 @@ def test_two_processes_stop_together_survive_a_death_and_match_one(tmp_path):
     np.testing.assert_array_equal(le.load(tmp_path / "sweep.nc").cip, wanted.cip)
 
 
+MEMBER = """
+import os, signal, socket, sys, time, warnings, jax, learnenv_jax as le
+address, rank, joined_by = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+warnings.simplefilter("ignore")
+{before}
+if joined_by == "us":
+    le.join_cluster(address, 2, rank)
+else:
+    options = dict(cluster_detection_method="deactivate", coordinator_bind_address=address)
+    jax.distributed.initialize(address, 2, rank, **options)
+    jax.devices()
+{after}
+data = le.sweep(le.SEPI(), le.OrnsteinUhlenbeck(0.05), steps={steps}, realizations=5, distributed=True, device="cpu")
+print(data.cip.values.tolist())
+"""
+on_loopback = pytest.mark.skipif(not host_name_is_loopback(), reason="gloo would listen beyond loopback")
+
+
+@contextlib.contextmanager
+def two_members(folder, joined_by, before="", after="", steps=50_000, devices=(1, 1)):
+    program, address = MEMBER.format(before=before, after=after, steps=steps), free_address()
+    with contextlib.ExitStack() as running:
+        yield [
+            running.enter_context(
+                command(address, rank, joined_by, folder=folder, prefix=("-c", program), JAX_NUM_CPU_DEVICES=str(count))
+            )
+            for rank, count in enumerate(devices)
+        ]
+
+
+@pytest.mark.full
+@on_loopback
+def test_a_late_process_with_more_devices_gets_the_result_however_it_was_joined(tmp_path):
+    late = {"after": "time.sleep(36 * rank)", "devices": (1, 3)}
+    with two_members(tmp_path, "us", **late) as ours, two_members(tmp_path, "the user", **late) as theirs:
+        wanted = le.sweep(le.SEPI(), ENV, steps=50_000, realizations=5).cip.values.tolist()
+        assert [finish(process)[0].splitlines()[-1] for process in ours + theirs] == [str(wanted)] * 4
+
+
+@pytest.mark.full
+@on_loopback
+def test_a_sigterm_that_jax_has_caught_before_the_first_round_stops_all(tmp_path):
+    signalled = "rank and os.kill(os.getpid(), signal.SIGTERM)"
+    with two_members(tmp_path, "the user", after=signalled, steps=10**11) as processes:
+        for process in processes:
+            finish(process, 128 + signal.SIGTERM, patience=60)
+
+
+@pytest.mark.full
+@on_loopback
+def test_hosts_whose_names_are_loopback_are_refused_at_once(tmp_path):
+    """The names are made up within Python, and are never looked up."""
+    pretence = 'socket.gethostname, socket.gethostbyname = lambda: f"node{rank}", lambda name: "127.0.1.1"'
+    with two_members(tmp_path, "us", before=pretence) as processes:
+        for process in processes:
+            assert "the host node0 gives its own name the address 127.0.1.1" in process.communicate(timeout=60)[1]
+
+
+WRITER = """
+import pathlib, sys, time
+from learnenv_jax.files import write_atomically
+
+def write(file):
+    file.write(sys.argv[1].encode() * 10**5)
+    pathlib.Path(sys.argv[1]).touch()
+    while not all(pathlib.Path(name).exists() for name in "ab"):
+        time.sleep(0.01)
+    file.write(sys.argv[1].encode() * 10**5)
+
+write_atomically(pathlib.Path("result"), write, overwrite=sys.argv[2] == "True")
+"""
+
+
+@pytest.mark.parametrize("overwrite", [True, False])
+def test_two_writers_of_one_file_leave_a_whole_one(overwrite, tmp_path):
+    writer = {"folder": tmp_path, "prefix": ("-c", WRITER)}
+    with command("a", overwrite, **writer) as first, command("b", overwrite, **writer) as second:
+        errors = "".join(process.communicate(timeout=60)[1] for process in (first, second))
+    assert (tmp_path / "result").read_text() in ("a" * 2 * 10**5, "b" * 2 * 10**5)
+    assert errors.count("InputError: result was written by another process") == (not overwrite)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "result"]
+
+
+def test_what_a_killed_run_left_half_written_is_cleared(tmp_path):
+    (tmp_path / ".run.0123abcd.partial").write_text("half")
+    le.sweep(le.SEPI(), ENV, steps=100, checkpoint=tmp_path / "run")
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
 def test_sigterm_stops_a_process_that_has_joined(tmp_path):
     program = (
         f"import os, signal, time, learnenv_jax as le; le.join_cluster({free_address()!r}, 1, 0); "
@@ -96,6 +185,7 @@ def joined(monkeypatch):
     options = {}
     monkeypatch.setattr(jax.distributed, "initialize", lambda **given: options.update(given))
     monkeypatch.setattr(socket, "gethostbyname", lambda host: "127.0.1.1")
+    monkeypatch.setattr("learnenv_jax.run.exchange.connect", lambda: None)
     monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
     return options
 

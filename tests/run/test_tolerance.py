@@ -235,3 +235,19 @@ def test_two_processes_give_what_one_gives(tmp_path):
     wanted = le.sweep(FIVE, ENV, {"gamma": [0.005, 0.05, 0.1]}, start="settled", tolerance=0.003)
     assert wanted.replicas.max() > 8
     xr.testing.assert_equal(le.load(tmp_path / "sweep.nc"), wanted)
+
+
+def test_each_quantity_may_have_its_own_tolerance(tmp_path):
+    observe = {"shortage": lambda now: now.demand - now.production > 0.1, "never": lambda now: now.demand[0] < 0}
+    options = {"circuit": le.SEPI(0.1), "environment": ENV, "observe": observe}
+    loose = le.sweep(**options, tolerance={"cip": 0.1})
+    data = le.sweep(**options, tolerance={"cip": 0.1, "shortage": 0.01}, checkpoint=tmp_path / "run")
+    assert (data.shortage_se / data.shortage).max() <= 0.01 < (loose.shortage_se / loose.shortage).max()
+    le.save(data, tmp_path / "run.nc")
+    assert le.load(tmp_path / "run.nc").tolerance == '{"cip": 0.1, "shortage": 0.01}' and data.status == "ok"
+    with pytest.raises(le.InputError, match="tolerance was"):
+        le.sweep(**options, tolerance={"cip": 0.1}, checkpoint=tmp_path / "run")
+    with pytest.raises(le.InputError, match="did you mean 'shortage'"):
+        le.sweep(**options, tolerance={"shortag": 0.1})
+    with pytest.warns(le.StatusWarning, match="capped"):
+        le.sweep(**options, tolerance={"never": 0.1}, steps=2e5)
