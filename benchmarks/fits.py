@@ -1,11 +1,14 @@
-"""`fit_kappa` from the theory and settled states, beside `start="usual"`, which is the method of release 0.1.0."""
+"""`fit_kappa` from the theory and settled states, beside `start="usual"`, and `match` of two circuits beside it."""
 
+import functools
 import time
 from typing import Any
 
 import numpy as np
 
 import learnenv_jax as le
+
+from .measuring import seconds
 
 CIRCUIT, ENVIRONMENT = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
 CASES: dict[str, tuple[Any, Any]] = {
@@ -44,4 +47,15 @@ def measure(cases: Any = CASES) -> dict[str, list[dict[str, Any]]]:
         )
         gains = {"times faster": usual["s"] / settled["s"], "in CPU time": usual["CPU s"] / settled["CPU s"]}
         rows += [{"case": case, "start": "usual", **usual}, {"case": case, "start": "settled", **settled, **gains}]
-    return {"Fits": rows}
+    return {"Fits": rows, "Matching seven targets": _matching()}
+
+
+def _matching(rounds: int = 3) -> list[dict[str, Any]]:
+    targets, circuits = np.geomspace(0.1, 10, 7), {"five": CIRCUIT, "sepi": le.SEPI()}
+    alone = functools.partial(le.fit_kappa, CIRCUIT, ENVIRONMENT, targets, progress=False)
+    both = functools.partial(le.match, circuits, ENVIRONMENT, targets, progress=False)
+    both()  # Compiles.
+    times = np.array([[seconds(alone), seconds(both)] for _ in range(rounds)])
+    by_fit_kappa, by_match = np.median(times, axis=0).tolist()
+    ratio = float(np.median(times[:, 1] / times[:, 0]))
+    return [{"fit_kappa, s": by_fit_kappa, "match with SEPI too, s": by_match, "time ratio": ratio}]

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from .checks import brief, one_of
@@ -85,6 +86,12 @@ class SystemGrid:
             needs_path = whole_path in self._spelled or self._is_ambiguous(short)
             named[whole_path if needs_path else short] = parameter
         return named
+
+    def longest_memory_steps(self) -> float:
+        """The memory time, in steps, of the slowest circuit at the grid's slowest corner."""
+        with jax.ensure_compile_time_eval():
+            memories = [system.memory_steps(self.columns(label)) for label, system in self.systems.items()]
+            return max(float(memory) for corners in memories for memory in corners)
 
     def check_names(self, role: str, names: Iterable[str]) -> None:
         """Refuse a name that no system has, or that could mean two things. `role` is what a message calls it."""

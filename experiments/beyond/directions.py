@@ -1,6 +1,6 @@
 """How much of an even layout's distance to the ceiling do optimised regulator directions close?
 
-Directions and κ are tuned together, from the even layout, at a fixed CIP. Each layout then has its κ fitted to that
+Directions are tuned from the even layout, while κ holds the CIP fixed. Each layout then has its κ fitted to that
 CIP in each environment, and is measured on fresh noise. That is done for a few regulators and two metabolites, and
 then for 25 regulators and three metabolites, where reverse mode gives the gradient in all 76 numbers at once.
 """
@@ -38,19 +38,13 @@ class Compass(le.LearningCircuit):
 
 
 def optimised(sigma: np.ndarray, tau: float, environment: le.Environment, iterations: int, **runs: Any) -> np.ndarray:
-    budgets = np.geomspace(1e-3, 1e3, 400)
-    limits = np.log(-le.ceiling(environment, budgets))
-
     def objective(run: le.Averages) -> Array:
-        spent = jnp.log(run.cip)
-        gap = jnp.log(-run.performance) - jnp.interp(spent, np.log(budgets), limits)
-        return gap.mean() + 0.1 * (spent.mean() - np.log(TARGET_CIP)) ** 2
+        return jnp.log(-run.performance).mean()
 
     start = Compass(sigma, KAPPA, tau, expressed=sigma.any(axis=1).astype(float))
     optimizer = optax.adam(optax.cosine_decay_schedule(0.06, iterations, 0.05))
-    tuned: Any = le.fit(
-        objective, start, environment, ["sigma", "kappa"], optimizer=optimizer, iterations=iterations, **runs
-    )
+    runs |= {"hold": {"cip": TARGET_CIP}, "optimizer": optimizer, "iterations": iterations}
+    tuned: Any = le.fit(objective, start, environment, "sigma", **runs)
     return np.asarray(tuned.circuit.regulation(), float)
 
 

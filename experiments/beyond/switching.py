@@ -1,7 +1,7 @@
 """How fast can the statistics switch before learning stops paying?
 
 The direction of the fluctuations flips by 90° at random. The learning circuit spends far more control power
-than a SEPI of the same τ, so it is also set against the SEPI that is sped up to spend as much.
+than a SEPI of the same τ, so it is also set against the SEPI that is matched to spend as much.
 """
 
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from scipy.interpolate import CubicSpline
 
 import learnenv_jax as le
 
@@ -20,17 +19,12 @@ def simulate(quick: bool) -> xr.Dataset:
     environment = le.Switching(gamma=0.1, alpha=30)
     steps = 1e6 if quick else 2e7
     lengths: dict[str, Any] = {"steps": steps, "burn_in": steps / 10}
-    over = {"rate": np.geomspace(1e-3, 10, 16)}
+    over = {"rate": np.geomspace(1e-3, 10, 4 if quick else 16)}
     circuits = {"learning": le.LearningCircuit(le.ring(5), kappa=0.02, tau=FAST_TAU), "SEPI, same τ": le.SEPI(FAST_TAU)}
     data = le.sweep(circuits, environment, over, realizations=4, **lengths)
-    speeds = {"tau": np.geomspace(4 * FAST_TAU, FAST_TAU / 30, 16)}
-    rivals = le.sweep(le.SEPI(), environment, over | speeds, **lengths).isel(realization=0)
-    spent = mean(data, "cip", circuit="learning").values
-    matched = [
-        CubicSpline(np.log(cips), performances, extrapolate=False)(np.log(budget))
-        for budget, cips, performances in zip(spent, rivals.cip.values, rivals.performance.values, strict=True)
-    ]
-    return data.assign(matched_sepi=("rate", matched))
+    spent = mean(data, "cip", circuit="learning")
+    rival = le.match(le.SEPI(FAST_TAU), environment, spent, over, tolerance=0.3 if quick else 0.02)
+    return data.assign(matched_sepi=rival.performance.variable)
 
 
 def draw(data: xr.Dataset) -> Figure:

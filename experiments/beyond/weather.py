@@ -28,7 +28,9 @@ def simulate(quick: bool) -> xr.Dataset:
     short = le.Recorded(record.series, record.interval, repeats=5)
     sepi = le.sweep(le.SEPI(), short, {"tau": np.geomspace(3, 0.003, 16)}).isel(realization=0)
     rival = {f"sepi_{name}": ("sepi_tau", sepi[name].values) for name in ("performance", "cip")}
-    return data.assign(rival).assign_coords(sepi_tau=sepi.tau.values).assign_attrs(credit=CREDIT)
+    matched = le.match(le.SEPI(), short, float(mean(data, "cip", circuit="5 regulators")[0]))
+    data = data.assign(rival, matched_sepi=float(matched.performance))
+    return data.assign_coords(sepi_tau=sepi.tau.values).assign_attrs(credit=CREDIT)
 
 
 def main_direction(samples: np.ndarray) -> float:
@@ -53,9 +55,9 @@ def draw(data: xr.Dataset) -> Figure:
 
 def claims(data: xr.Dataset) -> list[Claim]:
     five = data.sel(circuit="5 regulators").isel(kappa=0, realization=0)
-    own, cip, angle, ceiling = (float(five[name]) for name in ("performance", "cip", "learned_angle", "ceiling"))
+    own, angle, ceiling = (float(five[name]) for name in ("performance", "learned_angle", "ceiling"))
     slow, direction = float(data.sepi_performance[0]), main_direction(data.series.values)
-    matched = np.interp(np.log(cip), np.log(data.sepi_cip), data.sepi_performance)
+    matched = float(data.matched_sepi)
     return [
         Claim(
             "Five regulators learn the direction of Seattle's temperatures",

@@ -57,7 +57,11 @@ def fit(**flags: Any) -> int:
     targets = values(f"target_{quantity}", text, as_labels=True).squeeze()
     warn_of_slips(f"target_{quantity}", text)
 
-    options = typed_values(FIT_OPTIONS) | {"quantity": quantity, "observe": models.observe, "dt": models.dt}
+    options: dict[str, Any] = typed_values(FIT_OPTIONS) | {
+        "quantity": quantity,
+        "observe": models.observe,
+        "dt": models.dt,
+    }
     options |= {"by": _moved(flags["move"] or [], models), "start": _start(flags, models)}
     result = models.labelled(match(models.circuit, models.environment, targets, models.over, **options))
 

@@ -221,8 +221,8 @@ class Builder(Arithmetic):
     def matrix(self, array: Fixed, summed_axes: tuple[int, ...]) -> Matrix:
         """Make a fixed array one of the set-up's matrices, with these axes as its columns."""
         if summed_axes not in array.as_matrix:
-            entries = summed_axis_last(array.value, summed_axes)
-            entries = jnp.reshape(entries, (-1, entries.shape[-1]))
+            by_row = summed_axis_last(array.value, summed_axes)
+            entries = jnp.reshape(by_row, (-1, by_row.shape[-1]))
             array.as_matrix[summed_axes] = Matrix(len(self.matrices), *entries.shape)
             self.matrices.append(entries)
         return array.as_matrix[summed_axes]

@@ -52,6 +52,15 @@ def choose(blocks: list[Block], table: int | str | None, log: Log) -> pd.DataFra
     return blocks[places[0]].cells
 
 
+def holds_a_table(rows: list[list[str]]) -> bool:
+    """Whether a header is followed by rows that begin with two values, as no list of settings is."""
+    filled = ([cell for cell in row if cell] for row in rows)
+    kinds = [
+        "" if not cells else "d" if len(cells) > 1 and all(map(VALUE.fullmatch, cells[:2])) else "w" for cells in filled
+    ]
+    return "w" + "d" * MIN_TIMES in "".join(kinds)
+
+
 def upright_tables(sheet: pd.DataFrame, layout: Layout) -> list[Block]:
     """The tables one below another, or else side by side. One that only carries on under a repeated header is one."""
     if layout.header is None:
@@ -75,12 +84,13 @@ def _later_headers(sheet: pd.DataFrame, layout: Layout) -> list[int]:
     """Rows with a word where the times should be, more names beside it, and values below."""
     column = sheet.iloc[:, layout.numeric[0]].to_numpy()
     worded = [row for row in range(layout.first_data, len(column) - 2) if str(column[row])[:1].isalpha()]
-    first_header, headers = texts_of(sheet.iloc[[layout.header]])[0], []
+    first_header = texts_of(sheet.iloc[[layout.header]])[0]
+    headers: list[int] = []
     for row in worded[:HEAD_LINES]:
         if _is_word(column[row]) and any(VALUE.fullmatch(str(cell).strip()) for cell in column[row + 1 : row + 3]):
             cells = texts_of(sheet.iloc[[row]])[0]
             named = [place for place in layout.numeric[1:] if _is_word(cells[place])]
-            if (named and not (headers and headers[-1] == row - 1)) or cells == first_header:
+            if named or cells == first_header:
                 headers.append(row)
     # A title with several cells is no header if one follows at once.
     return [row for row in headers if row + 1 not in headers]
@@ -147,20 +157,33 @@ def _time_rows(rows: list[list[str]]) -> dict[int, tuple[int, str]]:
     return found
 
 
+def _unlabelled_time_row(rows: list[list[str]]) -> dict[int, tuple[int, str]]:
+    """The first long row, if it holds only rising numbers and the table is wider than it is long."""
+    sizes = [sum(map(bool, row)) for row in rows]
+    number = sizes.index(max(sizes)) if sizes else 0
+    is_wide = bool(sizes) and max(sizes) > sum(size > 1 for size in sizes) + 1
+    times = _times_in(rows[number]) if is_wide else None
+    return {number: times} if times and not any(rows[number][: times[0]]) else {}
+
+
 def runs_along_rows(rows: list[list[str]], series_in: str | None, log: Log) -> bool:
     """From a sheet's first rows."""
     if series_in is not None:
         return series_in == "rows"
     time_rows = _time_rows(rows)
-    if not time_rows or any(certainty == "surely" for _, certainty in time_rows.values()):
-        return bool(time_rows)
+    if any(certainty == "surely" for _, certainty in time_rows.values()):
+        return True
+    if not (time_rows := time_rows or _unlabelled_time_row(rows)):
+        return False
     number, (first, _) = next(iter(time_rows.items()))
-    below = pd.DataFrame(rows[number + 1 :]).iloc[:, :first].fillna("")
-    if any(column_kind(below[place]) != "text" for place in below):  # The times run down one of these.
+    below = pd.DataFrame([row[:first] for row in rows[number + 1 :] if len(row) >= first])
+    if any(
+        below[place].any() and column_kind(below[place]) != "text" for place in below
+    ):  # The times run down one of these.
         return False
     raise InputError(
-        f"{log.source} has names down its first column, and rising numbers along {log.place(number + 1)}, which may be "
-        f"times: pass {option('series_in', 'rows')} if each row is a series, or else {option('series_in', 'columns')}."
+        f"{log.source} has rising numbers along {log.place(number + 1)}, which may be times: "
+        f"pass {option('series_in', 'rows')} if each row is a series, or else {option('series_in', 'columns')}."
     )
 
 
@@ -172,8 +195,9 @@ def lying_tables(sheet: pd.DataFrame) -> list[Block]:
     stretches: list[list[int]] = []
     for row in np.flatnonzero(is_long).tolist():
         is_parted = bool(stretches) and row != stretches[-1][-1] + 1
-        has_times = _times_in(texts_of(sheet.iloc[[row]])[0]) is not None if is_parted else False
-        if not stretches or has_times or labels[row] == labels[stretches[-1][0]]:
+        times = _times_in(texts_of(sheet.iloc[[row]])[0]) if is_parted else None
+        begins_anew = times is not None and times[1] == "surely" and len(stretches[-1]) > 1
+        if not stretches or begins_anew or labels[row] == labels[stretches[-1][0]]:
             stretches.append([])
         stretches[-1].append(row)
     if timed := [rows for rows in stretches if _times_in(texts_of(sheet.iloc[rows[:1]])[0])]:
@@ -183,6 +207,7 @@ def lying_tables(sheet: pd.DataFrame) -> list[Block]:
 
 def turned_upright(cells: pd.DataFrame) -> pd.DataFrame:
     """A lying table as a sheet whose first row is the header."""
+    cells = cells.iloc[:, : 1 + np.flatnonzero((cells != "").any())[-1]]
     first_row = texts_of(cells[:1])[0]
     first = next((place for place, cell in enumerate(first_row) if VALUE.fullmatch(cell)), 1)
     labels = cells.iloc[:, :first].astype(str)

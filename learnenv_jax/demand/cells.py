@@ -142,6 +142,12 @@ def _written_numbers(column: pd.Series, spelling: Spelling, log: Log) -> np.ndar
             f"{log.source} has {first_of('undetected')}, which looks like a value below a detection limit that it does "
             f"not give: pass {option('below_limit', 0)}, or half of that limit if you know it."
         )
+    other_mark = "," if spelling.decimal == "." else "."
+    if kinds["text"] and all(_number(distinct[code], other_mark) is not None for code in kinds["text"]):
+        raise InputError(
+            f"{log.source} has {first_of('text')}, though it is read with the decimal mark {spelling.decimal!r}: "
+            "write all of its numbers with one mark."
+        )
     if kinds["text"]:
         words = [str(distinct[code]).strip() for code in kinds["text"][:MAX_NAMED]]
         raise InputError(

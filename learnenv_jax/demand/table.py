@@ -115,9 +115,11 @@ def from_sheet(sheet: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:
 
 
 def _layout(rows: list[list[str]], choices: Choices, log: Log) -> Layout:
+    """That of the first table, even if a later one is larger."""
     if (layout := find_layout(rows, choices.wanted)) is None:
         raise InputError(f"{log.source} has no table of numbers in its first {HEAD_LINES} {log.row_word}s: check it.")
-    return layout
+    above = rows[: layout.header or 0]
+    return _layout(above, choices, log) if blocks.holds_a_table(above) else layout
 
 
 def _from_plain(cells: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:

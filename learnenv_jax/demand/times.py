@@ -197,7 +197,7 @@ def timed_rows(
     )
     end = len(timed) - np.argmax(timed[::-1])
     is_footer = (np.flatnonzero(~timed) >= end) & (len(timed) - end <= max(20, end / 100))
-    is_inside = (np.flatnonzero(~timed) > np.argmax(timed)) & ~is_footer
+    is_inside = (np.flatnonzero(~timed) > np.argmax(timed)) & ~is_footer & ~texts.str.casefold().isin(spelling.markers)
 
     if not timed.any() or (is_faulty := has_values & ~is_blank & ~is_footer).sum() > cells.MAX_NAMED:
         fix = f"correct them, or pass {option('time', [])} to take the rows as evenly spaced"

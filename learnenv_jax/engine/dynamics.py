@@ -41,9 +41,9 @@ class ModelStates(NamedTuple):
 
 
 class Substeps(NamedTuple):
-    """A step taken in `count` parts, on the same path of noise for every count that divides `finest`."""
+    """A step taken in so many `parts`, on the same path of noise for every number that divides `finest`."""
 
-    count: int = 1
+    parts: int = 1
     finest: int = 1
 
 

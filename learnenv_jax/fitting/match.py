@@ -65,7 +65,8 @@ def match(
     Args:
         circuit: one circuit, or several by name, which adds the dimension "circuit".
         environment: the demand that they track. It may be a record.
-        target: one number, or a list of them, which adds a dimension such as "target_cip".
+        target: one number, or a list of them, which adds a dimension such as "target_cip". A DataArray along
+            dimensions of the grid gives each point a target of its own, such as another circuit's CIP there.
         over: for any other parameters, a list of values. Each becomes a dimension.
         quantity: "cip", "performance", or the name of an observable that is one number.
         by: the parameter to move, or a dict of them by circuit. By default a learning circuit moves `kappa`, the

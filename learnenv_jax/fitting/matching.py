@@ -21,8 +21,9 @@ class Matching:
     def __init__(self, response: Response, tolerance: float, optimizer: Any, iterations: int) -> None:
         self.response, self.moved, self.aim = response, response.moved, response.aim
         self.tolerance, self.optimizer, self.iterations = tolerance, optimizer, iterations
-        self.points = np.repeat(np.arange(response.grid.size), self.aim.targets.size)
-        self.targets = np.tile(self.aim.targets, response.grid.size)
+        self.points, self.targets = np.arange(response.grid.size), self.aim.targets
+        if not self.aim.is_by_point:
+            self.points, self.targets = self.points.repeat(self.targets.size), np.tile(self.targets, len(self.points))
         count = len(self.targets)
         self.shapes = {self.moved.name: (), "cip": (), "performance": ()} | response.job.dynamics.observable_shapes()
         self.results = {name: np.full(count, np.nan) for name in ("run_status", "slow_variable", "slope")}
@@ -64,7 +65,7 @@ class Matching:
 
     def as_dataset(self) -> xr.Dataset:
         quantity, sizes = self.aim.quantity, dict(self.response.grid.sizes)
-        if self.aim.targets.ndim:
+        if self.aim.targets.ndim and not self.aim.is_by_point:
             sizes[f"target_{quantity}"] = len(self.aim.targets)
         data = xr.Dataset()
 
@@ -92,7 +93,10 @@ class Matching:
             padded[member, :, : history.shape[1]] = history
         add(f"history_{self.moved.name}", padded[:, 0], ["iteration"])
         add(f"history_{quantity}", padded[:, 1], ["iteration"])
-        return data.assign_coords({f"target_{quantity}": self.aim.targets, "iteration": np.arange(longest)})
+        targets: Any = self.aim.targets
+        if self.aim.is_by_point:
+            targets = list(sizes), targets.reshape(*sizes.values())
+        return data.assign_coords({f"target_{quantity}": targets, "iteration": np.arange(longest)})
 
     def misses(self) -> list[str]:
         """A sentence on each target that was not met."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from ..checks import bounded, brief, one_of
 from ..circuits.allosteric import AllostericPair
@@ -91,10 +92,12 @@ class Aim(NamedTuple):
 
     Attributes:
         targets: one number or a list, all of one sign.
+        is_by_point: whether that list has one for each point of the grid, in place of all for every point.
     """
 
     quantity: str
     targets: np.ndarray
+    is_by_point: bool = False
 
     @property
     def sign(self) -> float:
@@ -114,6 +117,13 @@ def checked_aim(request: Request, quantity: str, targets: Any, argument: str) ->
     one_of("quantity", quantity, ["cip", "performance", *request.observe])
     if shape := next(iter(request.jobs.values())).dynamics.observable_shapes().get(quantity):
         raise InputError(f"the observable {quantity!r} has the shape {shape}: match one number, such as its mean.")
+    sizes = request.grid.sizes
+    is_labelled = isinstance(targets, xr.DataArray) and request.caller == "match"
+    is_by_point = is_labelled and bool(targets.dims) and set(targets.dims) <= set(sizes)
+    if is_by_point:
+        if any(size != sizes[dim] for dim, size in targets.sizes.items()):
+            raise InputError(f"{argument} has the sizes {dict(targets.sizes)}: give it those of the grid, {sizes}.")
+        targets = targets.variable.set_dims(sizes).values.ravel()
     targets = bounded(argument, targets, above=0 if quantity == "cip" else None)
     if targets.ndim > 1 or not targets.size:
         raise InputError(f"{argument}={brief(targets)} cannot be fitted: give one number or a list of them.")
@@ -124,7 +134,7 @@ def checked_aim(request: Request, quantity: str, targets: Any, argument: str) ->
             f"{argument}={brief(targets)} cannot be met to within a share of its size: give targets of one sign, "
             "and none that is 0. Add a number to the observable if need be."
         )
-    return Aim(quantity, targets)
+    return Aim(quantity, targets, is_by_point)
 
 
 def names_by_circuit(request: Request, by: Any) -> dict[str, str | None]:

@@ -60,14 +60,14 @@ def frontier(data: xr.Dataset, *, ax: Axes | None = None) -> Figure:
         _draw_panel(panel, part, along, colours)
         panel.set_title(title, fontsize="medium")
     figure: Any = axes[0].get_figure(root=True)
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if len(axes) > 1:
         figure.legend(entries.values(), entries, loc="outside right upper", **LEGEND)
     elif entries:
-        axes[0].legend(entries.values(), entries, loc="lower right", **LEGEND)
+        axes[0].legend(loc="lower right", **LEGEND)
     if len(shown) < len(parts):
         figure.suptitle(f"{len(shown)} of the {len(parts)} points: select others with data.sel", fontsize="medium")
     return figure

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from .resources import Resources
 SLOWER_THAN_A_VECTOR = 16
 
 # What `device=` takes: a name such as "gpu" or "gpu:1", or JAX's own devices.
-DeviceChoice = str | jax.Device | Sequence[jax.Device]  # type: ignore[valid-type]
+DeviceChoice: TypeAlias = str | jax.Device | Sequence[jax.Device]  # type: ignore[valid-type]
 
 
 class Placement(NamedTuple):

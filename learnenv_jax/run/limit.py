@@ -96,7 +96,7 @@ def _error_from_runs(errors: xr.DataArray) -> Any:
     return lambda weights: np.sqrt((errors**2).dot(weights**2))
 
 
-def _truncation(values: xr.DataArray, error_of: Any) -> tuple[xr.DataArray, xr.DataArray]:
+def _truncation(values: xr.DataArray, error_of: Any) -> tuple[Any, xr.DataArray]:
     """How far the parabola may be off, and whether the values level off at all. The realizations are pooled."""
     coarse, middle, fine = (values.isel(level=level).mean("realization") for level in range(len(LEVELS)))
     parabola = values.dot(WEIGHTS).mean("realization")

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import brief, is_traced, one_of, positive, precision, real_array, switch, whole
+from ..checks import brief, is_traced, one_of, positive, precision, real_array, switch, warn, whole
 from ..circuits.base import Circuit
 from ..engine.dynamics import WHOLE_STEPS, Substeps
 from ..environments.base import Environment
@@ -31,6 +31,8 @@ from .timeline import MAX_EPOCHS, MAX_STEPS, capped_lengths, make_timeline
 
 # Step counts within one call of `simulate` are 32-bit, and so is the step at which a recorded demand is looked up.
 MAX_STEPS_IN_SIMULATE, MAX_RECORDED_STEPS = 2 * 10**9, 4 * 10**9
+# A default run averages 57 of the learning circuit's memory times. With fewer than this its errors are rough.
+MIN_MEMORY_TIMES = 10
 FOR_ONE_CIRCUIT = ("simulate", "fit", "fit_kappa")
 
 
@@ -312,11 +314,32 @@ class Request:
             burn_in = 0
         settling = self.start.settling_steps(self.systems)
         self.timeline = make_timeline(system, num_epochs, steps, burn_in, self.record_every, limit, settling)
+        if steps is None and self.caller not in ("match", "fit_kappa"):  # Those choose their own lengths.
+            self._warn_if_dt_has_shortened_the_run()
         self.steps, self.burn_in = self.timeline.steps, self.timeline.burn_in
 
         continues = self.state is not None
         played = 0 if self.state is None or is_traced(self.state.step) else int(np.asarray(self.state.step)[0])
         system.check_length(played + self.timeline.total, whole_run=not continues)
+
+    def _warn_if_dt_has_shortened_the_run(self) -> None:
+        """Lengths count steps, so the default ones span less time at a smaller step."""
+        systems = self.systems
+        if is_traced(systems.systems) or systems.first.recording() is not None:
+            return
+        shortening = systems.first.environment.default_dt() / self.dt
+        if shortening <= 1:
+            return
+        memory_times = (self.timeline.steps - self.timeline.burn_in).min() / max(systems.longest_memory_steps(), 1)
+        if memory_times < MIN_MEMORY_TIMES:
+            steps, burn_in = (
+                round(lengths[0] * shortening) for lengths in (self.timeline.steps, self.timeline.burn_in)
+            )
+            warn(
+                f"dt={self.dt:.4g} makes the default length span {shortening:.3g} times less time than usual, since "
+                f"lengths count steps. It now averages only {memory_times:.2g} of the circuit's memory times: pass "
+                f"steps={steps:.3g}, burn_in={burn_in:.3g}, or give a sweep a tolerance."
+            )
 
     def _make_jobs(self) -> None:
         self.jobs: dict[str, Job] = {}

@@ -80,9 +80,7 @@ class Start:
                 "start='settled' needs concrete parameters: under jit, vmap or grad, make one settled run outside and "
                 "pass it as start, or leave start out."
             )
-        with jax.ensure_compile_time_eval():
-            memories = [system.memory_steps(systems.columns(label)) for label, system in systems.systems.items()]
-            longest = max(float(memory) for corners in memories for memory in corners)
+        longest = systems.longest_memory_steps()
         return round(np.clip(SETTLING_MEMORY_TIMES * longest, MIN_SETTLING_STEPS, PAPER_STEPS - PAPER_AVERAGED))
 
     def over_the_grid(self, job: Job) -> np.ndarray | None:

@@ -85,7 +85,7 @@ def test_the_same_cells_in_a_workbook_give_the_same(name, tmp_path):
 def test_the_second_read_of_a_plate_by_its_title_or_number():
     for choice in ("gfp", 2):
         assert le.read_demand(FILES / "plate_two_reads.csv", "A1", table=choice).reading.mean == (9220.5,)
-    with pytest.raises(le.InputError, match="table=3 is not one of the 2 table.*'OD', 'GFP'"):
+    with pytest.raises(le.InputError, match=r"table=3 is not one of the 2 table.*'OD', 'GFP'"):
         le.read_demand(FILES / "plate_two_reads.csv", table=3)
 
 
@@ -122,6 +122,12 @@ KINDS = {
     "clocks along the header": (VALUES.set_axis(HOURS.strftime("%H:%M")).T.rename_axis("Well").to_csv(), VALUES, []),
     "years along the header": (VALUES.set_axis(range(1990, 2002)).T.rename_axis("Site").to_csv(), VALUES, []),
     "numbers along the header": (PLAIN.T.rename_axis("Well").to_csv(), VALUES, ["series_in"]),
+    "rows with no labels": (PLAIN.T.to_csv(index=False), VALUES.set_axis(["2", "3"], axis=1), ["series_in"]),
+    "a blank line among the rows": (
+        "Cycle," + ",".join(map(str, range(12))) + "\n\n" + PLAIN.T.rename_axis("Time").to_csv().replace("B2", "\nB2"),
+        VALUES,
+        [],
+    ),
     "two reads in rows": (
         "OD\n" + PLAIN.T.rename_axis("Time").to_csv() + "\nGFP\n" + (PLAIN * 9).T.rename_axis("Time").to_csv(),
         VALUES,

@@ -98,7 +98,7 @@ def test_an_event_a_target_out_of_reach_an_earlier_start_and_a_checkpoint(tmp_pa
     assert 1 - jax.scipy.stats.norm.cdf(0.05 / error) == pytest.approx(0.1, rel=0.02)
     assert "mine (1 out of reach)" in le.plot.frontier(found).axes[0].get_legend_handles_labels()[1]
 
-    monkeypatch.setattr(Response, "_simulate", None)
+    monkeypatch.setattr(Response, "_simulate", lambda *_, **__: pytest.fail("a run was repeated"))
     with pytest.warns(le.FitWarning):
         xr.testing.assert_identical(
             le.match(circuits, LINE, [0.1, 0.9], checkpoint=tmp_path / "match", **options), found
@@ -106,6 +106,7 @@ def test_an_event_a_target_out_of_reach_an_earlier_start_and_a_checkpoint(tmp_pa
 
 
 @pytest.mark.full
+@pytest.mark.filterwarnings("ignore:The errors of . fitted value:learnenv_jax.StatusWarning")
 def test_a_measured_file_becomes_a_frontier_in_one_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     kicks = pd.DataFrame(np.random.default_rng(0).normal(100, 60, (3000, 2)), columns=["A", "B"])
@@ -116,6 +117,15 @@ def test_a_measured_file_becomes_a_frontier_in_one_command(tmp_path, monkeypatch
     assert printed["dims"] == ["circuit", "target_cip"] and (tmp_path / "frontier.png").stat().st_size > 5000
     again = le.sweep(le.SEPI(), le.read_demand("load.csv", repeats=20), {"tau": printed["tau"][1]})
     np.testing.assert_allclose(again.cip.squeeze(), [0.5, 1, 2], rtol=0.02)
+
+
+def test_each_point_may_have_a_target_of_its_own():
+    targets = xr.DataArray([0.3, 3], dims="gamma")
+    found = le.match(Tracker(), LINE, targets, {"gamma": [0.05, 0.1]}, by="speed")
+    assert found.speed.dims == found.target_cip.dims == ("gamma",)
+    np.testing.assert_allclose(
+        list(map(lambda *point: exact(*point)["cip"], found.speed.values, [0.05, 0.1])), targets, 0.02
+    )
 
 
 def test_the_command_moves_what_it_is_told_to_any_target(capsys):
@@ -199,7 +209,7 @@ def test_a_fit_at_a_fixed_cost_shares_it_evenly_between_equal_demands(tmp_path):
 def test_from_a_badly_turned_ring_a_fit_finds_the_best_angles_performance():
     angles = np.radians(15 + 90 * np.arange(4))
     turned = le.LearningCircuit(np.stack([np.cos(angles), np.sin(angles)], axis=1))
-    options = {"hold": {"cip": 1.0}, "iterations": 20, "start": "settled", "steps": 3e6, "burn_in": 2e6}
+    options = {"hold": {"cip": 1.0}, "iterations": 32, "start": "settled", "steps": 3e6, "burn_in": 2e6}
     fit = le.fit(lambda run: -run.performance, turned, ENV, "sigma", realizations=4, **options)
     check = le.means(le.sweep(fit.circuit, ENV, start="settled", realizations=16, seed=7))
     assert fit.history.loss[0] == pytest.approx(0.0447, rel=0.02)

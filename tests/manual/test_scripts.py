@@ -1,11 +1,8 @@
-"""The experiments, the benchmarks' bookkeeping, and the examples in the manual."""
+"""The experiments, and the benchmarks' bookkeeping."""
 
 import json
 import re
-import shlex
 import shutil
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,10 +16,9 @@ from benchmarks.peers import in_c, in_jax
 from experiments.__main__ import BEYOND, PAPER
 from experiments.__main__ import main as experiments
 from experiments.paper import variance
-from learnenv_jax.cli import main
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from .pages import PAGES
+
 PUBLISHED = {
     claim: verdict
     for page in PAGES
@@ -90,39 +86,3 @@ def test_reports_from_two_machines_merge(tmp_path):
         words += ["--merge", str(tmp_path / f"{kind}.json")]
     assert "| cpu [cpu] | 100 | 0.333 | 0.5 | 10 |" in CliRunner().invoke(benchmarks, words).output
     assert (tmp_path / "both.png").exists()
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") and page.stem != "tutorial"], ids=lambda page: page.name
-)
-@pytest.mark.short_runs
-def test_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    scope = {"__name__": __name__}
-    with warnings.catch_warnings():
-        if page.name == "README.md":
-            warnings.simplefilter("error", le.StatusWarning)
-        exec("\n".join(blocks(page, "python")), scope)
-    assert scope["le"] is le
-
-
-@pytest.mark.filterwarnings("error::learnenv_jax.StatusWarning")
-def test_the_readmes_main_command(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    line = next(line for line in blocks(PAGES[0], "sh")[0].splitlines() if "learnenv sweep" in line)
-    assert main(shlex.split(line, comments=True)[2:]) == 0
-    data = le.load("run.nc").isel(gamma=-1, realization=0)
-    np.testing.assert_allclose(data.performance, [-0.045612, -0.10653], rtol=0.005)
-    assert (le.load("run.nc").status == "ok").all()
-    assert data.steps < 1.3e7 and "theory_performance" in data and Path("run.png").exists()
-
-
-def test_the_reference_lists_every_public_name_and_links_resolve():
-    reference = (ROOT / "docs" / "interface.md").read_text()
-    assert [name for name in [*le.__all__, *le.theory.__all__] if not re.search(rf"[`.]{name}\b", reference)] == []
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import learnenv_jax as le
 
@@ -41,16 +42,20 @@ def test_with_a_tolerance_a_larger_factor_and_a_record():
     check = le.check_dt(Tracker(100), LINE, factor=8, tolerance=0.01)
     assert abs(check.cip_limit - in_continuous_time(100)["cip"]) < 2.5 * check.cip_limit_se < 0.2 * check.cip_limit
 
-    times, frequency = np.arange(2001) / 175, 2 * np.pi * 175 / 100
-    check = le.check_dt(Tracker(100), le.Recorded(1 + 0.1 * np.sin(frequency * times), 1 / 175))
-    assert check.cip_limit == pytest.approx(0.005 * frequency**2 / (1 + (frequency / 100) ** 2), rel=0.002)
+    demand = 1 + 0.1 * np.sin(np.arange(2001))
+    check = le.check_dt(Tracker(100), le.Recorded(demand, 1 / 175))
+    times = np.linspace(0, 2000 / 175, 100_001)
+    between_samples = np.interp(times, np.arange(2001) / 175, demand) - demand.mean()
+    _, production, _ = signal.lsim(([100], [1, 100]), between_samples, times)
+    exact = np.mean((100 * (between_samples - production)) ** 2)
+    assert check.cip_limit == pytest.approx(exact, rel=0.002) and check.cip[0] != pytest.approx(exact, rel=0.05)
 
 
 @pytest.mark.full
 def test_where_there_is_no_limit_it_says_so():
-    circuits = {"molecules": le.LearningCircuit(le.ring(3), tau=0.3, copies=1e6), "optimal": le.OptimalController()}
+    circuits = {"molecules": le.LearningCircuit([[1], [-1]], tau=0.3, copies=1e6), "optimal": le.OptimalController()}
     with pytest.warns(le.StatusWarning) as caught:
-        check = le.check_dt(circuits, ENV, steps=3e5, burn_in=1e5)
+        check = le.check_dt(circuits, LINE, steps=3e5, burn_in=1e5)
     said = " ".join(str(warning.message) for warning in caught)
     assert "CIP has no limit" in said and "No limit of cip is in sight" in said
     assert check.cip_limit.isnull().all() and not check.cip_has_limit.any()

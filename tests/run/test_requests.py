@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import resource
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import xarray as xr
 
 import learnenv_jax as le
 from learnenv_jax.run import options, request, resources
+from learnenv_jax.run.request import Request
 from learnenv_jax.run.sweep import run_request
 
 from ..cases import Tracker
@@ -133,3 +135,15 @@ def test_a_new_option_reaches_the_attributes_and_the_checkpoint_from_its_declara
         run(Wider, note="mine")
     (tmp_path / "run").unlink()
     assert run(Wider, note="mine").attrs["note"] == "mine"
+
+
+def test_a_smaller_step_that_shortens_a_default_run_too_much_is_pointed_out():
+    def request(**options):
+        return Request.from_call("sweep", {"circuit": FIVE, "environment": ENV} | options)
+
+    with pytest.warns(UserWarning, match=r"16 times less time.* only 3.6 of.*steps=8e\+08, burn_in=6.4e\+08"):
+        request(dt=1 / 875 / 16)
+    with warnings.catch_warnings(action="error"):
+        followed = request(dt=1 / 875 / 16, steps=8e8, burn_in=6.4e8)
+        request(dt=1 / 875 / 2), request(dt=1 / 875 / 16, tolerance=0.03), request(dt=1e-5, circuit=le.SEPI())
+    assert followed.steps * followed.dt == pytest.approx(request().steps * request().dt)

@@ -1,0 +1,82 @@
+site_name: learnenv_jax
+site_description: Regulatory circuits that learn the statistics of their environment
+strict: true
+use_directory_urls: false # So that the built site also opens as plain files.
+exclude_docs: theme/*.py
+hooks: [docs/theme/equations.py]
+extra_css: [theme/extra.css]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - attr_list
+  - mkdocs-click
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: {returns_multiple_items: false, returns_named_value: false, warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start:
+      - Install and first result: index.md
+      - tutorial.md
+  - Guides:
+      - compare.md
+      - data.md
+      - fitting.md
+      - hardware.md
+      - trust.md
+  - In depth:
+      - sweeps.md
+      - extending.md
+      - gradients.md
+      - plots.md
+      - command-line.md
+      - reading-files.md
+      - files.md
+      - accelerators.md
+      - clusters.md
+      - error-bars.md
+  - The model:
+      - model.md
+      - theory.md
+      - figures.md
+      - beyond.md
+  - Reference:
+      - reference/running.md
+      - reference/models.md
+      - reference/theory.md
+      - reference/plots.md
+      - reference/commands.md
+      - glossary.md
+      - performance.md
+      - cache.md
+      - changelog.md
+      - architecture.md
