@@ -1,25 +1,18 @@
+# Read by Zensical.
 site_name: learnenv_jax
 site_description: Regulatory circuits that learn the statistics of their environment
-strict: true
-use_directory_urls: false # So that the built site also opens as plain files.
+use_directory_urls: false
 exclude_docs: theme/*.py
-hooks: [docs/theme/equations.py]
 extra_css: [theme/extra.css]
 
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
 markdown_extensions:
   - attr_list
-  - mkdocs-click
+  - docs.theme.equations:Equations
+  - docs.theme.reference:CommandHelp
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
@@ -34,6 +27,7 @@ plugins:
           options:
             docstring_options: {returns_multiple_items: false, returns_named_value: false, warnings: false}
             docstring_section_style: list
+            extensions: [docs.theme.reference:ModelSignatures]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

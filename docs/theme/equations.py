@@ -2,15 +2,23 @@
 
 import html
 import re
-from typing import Any
 
 from latex2mathml.converter import convert
+from markdown import Extension, Markdown
+from markdown.postprocessors import Postprocessor
 
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
-def on_page_content(content: str, **_: Any) -> str:
-    def as_mathml(found: re.Match) -> str:
+class AsMathML(Postprocessor):
+    def run(self, text: str) -> str:
+        return EQUATION.sub(self._converted, text)
+
+    @staticmethod
+    def _converted(found: re.Match) -> str:
         return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
 
-    return EQUATION.sub(as_mathml, content)
+
+class Equations(Extension):
+    def extendMarkdown(self, md: Markdown) -> None:
+        md.postprocessors.register(AsMathML(md), "mathml", priority=0)

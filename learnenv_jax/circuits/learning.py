@@ -21,7 +21,7 @@ MAX_PROJECTIONS = 200
 
 
 class LearningCircuit(Circuit[Array]):
-    """P = σᵀa and τ da/dt = a·max(d, σ(x₀ - P/D)) - κ a.
+    """The paper's learning circuit: P = σᵀa and τ da/dt = a·max(d, σ(x₀ - P/D)) - κ a.
 
     The state is the activities a. A parameter is one number unless a shape is given.
 
