@@ -40,10 +40,10 @@ def ignore_status() -> None:
     warnings.simplefilter("ignore", le.StatusWarning)
 
 
-def in_fresh_process(function: Callable[..., Any], *args: Any, platform: str = "cpu") -> Any:
-    """Call with nothing compiled or allocated yet. An empty `platform` lets JAX choose."""
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Call with nothing compiled or allocated yet, on the CPU."""
     before = dict(os.environ)
-    os.environ.update({"JAX_PLATFORMS": platform} if platform else {})
+    os.environ["JAX_PLATFORMS"] = "cpu"
     try:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), ignore_status) as pool:
             return pool.submit(function, *args).result()

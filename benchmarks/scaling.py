@@ -1,6 +1,9 @@
 """Correctness, and throughput against ensemble size, regulators, precision and engine, on each platform."""
 
+import itertools
 import platform
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +12,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import learnenv_jax as le
+from learnenv_jax.cli import check
 from learnenv_jax.machine import core_count
 
-from .measuring import in_fresh_process, seconds
+from .measuring import ignore_status, seconds
 from .problem import run_sweep
 
 SIZES = (1, 10, 100, 1000, 10**4, 10**5)
-# Five regulators at Γ = 0.05, from an independent float64 implementation: (value, relative tolerance).
-REFERENCE = {"performance": (-0.044395, 0.005), "cip": (0.74238, 0.03)}
 SECONDS_A_POINT = 0.6
+# No wider ensemble is tried on an engine once a point has taken this long.
+PATIENCE_SECONDS = 30
 
 
 def _rate(points: int, **options: Any) -> float:
     """Million steps a second, set-up of the grid included. The run lengthens until that no longer dominates."""
-    options["device"] = jax.default_backend()  # Even where it is too narrow to be chosen.
-    run_sweep(min(points, 1000) if jax.default_backend() == "cpu" else points, 64, **options)  # Compiles.
+    run_sweep(min(points, 1000) if options["device"] == "cpu" else points, 64, **options)  # Compiles.
     steps, overhead = 256, seconds(lambda: run_sweep(points, 64, **options))
     wanted = max(SECONDS_A_POINT, 2 * overhead)
     while (taken := seconds(lambda: run_sweep(points, steps, **options))) < wanted:  # noqa: B023
@@ -31,44 +34,49 @@ def _rate(points: int, **options: Any) -> float:
     return points * steps / taken / 1e6
 
 
-def _platform() -> str:
-    return jax.default_backend()
+def _correctness(**options: Any) -> dict[str, Any]:
+    """Against the values of a plain NumPy loop, which `learnenv check` uses too."""
+    expected = np.array(check.REFERENCE["runs"])
+    lengths = {"steps": check.STEPS, "burn_in": 0, "realizations": len(expected)}
+    try:
+        data = le.sweep(check.CIRCUIT, le.OrnsteinUhlenbeck(check.GAMMA), **lengths, **options)
+    except le.InputError as error:
+        return {"correct": f"could not run: {error}"}
+    difference = float(np.abs(np.transpose([data["performance"], data["cip"]]) / expected - 1).max())
+    return {"largest difference": difference, "correct": "yes" if difference <= check.TOLERANCE else "NO"}
 
 
-def _on_device() -> dict[str, list[dict[str, Any]]]:
-    device = jax.local_devices()[0]
-    name = (
-        f"{core_count()} CPU cores ({platform.machine()})"
-        if device.platform == "cpu"
-        else f"{jax.local_device_count()} x {device.device_kind}"
-    )
-    checks, rows = [], []
-    for engine in ("kernel", "scan"):
-        common = {"device": name, "platform": device.platform, "engine": engine}
-        try:
-            models = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(0.05)
-            data = le.sweep(*models, steps=2e7, burn_in=1e7, realizations=2, engine=engine, device=device)
-        except le.InputError as error:
-            checks.append(common | {"correct": f"could not run: {error}"})
-            continue
-        found = {quantity: float(data[quantity].mean()) for quantity in REFERENCE}
-        right = all(abs(found[key] / value - 1) < allowed for key, (value, allowed) in REFERENCE.items())
-        checks.append(common | found | {"correct": "yes" if right else "NO"})
-        cases = [(size, 5, "float32") for size in SIZES] + [(1000, count, "float32") for count in (10, 25)]
-        for points, regulators, dtype in cases + [(1000, 5, "float64")] * (device.platform != "tpu"):
-            rate = _rate(points, regulators=regulators, dtype=dtype, engine=engine)
-            rows.append(
-                common | {"trajectories": points, "regulators": regulators, "dtype": dtype, "million steps/s": rate}
-            )
-    return {"Correctness": checks, "Scaling": rows}
+def _rates(**options: Any) -> Iterator[dict[str, Any]]:
+    def row(points: int, regulators: int = 5, dtype: str = "float32") -> dict[str, Any]:
+        rate = _rate(points, regulators=regulators, dtype=dtype, **options)
+        return {"trajectories": points, "regulators": regulators, "dtype": dtype, "million steps/s": rate}
+
+    for size in SIZES:
+        began = time.perf_counter()
+        yield row(size)
+        if time.perf_counter() - began > PATIENCE_SECONDS:
+            break
+    yield from (row(1000, regulators) for regulators in (10, 25))
+    if options["device"] != "tpu":
+        yield row(1000, dtype="float64")
 
 
 def measure() -> dict[str, list[dict[str, Any]]]:
-    tables = in_fresh_process(_on_device)
-    if in_fresh_process(_platform, platform="") == "cpu":
+    """On the CPU, and on all the accelerators together, even where a job is too narrow to be given to them."""
+    ignore_status()
+    first = jax.local_devices()[0]
+    names = {"cpu": f"{core_count()} CPU cores ({platform.machine()})"}
+    if first.platform == "cpu":
         print("JAX finds no accelerator here, so only the CPU is measured.")
-        return tables
-    return {title: tables[title] + rows for title, rows in in_fresh_process(_on_device, platform="").items()}
+    else:
+        names[first.platform] = f"{jax.local_device_count()} x {first.device_kind}"
+    checks, rows = [], []
+    for (kind, name), engine in itertools.product(names.items(), ("kernel", "scan")):
+        labels = {"device": name, "platform": kind, "engine": engine}
+        checks.append(labels | _correctness(device=kind, engine=engine))
+        if checks[-1]["correct"] == "yes":
+            rows += [labels | row for row in _rates(device=kind, engine=engine)]
+    return {"Correctness": checks, "Scaling": rows}
 
 
 def _by_size(rows: list[dict[str, Any]]) -> dict[tuple[str, str, str], dict[int, float]]:

@@ -10,6 +10,7 @@ from jax.extend.core import Var
 
 from ..compiler.jaxprs import dependents
 from ..errors import InputError
+from ..model import Model
 
 # Each number is a running sum that the kernels update on every step.
 MAX_OBSERVED = 512
@@ -41,7 +42,13 @@ class Now(_Moment):
     environment: Any = None
 
     def __new__(
-        cls, demand: Array, production: Array, activity: Array, state: Any, circuit: Any = None, environment: Any = None
+        cls,
+        demand: Array,
+        production: Array,
+        activity: Array,
+        state: Any,
+        circuit: Model | None = None,
+        environment: Model | None = None,
     ) -> "Now":
         now = super().__new__(cls, demand, production, activity, state)
         now.circuit, now.environment = circuit, environment

@@ -91,7 +91,8 @@ class Operation:
         ad.primitive_jvps[self.primitive] = flat_rule
 
     def _evaluate(self, *operands: Array, static: StaticArgs, structure: Any) -> list[Array]:
-        with jax.disable_jit(False), working_in(static.loop.dtype):
+        # JAX looks for the source of a NaN by running a jitted function step by step, which would lead back here.
+        with jax.disable_jit(False), jax.debug_nans(False), working_in(static.loop.dtype):
             return _jitted(self.primitive, static, structure, *operands)
 
     def _result_types(self, *operands: Any, static: StaticArgs, structure: Any) -> list[Any]:

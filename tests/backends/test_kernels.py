@@ -152,6 +152,7 @@ def test_a_small_tpu_keeps_the_kernel_for_a_simulated_demand(monkeypatch):
     assert choice.objection("tpu", loop_of(le.SEPI(), ENV), "tpu", Card("TPU v2")) == ""
 
 
+@pytest.mark.full
 def test_auto_falls_back_when_the_kernels_fail_to_compile(monkeypatch):
     monkeypatch.setattr(choice, "kernel_names", lambda *_: ["ptx", "triton"])  # A CPU can compile neither.
     with pytest.warns(le.EngineWarning, match="ptx: .*learnenv_.*; triton: .*interpret") as caught:

@@ -29,6 +29,7 @@ def test_the_shape_of_the_grid_changes_no_bit():
         np.testing.assert_array_equal(demand_shared[name].isel(gamma=1, kappa=40), alone[name])
 
 
+@pytest.mark.full
 def test_environments_part_and_stay_apart_across_epochs():
     """In the last epoch all have the same parameters again, but not the same demand."""
 

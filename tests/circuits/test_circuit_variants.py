@@ -144,6 +144,7 @@ def test_noise_leaves_the_demand_alone_and_is_the_same_on_both_engines():
     assert abs(kernel.activity - plain.activity).max() > 0.01
 
 
+@pytest.mark.full
 def test_few_copies_never_go_negative_and_many_are_the_plain_circuit():
     circuit, options = FIVE.replace(floor=0), {"steps": 2e4, "record_every": 1}
     data = le.sweep(circuit.replace(copies=1), ENV, {"copies": [0.01, 1e14]}, **options)
@@ -166,6 +167,7 @@ def test_molecular_noise_meets_the_reference_values():
         (PAIR.replace(copies=300, tau=0.3), LINE, "copies"),
     ],
 )
+@pytest.mark.full
 def test_gradients_against_differences(circuit, environment, name):
     def performance(value):
         return le.simulate(circuit.replace(**{name: value}), environment, KEY, 1e4, dtype="float64").performance

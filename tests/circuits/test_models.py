@@ -37,6 +37,7 @@ def test_start_has_every_regulator_alive_and_meets_the_mean(sigma):
     np.testing.assert_allclose(start @ sigma, 2, rtol=1e-3)
 
 
+@pytest.mark.full
 def test_a_knock_out_equals_the_circuit_without_that_row():
     cut = le.sweep(FIVE.replace(floor=0.1).knock_out(3), ENV, steps=5e4)
     without = le.sweep(le.LearningCircuit(le.ring(5)[[0, 1, 2, 4]], floor=0.1), ENV, steps=5e4)
@@ -71,6 +72,7 @@ def test_heavy_tailed_kicks_are_student_t():
     assert stats.kstest(kicks, stats.t(5, scale=np.sqrt(3 / 5)).cdf).pvalue > 0.01 > stats.kstest(kicks, "norm").pvalue
 
 
+@pytest.mark.full
 def test_long_range_autocovariance_is_a_sum_of_exponentials():
     departure = demand_of(le.LongRange.from_stiffness(50, gamma=0.1), 4e7, 200)[:, 0] - 1
     for lag in (0, 1, 5):

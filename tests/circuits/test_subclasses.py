@@ -76,6 +76,7 @@ def test_feedback_sees_an_overridden_production(kind, basal):
     assert clocked.step(state, jnp.array([2.0]), 0.1).state["inner"].item() == pytest.approx(wanted)
 
 
+@pytest.mark.full
 def test_a_longer_array_as_the_state_runs_in_a_sweep():
     class Timed(le.LearningCircuit):
         def init(self, mean):

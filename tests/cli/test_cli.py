@@ -58,6 +58,7 @@ def test_csv_is_tidy():
 @pytest.mark.parametrize(
     "circuit", [pytest.param(name, marks=[pytest.mark.full] * ("control" in name)) for name in CIRCUITS[2:]]
 )
+@pytest.mark.full
 def test_every_circuit_sweeps_from_the_command_line(circuit):
     axis = "rho" if circuit == "optimal" else "tau" if circuit.startswith("two") else "tau_x"
     assert main(f"sweep --circuit {circuit} --set {axis}=0.5,1 --steps 1000".split()) == 0
@@ -386,6 +387,7 @@ def test_the_theory_is_saved_printed_joined_and_drawn_again(capsys):
     assert main("join 0.nc usual.nc".split()) == 2 and "do not belong together" in capsys.readouterr().err
 
 
+@pytest.mark.full
 def test_a_sweep_carries_on_from_a_file(capsys):
     assert main("sweep --circuit learning,sepi --gamma 0.01:0.1:10 --realizations 2 --steps 1000".split()) == 0
     earlier = le.load("sweep.nc").sel(circuit="learning")
@@ -407,6 +409,7 @@ def test_a_sweep_carries_on_from_a_file(capsys):
     assert "holds no circuit optimal" in errors and "format 1" in errors
 
 
+@pytest.mark.full
 def test_a_measured_demand_with_observables_and_the_ceiling_of_its_fitted_model(tmp_path, capsys):
     load = 100 + lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(2000, 3)), axis=0)
     pd.DataFrame(load, columns=["$a^$", "=b", "c"]).to_csv("load.csv", index=False)
@@ -468,6 +471,7 @@ def test_slips_with_a_measured_demand_are_refused(words, message, capsys, tmp_pa
     assert message in capsys.readouterr().err and (tmp_path / "load.csv").read_bytes() == before
 
 
+@pytest.mark.full
 def test_one_size_carries_on_into_a_record_which_has_no_alpha():
     pd.DataFrame(5 + np.sin(np.arange(400) / 9).reshape(2, 200).T, columns=["A", "B"]).to_csv("load.csv", index=False)
     assert main("sweep --regulators 4,5 --alpha -60,30 --steps 1000 --out trained.nc".split()) == 0
@@ -522,6 +526,7 @@ def test_a_parameter_of_only_some_circuits_reaches_the_sweep(monkeypatch):
         ("--zip --tau 1,2,3 --alpha 0,10,20", {"tau": [1, 2, 3], "alpha": [0, 10, 20]}),
     ],
 )
+@pytest.mark.full
 def test_the_theory_gives_each_epochs_steady_state(words, over, capsys):
     gammas = [0.02, 0.05]
     shared = "sweep --circuit learning,sepi --epochs gamma=0.02,0.05 --theory --steps 1000 --table a.csv --plot a.png"
@@ -560,6 +565,7 @@ def test_a_fit_prints_the_status_of_its_runs_if_it_has_one(monkeypatch, capsys):
     assert main("table fit.nc".split()) == 0 and "drifting" in capsys.readouterr().out
 
 
+@pytest.mark.full
 def test_a_fit_takes_a_zipped_grid_and_a_checkpoint(capsys):
     words = "fit --target-cip 0.5 --zip --gamma 0.04,0.05 --alpha 30,45 --tolerance 0.1 --checkpoint progress --json"
     assert main(words.split()) == 0

@@ -134,6 +134,7 @@ def test_the_scale_can_be_chosen_and_is_reported():
     assert "jumps by" in str(le.read_demand(pd.Series(PLAIN + HOURS / 1000)).reading)
 
 
+@pytest.mark.full
 def test_repeats_play_the_series_end_to_end():
     series = walk(TILTED, 0.2, 0.01, 50)
     series[0] = series[1:].mean(axis=0)  # A run starts from the mean, which the closing sample must not move.
@@ -142,6 +143,7 @@ def test_repeats_play_the_series_end_to_end():
     np.testing.assert_allclose([one.performance, one.cip], [other.performance, other.cip], rtol=1e-5)
 
 
+@pytest.mark.full
 def test_errors_count_a_repeated_record_once():
     series = walk(TILTED, 0.2, 0.01, 3000)
     once = le.simulate(le.SEPI(0.3), le.Recorded(series, 0.01), KEY)

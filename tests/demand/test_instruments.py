@@ -237,6 +237,7 @@ def test_elapsed_times_past_a_day(hours, tmp_path):
 
 
 @pytest.mark.parametrize("place", ["Z1048576", "XFD1048576"])
+@pytest.mark.full
 def test_a_far_stray_cell_is_named_within_a_memory_cap(place, tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         PLAIN.to_excel(book, sheet_name="Stray")

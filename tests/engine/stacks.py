@@ -95,10 +95,15 @@ def sharded(f, **options):
     return jax.shard_map(lambda index: f(index[0])[None], mesh=mesh, in_specs=spec, out_specs=spec, **options)
 
 
+def mesh_of(axis_type):
+    return jax.make_mesh((2,), ("members",), axis_types=(axis_type,))
+
+
 def over_a_sharded_input(f, axis_type):
     """`vmap` under `jit`, over members that lie on different devices."""
-    mesh = jax.make_mesh((2,), ("members",), axis_types=(axis_type,))
-    return lambda indices: jax.jit(jax.vmap(f))(jax.device_put(indices, NamedSharding(mesh, PartitionSpec("members"))))
+    sharding = NamedSharding(mesh_of(axis_type), PartitionSpec("members"))
+    place = jax.reshard if axis_type == AxisType.Explicit else lax.with_sharding_constraint
+    return jax.jit(lambda indices: jax.vmap(f)(place(indices, sharding)))
 
 
 def direction(x):
@@ -177,7 +182,10 @@ def check(names, engine, size):
         expected = meaning(expected)
     gains = np.linspace(0.7, 1.4, size)
     print(engine, size, names, flush=True)
-    np.testing.assert_allclose(actual(jnp.asarray(gains), 0), expected(gains, 0), rtol=1e-5, atol=1e-7)
+    wanted = expected(gains, 0)
+    # Outside of jit, JAX's own transforms need to be told of an explicit mesh.
+    with jax.set_mesh(mesh_of(AxisType.Explicit) if "explicit mesh" in names else None):
+        np.testing.assert_allclose(actual(jnp.asarray(gains), 0), wanted, rtol=1e-5, atol=1e-7)
 
 
 def main(seed, count):
@@ -188,6 +196,8 @@ def main(seed, count):
     choices = random.Random(seed)
     while count:
         names = choices.choices([name for name in TRANSFORMS if name != "pmap"], k=choices.randint(2, 5))
+        if "explicit mesh" in names and "cond" in names:  # JAX fails at that if a branch holds any constant array.
+            continue
         # JAX cannot nest one mesh axis in itself, and third differences are too rough to judge by.
         if sum(name in SHARDED for name in names) <= 1 and sum(name in DERIVATIVES for name in names) <= 2:
             # Two parameters take forward mode, and six the adjoint.

@@ -63,6 +63,7 @@ def test_recomputed_pieces_change_nothing(monkeypatch):
     ],
     ids=["molecular noise", "recorded"],
 )
+@pytest.mark.full
 def test_adjoint_of_an_ensembles_observable_matches_forward_mode(circuit, environment):
     observe = {"square": lambda now: now.production[0] ** 2}
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(19))
@@ -78,6 +79,7 @@ def test_adjoint_of_an_ensembles_observable_matches_forward_mode(circuit, enviro
     np.testing.assert_allclose(jax.grad(mean)(le.ring(5)), expected, rtol=1e-2, atol=1e-4)
 
 
+@pytest.mark.full
 def test_adjoint_memory_does_not_grow_with_the_steps():
     def memory(steps):
         gradient = jax.jit(jax.grad(lambda sigma: le.simulate(CIRCUIT.replace(sigma=sigma), ENV, KEY, steps).cip))
@@ -86,6 +88,7 @@ def test_adjoint_memory_does_not_grow_with_the_steps():
     assert memory(1e9) == memory(1e4) < 2e7
 
 
+@pytest.mark.full
 def test_second_derivative_of_a_smooth_model_is_right_and_silent():
     def cip(tau):
         return le.simulate(le.SEPI(tau, "euler"), LINE, KEY, 3000, dtype="float64").cip

@@ -87,6 +87,7 @@ def test_a_replaced_method_takes_effect_in_a_built_in_model_too(monkeypatch):
     assert le.sweep(le.SEPI(), ENV, steps=1).responsiveness.max() == 3
 
 
+@pytest.mark.full
 def test_an_edited_derivative_rule_takes_effect(monkeypatch):
     def slope():
         return le.sweep(Follower("rule"), ENV, steps=500, derivatives="gain").dcip_dgain.item()
@@ -144,6 +145,7 @@ def as_if_from_another_jax(path):
 
 
 @pytest.mark.parametrize("upgraded", [False, True])
+@pytest.mark.full
 def test_a_checkpoint_refuses_an_edited_model_and_no_other(upgraded, tmp_path):
     def run(circuit):
         return le.sweep(circuit, ENV, steps=1000, checkpoint=tmp_path / "run")
@@ -157,6 +159,7 @@ def test_a_checkpoint_refuses_an_edited_model_and_no_other(upgraded, tmp_path):
     assert run(tuned_gain()).cip == first.cip
 
 
+@pytest.mark.full
 def test_a_fits_checkpoint_refuses_a_late_edit(tmp_path):
     def run(onset):
         circuit = tuned_gain(onset=onset)

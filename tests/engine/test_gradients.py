@@ -68,6 +68,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert memory(1e9) == memory(1e4) < 1e6
 
 
+@pytest.mark.full
 def test_only_members_without_a_derivative_are_nan():
     def cip(gamma, tau):
         return le.simulate(le.SEPI(tau, "euler"), ENV.replace(gamma=gamma), KEY, 2000).cip
@@ -83,6 +84,7 @@ def test_only_members_without_a_derivative_are_nan():
     assert data.dcip_dgamma[1].item() == pytest.approx(float(by_gamma[1]), rel=1e-3)
 
 
+@pytest.mark.full
 def test_a_switching_rate_has_no_derivative():
     with pytest.warns(le.StatusWarning, match="no derivative in rate"):
         data = le.sweep(le.SEPI(), le.Switching(), steps=100, derivatives=["rate", "turn"])

@@ -66,6 +66,7 @@ def test_smooth_observables_have_derivatives_and_counts_have_none():
         assert np.isnan(slopes["shortage"]).all()
 
 
+@pytest.mark.full
 def test_a_changed_function_is_not_mistaken_for_the_old_one():
     def mean(level):
         observe = {"level": lambda now: level + 0 * now.demand[0]}

@@ -71,12 +71,14 @@ def test_the_cpu_kernels_functions_against_numpy(dtype, tolerance):
 
 
 @pytest.mark.parametrize("function", [lambda x: jnp.maximum(jnp.log(x), 0), lambda x: jnp.minimum(x, jnp.sqrt(x))])
+@pytest.mark.full
 def test_nan_is_not_swallowed_by_a_maximum(function):
     with pytest.warns(le.StatusWarning, match="1 diverged"):
         data = le.sweep(Calculator(function=function), Still(), {"x": [-1, 4]}, steps=64, burn_in=0, engine="kernel")
     assert data.status.values.ravel().tolist()[0] == "diverged" and np.isfinite(data.activity[1]).all()
 
 
+@pytest.mark.full
 def test_a_step_that_no_kernel_can_compile_falls_back_with_its_reason():
     circuit = Calculator(x=3.0, function=lambda x: jnp.sort(jnp.stack([x, -x, 0 * x])))
     with pytest.warns(le.EngineWarning, match="'sort'"):
@@ -126,6 +128,7 @@ def test_activities_are_named_by_the_states_keys_and_a_divergence_gets_a_remedy_
 
 
 @pytest.mark.usefixtures("nothing_cached")
+@pytest.mark.full
 def test_a_function_that_is_made_anew_compiles_once_unless_it_differs(monkeypatch, caplog):
     def cip(slope):
         circuit = le.LearningCircuit(le.ring(3), nonlinearity=lambda drive: slope * jnp.maximum(drive, 0))
@@ -141,6 +144,7 @@ def test_a_function_that_is_made_anew_compiles_once_unless_it_differs(monkeypatc
     assert len(kernels) == 1 and "XLA compilation" in caplog.text
 
 
+@pytest.mark.full
 def test_the_callers_strict_promotion_changes_nothing():
     run = lambda: le.simulate(le.SEPI(), ENV, KEY, 500, record_every=100)  # noqa: E731
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

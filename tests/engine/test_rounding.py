@@ -134,6 +134,7 @@ FALL = 1e-9 * LEAK_STEPS
 @pytest.mark.parametrize(
     "form", [pytest.param(name, marks=[] if name in ("at", "no kernel") else pytest.mark.full) for name in FORMS]
 )
+@pytest.mark.full
 def test_every_way_of_adding_a_change_keeps_it_in_values_and_tangents(form):
     data = le.sweep(Leak(form), ENV, steps=LEAK_STEPS, burn_in=0, derivatives="rate").squeeze()
     np.testing.assert_allclose(1 - data.final_state, FALL, rtol=1e-3)
@@ -148,6 +149,7 @@ def fall_of(start, **options):
 
 
 @pytest.mark.parametrize("engine", ["kernel", "scan"])
+@pytest.mark.full
 def test_a_slowly_fading_tangent_and_cotangent_under_jit_and_vmap(engine):
     def derivatives(start):
         function = functools.partial(fall_of, engine=engine)
@@ -189,6 +191,7 @@ def test_gradients_of_a_slow_circuit_agree_with_float64():
     np.testing.assert_allclose(gradient("float32"), gradient("float64"), rtol=3e-3)
 
 
+@pytest.mark.full
 def test_the_remainder_survives_splits_pickles_and_starts(tmp_path):
     state, run = None, None
     for seed in range(20):  # Each part alone would round back to 1.
@@ -270,6 +273,7 @@ class Factor(le.Circuit):
         return {"level": state["level"] * (1 - dt) + dt * demand, "store": store}
 
 
+@pytest.mark.full
 def test_a_form_that_loses_changes_is_flagged_with_a_fix_that_works():
     over = {"rate": [1e-6, 1e-3, 1, 0]}
     fix = r"2 rounded \(float32 loses the changes of the circuit's state\['store'\]\[1\]; write its step as state \+ ch"

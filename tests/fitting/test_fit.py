@@ -65,6 +65,7 @@ def test_fit_finds_the_known_best_price(optimizer, iterations):
     assert fit.history.rho[0] == pytest.approx(5) and fit.history.loss.min() < fit.history.loss[0]
 
 
+@pytest.mark.full
 def test_fit_keeps_parameters_in_bounds():
     options = {"optimizer": optax.adam(1.0), "iterations": 8, "steps": 3000}
     with pytest.warns(le.FitWarning, match="ended on a bound, with d at 0"):
@@ -139,6 +140,7 @@ ADVISED = {
 
 
 @pytest.mark.parametrize("advice", ADVISED)
+@pytest.mark.full
 def test_the_advice_of_a_fit_that_stops_short_works(advice):
     options, followed = ADVISED[advice]
     options = options | {"realizations": 64}
@@ -163,6 +165,7 @@ def test_on_a_parabola_a_converged_walk_is_near_the_minimum_whatever_the_scale(s
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.2), optax.lbfgs(), optax.noisy_sgd(0.05, key=0)])
+@pytest.mark.full
 def test_a_checkpoint_carries_on_exactly_even_with_more_iterations(optimizer, tmp_path):
     tuned(optimizer=optimizer, iterations=2, checkpoint=tmp_path / "fit")
     resumed = tuned(optimizer=optimizer, iterations=4, checkpoint=tmp_path / "fit")

@@ -131,6 +131,7 @@ def test_a_second_fall_beyond_a_hump_is_no_part_of_the_range():
     assert np.exp(branch.position[-1]) < 0.03 and np.exp(branch.level.min()) == pytest.approx(0.022, rel=0.02)
 
 
+@pytest.mark.full
 def test_a_zipped_grid_a_line_search_and_a_checkpoint(tmp_path, monkeypatch):
     over = {"gamma": [0.05, 0.1], "alpha": [45, 10]}
     options = {"zipped": True, "optimizer": optax.lbfgs(), "checkpoint": tmp_path / "fit", "checkpoint_every": 1e-9}

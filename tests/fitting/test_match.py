@@ -74,6 +74,7 @@ def test_the_reference_values_and_what_takes_the_result(tmp_path):
         pytest.param("squared", [0.001], marks=pytest.mark.full),
     ],
 )
+@pytest.mark.full
 def test_a_users_circuit_over_a_grid_meets_the_closed_form(quantity, targets):
     observe = {"squared": lambda now: jnp.sum((now.production - now.demand) ** 2), "both": lambda now: now.demand}
     options = {"by": "speed", "quantity": quantity, "observe": observe if quantity == "squared" else None}
@@ -186,6 +187,7 @@ class TwoSpeeds(Tracker):
         return {"level": state["level"] + dt * speeds * (demand - state["level"])}
 
 
+@pytest.mark.full
 def test_a_fit_at_a_fixed_cost_shares_it_evenly_between_equal_demands(tmp_path):
     environment = le.OrnsteinUhlenbeck.from_stiffness(7.5 * np.eye(2), 0.05)
 

@@ -15,7 +15,7 @@ from learnenv_jax.cli import main
 from ..helpers import ENV, FIVE
 from .pages import DOCS, PAGES, blocks, execute, pictures
 
-QUICK = ("README", "index", "data", "plots", "files", "figures", "accelerators")
+QUICK = ("README", "index", "plots", "files", "figures", "accelerators")
 
 
 def claims_of_the_tutorial(run, data, found, result, **_):

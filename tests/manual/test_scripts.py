@@ -29,7 +29,7 @@ QUICK = ("steering", "nonlinearity", "variance")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.full) for n in PAPER + BEYOND]
+    "name", [pytest.param(n, marks=[] if n == "steering" else pytest.mark.full) for n in PAPER + BEYOND]
 )
 @PRINTS_ITS_WARNINGS
 def test_experiment_runs_and_redraws(name, tmp_path):

@@ -167,6 +167,7 @@ def test_observables_named_regulators_and_capped_runs_are_drawn():
     np.testing.assert_allclose(line.get_ydata(), data.shortage.mean("realization"))
 
 
+@pytest.mark.full
 def test_the_history_of_a_fit_is_drawn():
     fit = le.fit(lambda run: run.cip, FIVE, ENV, "tau", iterations=3, steps=1000, engine="scan")
     np.testing.assert_array_equal(le.plot.fit_history(fit, ax=new_axes()).lines[0].get_ydata(), fit.history.loss)

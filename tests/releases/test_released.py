@@ -49,7 +49,15 @@ def assert_as_released(found, release, name):
             np.testing.assert_allclose(found[key], wanted, rtol=tolerance, atol=0.1 * tolerance * scale, err_msg=key)
 
 
-@pytest.mark.parametrize(("release", "name"), [(release, name) for release in CALLS for name in CALLS[release]])
+QUICK = ("sweep", "fit_kappa", "half finished")
+EVERY_CALL = [
+    pytest.param(release, name, marks=[] if name in QUICK else pytest.mark.full)
+    for release in CALLS
+    for name in CALLS[release]
+]
+
+
+@pytest.mark.parametrize(("release", "name"), EVERY_CALL)
 def test_a_released_call_gives_its_released_values(release, name):
     assert_as_released(CALLS[release][name](), release, name)
 

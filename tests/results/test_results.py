@@ -91,6 +91,7 @@ def test_nothing_that_a_file_names_is_imported(name):
 @pytest.mark.parametrize(
     "environment", [OU(0.05, 3, 10), OU.from_stiffness(np.diag([5.0, 9, 20]), 0.05), OU.from_stiffness(4.0, 0.02)]
 )
+@pytest.mark.full
 def test_the_ceiling_of_a_file_is_its_own_and_a_contradiction_is_pointed_out(environment, tmp_path):
     made = swept({"tau": TAUS}, le.SEPI(), environment, dt=1e-3, engine="scan")
     wanted = le.ceiling(environment, made.cip.values, dt=1e-3)
@@ -193,6 +194,7 @@ def test_jobs_at_fixed_values_and_seeds_join_to_the_sweep_over_them(tmp_path):
     np.testing.assert_allclose(le.ceiling(data)[..., :2], le.ceiling(whole()))
 
 
+@pytest.mark.full
 def test_circuits_zipped_points_arrays_and_series_join():
     circuits, options = {"five": FIVE, "sepi": le.SEPI()}, {"epochs": {"alpha": [0, 9]}, "record_every": 500}
     both = swept({"kappa": [0.01, 0.02]}, circuits, **options)
@@ -247,6 +249,7 @@ def test_settled_parts_join_although_their_burn_ins_differ():
         le.join(parts[0], parts[1].assign_attrs(burn_in=0))
 
 
+@pytest.mark.full
 def test_a_format_1_file_joins_a_new_one():
     old, new = le.load(DATA / "format-1.nc"), small(seed=2)
     np.testing.assert_array_equal(le.join(old, new).cip, xr.concat([old.cip, new.cip], "realization"))

@@ -17,6 +17,7 @@ def in_continuous_time(speed, gamma=0.05, stiffness=7.5):
     return {"cip": speed**2 * error, "performance": -np.sqrt(error)}
 
 
+@pytest.mark.full
 def test_the_errors_cover_the_closed_form_in_each_epoch():
     speeds, gammas = np.array([30.0, 300]), np.array([0.05, 0.1])
     options = {"epochs": {"gamma": gammas}, "steps": 2e5, "burn_in": 1e3, "realizations": 16}

@@ -46,7 +46,7 @@ def test_the_result_does_not_depend_on_rounds_or_groups(monkeypatch):
     wanted = dense()
     monkeypatch.setattr(driver, "_windows_for_a_first_round", lambda *_: 1)
     monkeypatch.setattr(driver, "_windows_for_a_round", lambda *_: 149)
-    monkeypatch.setattr(fixed_length, "_trajectories_that_fit", lambda job: 2)
+    monkeypatch.setattr(fixed_length, "_trajectories_that_fit", lambda job, platform: 2)
     xr.testing.assert_identical(dense(), wanted)
 
 

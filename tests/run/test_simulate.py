@@ -100,6 +100,7 @@ def test_the_one_kernel_hint_is_compiled_in_and_changes_nothing(monkeypatch):
     assert hinted(KEY) == pytest.approx(float(plain(KEY)), rel=1e-5)
 
 
+@pytest.mark.full
 def test_importing_and_float64_leave_no_global_trace():
     script = """
 import os, jax

@@ -51,6 +51,7 @@ def test_a_run_starts_a_whole_grid_and_its_derivatives():
     np.testing.assert_allclose([data.dcip_dkappa[1], slope], wanted, rtol=1e-2)
 
 
+@pytest.mark.full
 def test_a_trained_circuit_can_be_probed_with_a_record():
     probe = le.Recorded(np.tile([2.0, 1.0], (101, 1)), DT)
     first = le.simulate(Tracker(), ENV, KEY, 5000)
@@ -101,6 +102,7 @@ def test_a_regulator_that_is_knocked_out_after_training_is_absent(trained):
     assert one.activity[0, 0] == 0 < earlier.final_state[0]
 
 
+@pytest.mark.full
 def test_a_mean_or_a_check_of_dt_is_no_start(trained):
     with pytest.raises(le.InputError, match="lost its status"):
         le.sweep(FIVE, ENV, GRID, start=trained.mean("realization"))

@@ -140,6 +140,7 @@ def demanding(**options):
 
 
 @pytest.mark.parametrize("after", [0, 9, 20, 33])
+@pytest.mark.full
 def test_neither_a_break_nor_the_cores_change_anything(after, tmp_path, monkeypatch):
     monkeypatch.setattr(tolerance_rule, "CPU_LANES", 32)
     wanted, absorb, rounds = demanding(threads=1), ToTolerance.absorb, iter(range(10**6))

@@ -36,6 +36,7 @@ def assert_intervals_hold(data, long_run, slack=0.0):
 
 @pytest.mark.parametrize("circuit", [le.SEPI(), FIVE.replace(tau=0.3)])
 @pytest.mark.short_runs
+@pytest.mark.full
 def test_intervals_cover_and_stationary_runs_are_not_flagged(circuit):
     long_runs = le.sweep(circuit, ENV, steps=2e7, burn_in=1e6, realizations=16, dtype="float64", seed=1)
     data = le.sweep(circuit, ENV, steps=1.4e6, burn_in=4e5, realizations=512)
@@ -49,6 +50,7 @@ class DemandOfUnknownSpeed(le.OrnsteinUhlenbeck):
 
 
 @pytest.mark.short_runs
+@pytest.mark.full
 def test_a_run_that_sees_too_little_of_the_demand_is_flagged():
     def share_ok(environment, steps):
         return (le.sweep(le.OptimalController(), environment, steps=steps, realizations=256).status == "ok").mean()
@@ -138,6 +140,7 @@ def test_status(kappa, gamma, steps, burn_in, status):
     assert (data.status == status).all()
 
 
+@pytest.mark.full
 def test_plain_euler_diverges_where_the_guard_holds_and_spares_the_others():
     plain, environment = FIG_5A.replace(scheme="euler"), le.OrnsteinUhlenbeck(alpha=85)
     with warnings.catch_warnings(record=True) as caught:
@@ -164,6 +167,7 @@ def test_the_step_of_divergence_is_exact():
     assert run.status == le.Status.DIVERGED and np.isnan(run.performance)
 
 
+@pytest.mark.full
 def test_check_dt_finds_the_known_dependence_on_the_step():
     data = le.check_dt(FIG_5A, le.OrnsteinUhlenbeck(alpha=85), factor=8, steps=2e6, burn_in=5e5, realizations=4)
     np.testing.assert_allclose(data.cip.mean("realization"), [48.9, 37.7], rtol=0.03)

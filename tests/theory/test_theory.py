@@ -60,6 +60,7 @@ def test_coordinates_replace_the_environments_values():
 
 
 @pytest.mark.parametrize("assumed", [None, [[30.0, 0], [0, 5]]])
+@pytest.mark.full
 def test_simulated_controller_meets_its_prediction(assumed):
     environment = ENV.replace(mean=[2, 1], transition="exact" if assumed is None else "euler")
     data = le.sweep(
@@ -94,6 +95,7 @@ def test_threshold_has_its_closed_form_and_learning_starts_there():
     assert le.learning_threshold(le.LearningCircuit(le.ring(2)), ENV) == np.inf
 
 
+@pytest.mark.full
 def test_static_run_climbs_the_lyapunov_function_to_the_fixed_point():
     circuit, demand = FIVE.replace(tau=0.05), [1.5, 0.7]
     data = le.sweep(circuit, ENV.replace(gamma=0, mean=demand), steps=1e5, record_every=500, dtype="float64")
