@@ -3,6 +3,7 @@ import os
 import shutil
 import signal
 import tempfile
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -81,6 +82,15 @@ def new_loops(monkeypatch):
     """
     monkeypatch.setenv(settings.SWITCH, "off")
     monkeypatch.setattr("learnenv_jax.engine.dynamics._cache", collections.OrderedDict())
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_more_code():
+    """JAX keeps all that it compiles, and XLA crashes at Linux's default limit of 65,530 memory maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

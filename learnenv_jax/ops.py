@@ -77,6 +77,17 @@ def _minimum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 
 @jax.custom_jvp
+def with_slope_of(value: Array, equal: Array) -> Array:
+    """`value`, with the derivative of another formula for the same number."""
+    return value
+
+
+@with_slope_of.defjvp
+def _with_slope_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_slope_of(*primals), tangents[1]
+
+
+@jax.custom_jvp
 def root(x: Array) -> Array:
     """`jnp.sqrt`. Its infinite slope at zero reaches only the derivatives that really depend on it."""
     return jnp.sqrt(x)

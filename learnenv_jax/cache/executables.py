@@ -36,6 +36,8 @@ IDLE_OPTIONS = (
     "jax_platforms",
     "jax_traceback",
 )
+# XLA maps memory for every piece of an executable, and crashes once the process has as many maps as Linux allows.
+MAX_LOADED = 128
 _is_set_aside = threading.Event()
 
 
@@ -94,7 +96,7 @@ def _signature(arguments: tuple) -> Signature | None:
     return Signature(structure, tuple(types), device, repr(active_options))
 
 
-@functools.lru_cache(maxsize=512)
+@functools.lru_cache(maxsize=MAX_LOADED)
 def _executable(kept: KeptJit, signature: Signature) -> Callable[..., Any]:
     """A function with a name is looked up before it is traced, and any other by its lowered text."""
     if not is_usable():

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..checks import brief, is_traced, one_of, whole
 from ..errors import InputError
 from ..model import Scalar, parameter
-from ..ops import maximum, root
+from ..ops import maximum, root, with_slope_of
 from .base import SCHEMES, Circuit, Step, concentration
 from .pseudoinverse import pseudoinverse
 from .subclassing import call_on_state
@@ -200,8 +200,11 @@ class LearningCircuit(Circuit[Array]):
             turnover = factor * jnp.abs(response) + self.kappa * state
             change = change + root(rate / cast(Array, self.copies) * turnover) * noise
 
-        new_state = maximum(state + change, self.floor * self._presence())
-        return Step(new_state, (new_state - state) @ sigma, guarded)
+        lowest = self.floor * self._presence()
+        new_state = maximum(state + change, lowest)
+        # The difference is the quicker formula, but in reverse mode its two terms would swamp a slow cotangent.
+        applied_change = with_slope_of(new_state - state, maximum(change, lowest - state))
+        return Step(new_state, applied_change @ sigma, guarded)
 
     def memory_time(self) -> Scalar:
         if self._regulator_count() <= self.dimension:
