@@ -37,9 +37,9 @@ def _rate(points: int, **options: Any) -> float:
 def _correctness(**options: Any) -> dict[str, Any]:
     """Against the values of a plain NumPy loop, which `learnenv check` uses too."""
     expected = np.array(check.REFERENCE["runs"])
-    lengths = {"steps": check.STEPS, "burn_in": 0, "realizations": len(expected)}
+    options |= {"steps": check.STEPS, "burn_in": 0, "realizations": len(expected)}
     try:
-        data = le.sweep(check.CIRCUIT, le.OrnsteinUhlenbeck(check.GAMMA), **lengths, **options)
+        data = le.sweep(check.CIRCUIT, le.OrnsteinUhlenbeck(check.GAMMA), **options)
     except le.InputError as error:
         return {"correct": f"could not run: {error}"}
     difference = float(np.abs(np.transpose([data["performance"], data["cip"]]) / expected - 1).max())

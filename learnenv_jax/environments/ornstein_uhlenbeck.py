@@ -172,7 +172,7 @@ class OrnsteinUhlenbeck(Environment):
             raise InputError(
                 f"dt={dt:.6g} makes the demand's Euler step unstable at {cause}: use dt below "
                 f"{2 / np.max(stiffest):.6g} (the paper's rule gives {1 / np.max(stiffest):.3g}), "
-                "or the exact transition."
+                "or give the environment transition='exact'."
             )
 
     @property
