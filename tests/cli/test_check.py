@@ -1,5 +1,7 @@
 """`learnenv check`."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -57,6 +59,8 @@ def cells(output):
 def test_it_passes_here_and_with_the_cuda_kernel_beside_the_cpus(monkeypatch, capsys):
     host_card.install(monkeypatch)
     monkeypatch.setattr(choice, "kernel_names", lambda *_: ["llvm", "ptx"])
+    _, wide_row, *_ = check.CHECKS
+    monkeypatch.setitem(check.CHECKS, wide_row, functools.partial(check._speed, 64))  # The stand-in card is slow.
     assert main(["check"]) == 0
     titles, _, narrow, wide, *others = cells(capsys.readouterr().out)
     assert titles == ["cpu:0, LLVM", "cpu:0, PTX", "cpu:0, scan"]
