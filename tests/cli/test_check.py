@@ -8,6 +8,7 @@ import pytest
 
 import learnenv_jax as le
 from learnenv_jax.backends import choice
+from learnenv_jax.backends.cuda.thread import BLOCK
 from learnenv_jax.cli import check, main
 
 from ..backends import host_card
@@ -60,7 +61,8 @@ def test_it_passes_here_and_with_the_cuda_kernel_beside_the_cpus(monkeypatch, ca
     host_card.install(monkeypatch)
     monkeypatch.setattr(choice, "kernel_names", lambda *_: ["llvm", "ptx"])
     _, wide_row, *_ = check.CHECKS
-    monkeypatch.setitem(check.CHECKS, wide_row, functools.partial(check._speed, 64))  # The stand-in card is slow.
+    # The stand-in card is too slow for the real width. This one too has several blocks, and the last is not full.
+    monkeypatch.setitem(check.CHECKS, wide_row, functools.partial(check._speed, 2 * BLOCK + 12))
     assert main(["check"]) == 0
     titles, _, narrow, wide, *others = cells(capsys.readouterr().out)
     assert titles == ["cpu:0, LLVM", "cpu:0, PTX", "cpu:0, scan"]
