@@ -50,7 +50,7 @@ def parameter(
     The bounds are checked on construction and along every swept axis.
 
     Args:
-        default: a number, or None for a parameter that may be left unset. Without it the field is required.
+        default: a number or an array, or None for a parameter that may be left unset. Without it the field is required.
         above: every element must be greater than this number.
         at_least: the least value that an element may have.
         at_most: the greatest value that an element may have.
@@ -65,7 +65,7 @@ def parameter(
         >>> Leaky(leak=0.5).leak
         0.5
     """
-    return dataclasses.field(default=default, metadata={"spec": Spec(above, at_least, at_most, dims)})
+    return _field(default, {"spec": Spec(above, at_least, at_most, dims)})
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -223,9 +223,13 @@ def _with_default(field: dataclasses.Field, value: Any) -> Any:
         return copy.copy(value)
     if isinstance(field.default, Default) and isinstance(value, int | float):
         value = Default(value)
-    if type(value).__hash__ is None:  # Dataclasses take an array or a list only from a factory.
-        return dataclasses.field(default_factory=lambda: value, metadata=field.metadata)
-    return dataclasses.field(default=value, metadata=field.metadata)
+    return _field(value, field.metadata)
+
+
+def _field(default: Any, metadata: Mapping[str, Any]) -> Any:
+    if type(default).__hash__ is None:  # Dataclasses take an array or a list only from a factory.
+        return dataclasses.field(default_factory=lambda: default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def _fields(model: Any) -> tuple[dataclasses.Field, ...]:
