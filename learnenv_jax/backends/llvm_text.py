@@ -110,6 +110,12 @@ class Writer:
         address = self.at(pointer, kind, index)
         self.do(f"store {self.access}{kind} {value}, ptr {address}, align {_alignment(kind)}")
 
+    def prefetch(self, pointer: str, offset: int) -> None:
+        """Ask for the cache line at this many bytes from the pointer, which need not lie within any buffer."""
+        self.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        address = self.let(f"getelementptr i8, ptr {pointer}, i64 {offset}")
+        self.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 2, i32 1)")
+
     def word(self, pointer: str, index: Any = 0) -> "Integer":
         """Load an unsigned 32-bit number."""
         narrow = self.load("i32", pointer, index)

@@ -11,7 +11,7 @@ import jax
 
 from .._version import __version__
 from ..backends.choice import TITLES, kernel_names, platform_of
-from ..backends.cpu.host import vector_width
+from ..backends.cpu.host import registers
 from ..checks import readable_size
 from ..machine import core_count, free_memory
 from ..run.devices import lanes_to_match
@@ -31,7 +31,7 @@ def description() -> list[str]:
     kernels = ", or else ".join(TITLES[name] for name in [*kernel_names(platform_of(first), first), "scan"])
     lines = [
         f"learnenv_jax {__version__} on Python {platform.python_version()}, with {versions}",
-        f"CPU: {core_count()} cores ({platform.machine()}), {vector_width()} trajectories a vector",
+        f"CPU: {core_count()} cores ({platform.machine()}), {registers().width} trajectories a vector",
         f"Memory: {readable_size(free_memory())} free",
         f"JAX devices: {', '.join(f'{count} x {kind}' for kind, count in kinds.items())}",
         f"Engine on the {first.device_kind}: {kernels}. A kernel must first agree with the scan.",

@@ -5,6 +5,7 @@ A pass is a short chain, so the work of several vectors fits in the queues at on
 """
 
 import bisect
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,18 @@ LATENCIES = {
     **{"add": 3, "sub": 3, "mul": 3, "fma": 4, "div": 11, "sqrt": 14, "rsqrt": 25},
     **dict.fromkeys(("exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"), 40),
 }
-# The cycles of the longest chain that stay whole at its start and at its end, and those between that get one cut.
-# They were the fastest for the built-in circuits and their derivatives.
-FIRST_CYCLES, LAST_CYCLES, CYCLES_A_CUT = 22, 37, 30
 MAX_CUTS = 6
 
 
-def in_passes(whole: Slice, state_size: int, first_spare_row: int) -> list[Slice]:
+class Spacing(NamedTuple):
+    """The cycles of the longest chain that stay whole at its start and at its end, and those between that get a cut."""
+
+    first: int
+    last: int
+    a_cut: int
+
+
+def in_passes(whole: Slice, state_size: int, first_spare_row: int, spacing: Spacing) -> list[Slice]:
     """Slices that do the work of `whole` if they run in order. It stays in one piece if it has products.
 
     Args:
@@ -33,9 +39,9 @@ def in_passes(whole: Slice, state_size: int, first_spare_row: int) -> list[Slice
     """
     program = fuse_multiply_add(whole.program)  # Before the cuts, so that the rounding does not depend on them.
     times = _finishing_times(program)
-    if program.products() or max(times) <= FIRST_CYCLES + LAST_CYCLES:
+    if program.products() or max(times) <= spacing.first + spacing.last:
         return [whole]
-    cuts = _narrowest_places(program, times)
+    cuts = _narrowest_places(program, times, spacing)
     pass_of = [bisect.bisect_left(cuts, time) for time in times]
     dtype = program.ops[program.outputs[0]].dtype
     # Values of other types are few and cheap, and each pass that needs one computes it again.
@@ -80,7 +86,7 @@ def _finishing_times(program: Program) -> list[int]:
     return times
 
 
-def _narrowest_places(program: Program, times: list[int]) -> list[int]:
+def _narrowest_places(program: Program, times: list[int], spacing: Spacing) -> list[int]:
     """In each stretch of the longest chain that gets a cut, the time at which the fewest values wait for a use."""
     last_use = list(times)
     for op, time in zip(program.ops, times, strict=True):
@@ -91,9 +97,9 @@ def _narrowest_places(program: Program, times: list[int]) -> list[int]:
         if op.name not in LEAVES:
             waiting[ready:used] += 1
 
-    middle_part = np.arange(FIRST_CYCLES, max(times) - LAST_CYCLES)
+    middle_part = np.arange(spacing.first, max(times) - spacing.last)
     cuts = []
-    for stretch in np.array_split(middle_part, min(ceil_div(len(middle_part), CYCLES_A_CUT), MAX_CUTS)):
+    for stretch in np.array_split(middle_part, min(ceil_div(len(middle_part), spacing.a_cut), MAX_CUTS)):
         from_the_centre = stretch[np.argsort(abs(stretch - stretch.mean()), kind="stable")]
         cuts.append(int(from_the_centre[waiting[from_the_centre].argmin()]))
     return cuts

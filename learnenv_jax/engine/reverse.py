@@ -26,6 +26,8 @@ from .lanes import Lanes, Shared, broadcast_lanes, constants_of, lane_count, lau
 # other cores cost little beside the steps.
 SAVED_BYTES = 2**23
 SAVED_STEPS = (128, 4096)
+# Those of one vector should also stay in a core's second cache until the adjoint reads them.
+SAVED_BYTES_A_VECTOR = 2**20
 # The memory for the first states of the pieces at one level, and the range of their number.
 PIECES_BYTES = 2**26
 PIECES = (16, 2**14)
@@ -160,7 +162,8 @@ def _retracer(loop: Loop, adjoint: Loop, run: Run, forward: Launch, backward: La
     """The function that takes a cotangent back through any number of steps of one epoch."""
     num_lanes = len(forward.state)
     row_bytes = max(num_lanes, WIDEST_VECTOR) * loop.dtype.itemsize
-    saved_steps = int(np.clip(SAVED_BYTES // (row_bytes * loop.saved_size), *SAVED_STEPS))
+    saved_bytes = min(SAVED_BYTES, SAVED_BYTES_A_VECTOR * ceil_div(num_lanes, WIDEST_VECTOR))
+    saved_steps = int(np.clip(saved_bytes // (row_bytes * loop.saved_size), *SAVED_STEPS))
     pieces_a_level = int(np.clip(PIECES_BYTES // (row_bytes * loop.state_size), *PIECES))
 
     def resumed(launch: Launch, state: Array, start: Array, windows: Any, windows_used: Any = 1) -> Launch:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from ..backends.cpu.host import vector_width
+from ..backends.cpu.host import registers
 from ..checks import brief
 from ..errors import InputError
 from ..tracing import host_device
@@ -28,7 +28,7 @@ class Placement(NamedTuple):
 
 def lanes_to_match(threads: int) -> int:
     """The lanes with which an accelerator should be as fast as so many cores."""
-    return SLOWER_THAN_A_VECTOR * vector_width() * threads
+    return SLOWER_THAN_A_VECTOR * registers().width * threads
 
 
 def place(resources: Resources, lanes: int, dtype: np.dtype) -> Placement:

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from learnenv_jax.compiler.passes import in_passes
+from learnenv_jax.compiler.passes import Spacing, in_passes
 from learnenv_jax.compiler.program import Op, Program
 from learnenv_jax.compiler.slices import slice_of
 
@@ -39,10 +39,10 @@ def run_in_place(piece, memory):
 
 
 @settings(max_examples=200)
-@given(st.integers(0, 10**6))
-def test_passes_give_the_outputs_of_the_whole(seed):
+@given(st.integers(0, 10**6), st.sampled_from([Spacing(22, 37, 30), Spacing(30, 20, 60)]))
+def test_passes_give_the_outputs_of_the_whole(seed, spacing):
     whole = slice_of(random_program(seed), ROWS)
-    passes = in_passes(whole, STATE_SIZE, len(ROWS))
+    passes = in_passes(whole, STATE_SIZE, len(ROWS), spacing)
     expected = dict(enumerate(np.random.default_rng(seed).normal(size=(STATE_SIZE, 4))))
     actual = dict(expected)
     with np.errstate(all="ignore"):

@@ -19,7 +19,7 @@ from .tile import Tile
 @functools.lru_cache(maxsize=256)
 def _compiled(loop: Loop, constant_count: int, saves_states: bool) -> tuple[str, int]:
     """The name under which XLA knows the kernel, and the bytes of memory that each thread needs."""
-    tile = Tile(loop, constant_count, saves_states, host.vector_width())
+    tile = Tile(loop, constant_count, saves_states, host.registers())
     text = handler.module(tile, host.architecture())
     return host.register(text), tile.plan.total_bytes
 
@@ -27,7 +27,7 @@ def _compiled(loop: Loop, constant_count: int, saves_states: bool) -> tuple[str,
 def run(loop: Loop, launch: Launch) -> Outcome:
     num_lanes, _, constant_count = launch.constants.shape
     target, bytes_a_worker = _compiled(loop, constant_count, launch.saved_steps > 0)
-    width = host.vector_width()
+    width = host.registers().width
     workers = min(launch.threads, ceil_div(num_lanes, width))
     if not sum(loop.feed.streams):
         # Without noise, lanes at the same step of a recording can share their inputs whatever their keys.

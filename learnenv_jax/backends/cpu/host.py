@@ -6,10 +6,11 @@ import hashlib
 import platform
 import sys
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import llvmlite.binding as llvm
+import numpy as np
 
 from ...cache.executables import LINKERS
 from ...cache.store import Entry
@@ -39,9 +40,19 @@ def _features() -> Any:
         return llvm.FeatureMap()
 
 
-def vector_width() -> int:
-    """How many lanes a vector holds."""
-    return 16 if _features().get("avx512f") else 8
+class Registers(NamedTuple):
+    """A processor's vector registers: the lanes of float32 in a vector, and how many such vectors it can hold."""
+
+    width: int
+    vectors: int
+
+    def rows_held(self, dtype: np.dtype) -> int:
+        """A vector has as many lanes in any precision, so one of float64 takes two registers."""
+        return self.vectors * 4 // dtype.itemsize
+
+
+def registers() -> Registers:
+    return Registers(16, 32) if _features().get("avx512f") else Registers(8, 16)
 
 
 def target_machine() -> Any:

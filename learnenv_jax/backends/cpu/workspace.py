@@ -20,6 +20,7 @@ INPUT_ROW_STEPS = CHUNK + 1
 # The vectors of a tile hide one another's latency and share their noise, but should fit in the first cache.
 MAX_VECTORS = 8
 TILE_BYTES = 20 * 1024
+FIRST_CACHE_BYTES = 32 * 1024
 CACHE_LINE = 64
 
 
@@ -45,15 +46,18 @@ class Links(NamedTuple):
     Attributes:
         inputs: the address of the prepared inputs that it reads.
         environment: the address of the record that holds its environment.
-        steps_environment: whether it is the last to read that environment, and so the one to step it.
     """
 
     inputs: int = 0
     environment: int = 1
-    steps_environment: int = 2
 
 
 LINKS = Links()
+
+
+def first_carried_row(loop: Loop) -> int:
+    """Rows that one pass hands to the next are both outputs and inputs, so their numbers follow those of either."""
+    return loop.state_size + max(loop.term_count, loop.feed.size)
 
 
 class MemoryPlan:
@@ -86,9 +90,16 @@ class MemoryPlan:
             self.offsets[name] = self.record_bytes
             self.record_bytes += size
 
-        self.max_vectors = int(np.clip(TILE_BYTES // sum(read_on_every_step.values()), 2, MAX_VECTORS))
+        self.max_vectors = _vectors_a_tile(sum(read_on_every_step.values()))
         self.products_offset = self.max_vectors * self.record_bytes
         self.total_bytes = self.products_offset + product_rows * row_bytes
+
+
+def _vectors_a_tile(bytes_a_vector: int) -> int:
+    """At least two, unless it is the second that would overflow the first cache."""
+    if bytes_a_vector <= FIRST_CACHE_BYTES < 2 * bytes_a_vector:
+        return 1
+    return int(np.clip(TILE_BYTES // bytes_a_vector, 2, MAX_VECTORS))
 
 
 class Workspace:
@@ -135,6 +146,12 @@ class Workspace:
         """The address of a part of a record."""
         return self.out.at(record, "i8", self.plan.offsets[name])
 
+    def output_address(self, record: str, row: int) -> str:
+        """Where a record keeps an output: a row of the state, the partial sum of a term, or a carried value."""
+        first_rows = {"carried": first_carried_row(self.loop), "partial": self.loop.state_size, "state": 0}
+        part = next(part for part, first_row in first_rows.items() if row >= first_row)
+        return self.out.at(self.part(record, part), self.kind, row - first_rows[part])
+
     def gather(self, vector: Integer, name: str, kind: str, rows: int, epochs: Any = 1, epoch: Any = 0) -> None:
         """Copy a vector's share of a buffer to its record. Lanes past the end repeat the last one."""
         out = self.out
@@ -150,6 +167,18 @@ class Workspace:
         """Load the keys and clocks of a vector's lanes."""
         kind = self.vectors.kind("uint32")
         return [self.out.load(kind, self.part(record, "words"), row) for row in range(WORDS_A_LANE)]
+
+    def rows_agree(self, record: str, other: str, rows: list[tuple[str, int]]) -> str:
+        """Whether two records have the same bits in these rows, each given by its part and its number there."""
+        out = self.out
+        bits = "int32" if self.scalar == "float" else "int64"
+        kind = self.vectors.kind(bits)
+        differences = "zeroinitializer"
+        for part, row in rows:
+            own, others = (out.load(kind, self.part(each, part), row) for each in (record, other))
+            difference = out.let(f"xor {kind} {own}, {others}")
+            differences = out.let(f"or {kind} {differences}, {difference}")
+        return self.all_equal(bits, [differences], ["zeroinitializer"])
 
     def all_equal(self, dtype: str, these: list[str], those: list[str]) -> str:
         """Whether two lists of vectors of integers agree in every lane."""
