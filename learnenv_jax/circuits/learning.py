@@ -137,24 +137,7 @@ class LearningCircuit(Circuit[Array]):
         return 1.0 if self.expressed is None else cast(Array, self.expressed)
 
     def init(self, mean: Array) -> Array:
-        # The activities nearest to uniform that meet the mean. Repeating the two projections matters only
-        # for lopsided layouts, where the first would leave a regulator dead.
-        sigma = self.regulation()
-        scale = jnp.max(mean)
-        inverse = pseudoinverse(jnp.asarray(sigma, scale.dtype))
-        least = 0.01 * scale
-
-        def project(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            iteration, activity = carry
-            return iteration + 1, jnp.maximum(activity + (mean - activity @ sigma) @ inverse, least)
-
-        def unfinished(carry: tuple[Array, Array]) -> Array:
-            iteration, activity = carry
-            return (iteration == 0) | ((iteration < MAX_PROJECTIONS) & (activity.min() <= least))
-
-        start = (jnp.int32(0), jnp.full(len(sigma), scale))
-        _, activity = jax.lax.while_loop(unfinished, project, start)
-        return jnp.maximum(activity, self.floor) * self._presence()
+        return jnp.maximum(_nearest_to_uniform(self.regulation(), mean), self.floor) * self._presence()
 
     def production(self, state: Array) -> Array:
         return state @ self.regulation()
@@ -186,25 +169,29 @@ class LearningCircuit(Circuit[Array]):
         production = call_on_state(self, LearningCircuit, "production", state)
         x, guarded = concentration(production, demand, half_gain, self.scheme)
 
-        drive = sigma @ (self.set_point - x)
-        if self.nonlinearity is None:
-            response = maximum(drive, self.d)
+        is_as_in_the_paper = self.self_activation and self.activators is None and self.nonlinearity is None
+        if is_as_in_the_paper and noise is None:
+            # The rate multiplies each metabolite's shortfall, which is less work than each regulator's response.
+            scaled_drive = sigma @ (rate * self.set_point - rate * x)
+            change = state * maximum(scaled_drive - rate * self.kappa, rate * (self.d - self.kappa))
         else:
-            response = self.d + self.nonlinearity(drive - self.d)
-
-        if self.self_activation and self.activators is None:
-            change = state * (rate * response - rate * self.kappa)
-        else:
+            response = self._response(sigma @ (self.set_point - x))
             change = rate * factor * response - rate * self.kappa * state
-        if noise is not None:
-            turnover = factor * jnp.abs(response) + self.kappa * state
-            change = change + root(rate / cast(Array, self.copies) * turnover) * noise
+            if noise is not None:
+                turnover = factor * jnp.abs(response) + self.kappa * state
+                change = change + root(rate / cast(Array, self.copies) * turnover) * noise
 
         lowest = self.floor * self._presence()
-        new_state = maximum(state + change, lowest)
+        unbounded = state + change
+        new_state = maximum(unbounded, lowest)
         # The difference is the quicker formula, but in reverse mode its two terms would swamp a slow cotangent.
-        applied_change = with_slope_of(new_state - state, maximum(change, lowest - state))
+        applied_change = with_slope_of(new_state - state, jnp.where(unbounded > lowest, change, lowest - state))
         return Step(new_state, applied_change @ sigma, guarded)
+
+    def _response(self, drive: Array) -> Array:
+        if self.nonlinearity is None:
+            return maximum(drive, self.d)
+        return self.d + self.nonlinearity(drive - self.d)
 
     def memory_time(self) -> Scalar:
         if self._regulator_count() <= self.dimension:
@@ -217,6 +204,28 @@ class LearningCircuit(Circuit[Array]):
             return None  # A subclass reports other activities than the regulators'.
         weighted = sigma.T * (self._activation(activity) if self.self_activation else 1)
         return weighted @ sigma
+
+
+@jax.jit  # A model is traced on every call, and this part of it need not be.
+def _nearest_to_uniform(sigma: Array, mean: Array) -> Array:
+    """The activities nearest to uniform that meet the mean demand.
+
+    Repeating the two projections matters only for lopsided layouts, where the first would leave a regulator dead.
+    """
+    scale = jnp.max(mean)
+    inverse = pseudoinverse(jnp.asarray(sigma, scale.dtype))
+    least = 0.01 * scale
+
+    def project(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        iteration, activity = carry
+        return iteration + 1, jnp.maximum(activity + (mean - activity @ sigma) @ inverse, least)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        iteration, activity = carry
+        return (iteration == 0) | ((iteration < MAX_PROJECTIONS) & (activity.min() <= least))
+
+    _, activity = jax.lax.while_loop(unfinished, project, (jnp.int32(0), jnp.full(len(sigma), scale)))
+    return activity
 
 
 def _is_mask(expressed: ArrayLike, regulators: int) -> bool:

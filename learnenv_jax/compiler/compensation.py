@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Var
 
-from ..ops import maximum, minimum
+from ..ops import maximum, minimum, with_slope_of
 from .accumulators import BOUNDS, SCATTERED_SUMS, SUMS, on_the_way
 from .jaxprs import CUSTOM_CALLS, PLAIN_CALLS, bind, called_by, opened, scan_counts
 
@@ -24,12 +24,18 @@ class Compensated(NamedTuple):
     """A number that is exactly `value + remainder`, and also `base + offset`.
 
     A chain of additions gathers its changes in `offset`, and so needs to find its rounding error only once.
+
+    Attributes:
+        origin, change: the earlier value from which additions and bounds have led to it, and what they add up to.
+            A number that is its own origin has no change.
     """
 
     value: Array
     remainder: Array
     base: Array
     offset: Array
+    origin: Array
+    change: Array | None = None
 
 
 def compensated(
@@ -57,7 +63,7 @@ def compensated(
 
 
 def _joined(value: Any, remainder: Array | None) -> Any:
-    return value if remainder is None else Compensated(value, remainder, base=value, offset=remainder)
+    return value if remainder is None else Compensated(value, remainder, base=value, offset=remainder, origin=value)
 
 
 def _value(number: Any) -> Any:
@@ -96,6 +102,8 @@ def _evaluate(closed: Any, arguments: Sequence[Any], wanted: Sequence[bool]) -> 
 
 def _difference(new: Compensated, old: Compensated) -> Array:
     """So `new - old` is the step's true change, however small."""
+    if new.change is not None and new.origin is old.value:
+        return new.change
     return (new.value - old.value) + (new.remainder - old.remainder)
 
 
@@ -114,12 +122,22 @@ def _compensated_equation(eqn: Any, operands: list[Any], wanted: list[bool]) -> 
         return _evaluate(called_by(eqn), operands, wanted)
     if name in CUSTOM_CALLS:
         values = bind(eqn, list(map(_value, operands)))
-        return list(map(_joined, values, _remainders(_evaluate(called_by(eqn), operands, wanted), wanted)))
+        return list(map(_with_own_rule, values, _evaluate(called_by(eqn), operands, wanted), wanted))
     if name == "cond":
         return _cond(eqn, operands, wanted)
     if name == "scan":
         return _scan(eqn, operands, wanted)
     return _moved(eqn, operands)
+
+
+def _with_own_rule(value: Array, number: Any, wanted: bool) -> Any:
+    """The result of a function that has its own derivative rule, which `value` follows and `number` does not."""
+    if not wanted:
+        return value
+    result = _joined(value, _remainder(number))
+    if not isinstance(number, Compensated) or number.change is None:
+        return result
+    return result._replace(origin=number.origin, change=with_slope_of(number.change, value - number.origin))
 
 
 def _negated(number: Any) -> Any:
@@ -132,11 +150,18 @@ def _add(left: Any, right: Any) -> Compensated:
     if isinstance(right, Compensated):  # Either may be the larger.
         base = left.value + right.value
         offset = _two_sum_error(*lax.stop_gradient((left.value, right.value, base))) + left.remainder + right.remainder
-    else:
-        base, offset = left.base, left.offset + right
+        return _sum_of(base, offset)
+
+    total = _sum_of(left.base, left.offset + right)
+    if jnp.shape(right) != left.value.shape:  # One of them is broadcast.
+        return total
+    return total._replace(origin=left.origin, change=right if left.change is None else left.change + right)
+
+
+def _sum_of(base: Array, offset: Array) -> Compensated:
     value = base + offset
     remainder = _fast_two_sum_error(*lax.stop_gradient((base, offset, value)))
-    return Compensated(value, remainder, base, offset)
+    return Compensated(value, remainder, base, offset, origin=value)
 
 
 def _fast_two_sum_error(large: Array, small: Array, total: Array) -> Array:
@@ -158,15 +183,21 @@ def _bounded(eqn: Any, operands: list[Any]) -> Compensated:
         value = (maximum if name == "max" else minimum)(*jnp.broadcast_arrays(*values))
     else:
         [value] = bind(eqn, values)
+    accumulators = [operand for operand in operands if isinstance(operand, Compensated)]
     remainder = jnp.zeros_like(value)
-    for operand in operands:
-        if isinstance(operand, Compensated):
-            # It equals the operand's own, but a step that takes `value - base` as its change has less to compute.
-            if_unchanged = _fast_two_sum_error(*lax.stop_gradient((operand.base, operand.offset, value)))
-            remainder = jnp.where(value == operand.value, if_unchanged, remainder)
-            if name == "abs":
-                remainder = jnp.where(operand.value < 0, -operand.remainder, remainder)
-    return _joined(value, remainder)
+    for operand in accumulators:
+        # It equals the operand's own, but a step that takes `value - base` as its change has less to compute.
+        if_unchanged = _fast_two_sum_error(*lax.stop_gradient((operand.base, operand.offset, value)))
+        remainder = jnp.where(value == operand.value, if_unchanged, remainder)
+        if name == "abs":
+            remainder = jnp.where(operand.value < 0, -operand.remainder, remainder)
+
+    result = _joined(value, remainder)
+    operand, *others = accumulators
+    if others or operand.change is None or operand.value.shape != value.shape:
+        return result
+    change = jnp.where(value == operand.value, operand.change, value - operand.origin)
+    return result._replace(origin=operand.origin, change=change)
 
 
 def _moved(eqn: Any, operands: list[Any]) -> list[Compensated]:

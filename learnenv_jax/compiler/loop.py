@@ -20,6 +20,7 @@ from jax.extend.core import jaxpr_as_fun
 from ..tracing import tracing_apart
 from .jaxprs import variables
 from .layout import LoopState, StateLayout
+from .optimize import regroup_short_sums
 from .packing import Packing
 from .program import Program, UnsupportedError
 from .scalarize import scalarize
@@ -153,7 +154,7 @@ class Loop:
                 )
         except UnsupportedError as obstacle:
             return self._without_program(str(obstacle))
-        return _Compiled(set_up, program)
+        return _Compiled(set_up, regroup_short_sums(program))
 
     @functools.cached_property
     def _compiled(self) -> _Compiled:

@@ -1,8 +1,43 @@
 """Rewrites a `Program` for a machine with fused multiply-add and few registers."""
 
+import collections
 import itertools
 
 from .program import LEAVES, Op, Program
+
+
+def regroup_short_sums(program: Program) -> Program:
+    """Turn (a·b + c·d) ± x into c·d + (a·b ± x), which is two fused operations and not three.
+
+    A longer sum is left alone, since each of its terms would then be rounded to the last digit of x.
+    """
+    uses = collections.Counter([*program.outputs, *(arg for op in program.ops for arg in op.args)])
+
+    def is_short_sum(position: int) -> bool:
+        op = program.ops[position]
+        adds_products = op.name == "add" and all(program.ops[arg].name == "mul" for arg in op.args)
+        return adds_products and op.dtype.kind == "f" and uses[position] == 1
+
+    def side_of_short_sum(op: Op) -> int | None:
+        """Which argument is a·b + c·d. If the other is a product, it is fused as it is."""
+        if any(program.ops[arg].name == "mul" for arg in op.args):
+            return None
+        sides = {"add": (0, 1), "sub": (0,)}.get(op.name, ())
+        return next((side for side in sides if is_short_sum(op.args[side])), None)
+
+    ops: list[Op] = []
+    new_position: list[int] = []
+    for op in program.ops:
+        args = [new_position[arg] for arg in op.args]
+        side = side_of_short_sum(op)
+        if side is None:
+            ops.append(op._replace(args=tuple(args)))
+        else:
+            first_product, second_product = ops[args[side]].args
+            ops.append(op._replace(args=(first_product, args[1 - side])))
+            ops.append(Op("add", (len(ops) - 1, second_product), op.dtype))
+        new_position.append(len(ops) - 1)
+    return Program(tuple(ops), ()).keeping([new_position[output] for output in program.outputs])
 
 
 def fuse_multiply_add(program: Program) -> Program:

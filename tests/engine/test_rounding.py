@@ -191,6 +191,41 @@ def test_gradients_of_a_slow_circuit_agree_with_float64():
     np.testing.assert_allclose(gradient("float32"), gradient("float64"), rtol=3e-3)
 
 
+class OwnLearner(le.Circuit):
+    """The learning circuit as a user would write it, which leaves the change of production to be worked out."""
+
+    sigma: jax.Array = le.parameter(le.ring(5), dims=("regulator", "metabolite"))
+    kappa: float = le.parameter(0.015)
+
+    def init(self, mean):
+        return 4 + 0.4 * self.sigma @ mean
+
+    def production(self, state):
+        return state @ self.sigma
+
+    def step(self, state, demand, dt):
+        response = jnp.maximum(self.sigma @ (1 - self.production(state) / demand), 0)
+        return jnp.maximum(state + dt / 48 * state * (response - self.kappa), 1e-12)
+
+
+@pytest.mark.full
+def test_the_cip_gradient_of_a_users_slow_circuit_agrees_with_float64():
+    def gradient(dtype):
+        with jax.enable_x64(dtype == "float64"):
+            cip = jax.grad(lambda own: le.simulate(own, ENV, KEY, 2e6, 0, dt=DT / 4, dtype=dtype).cip)
+            return np.float64(cip(OwnLearner()).kappa)
+
+    assert gradient("float32") == pytest.approx(gradient("float64"), rel=3e-4)
+
+
+def test_the_change_of_a_step_that_ends_on_a_bound():
+    class Draining(Leak):
+        def step(self, state, demand, dt):
+            return jnp.maximum(state - 0.375, 0.5)
+
+    assert le.sweep(Draining(), ENV, steps=4, burn_in=0).cip == pytest.approx(2 * (0.375**2 + 0.125**2) / 4 / DT**2)
+
+
 @pytest.mark.full
 def test_the_remainder_survives_splits_pickles_and_starts(tmp_path):
     state, run = None, None
