@@ -121,7 +121,7 @@ class Driver:
                 self.signal_number = signal.SIGTERM
             reports = self.processes.gather(np.array([time.monotonic() - began, self.signal_number]))
             seconds, signal_number = reports.max(axis=0)
-            num_windows = _windows_for_a_round(windows, seconds, max_windows)
+            num_windows = _windows_for_a_round(windows, seconds, max_windows, longest_window)
 
             steps_before = group.steps_done(job)
             group.absorb(job, windows.with_burn_in_joined(), self._of_all_processes(own_progress, num_lanes))
@@ -196,7 +196,10 @@ def _windows_for_a_first_round(timeline: Timeline, position: int, max_windows: i
     return int(np.clip(stop - first, 1, max_windows))
 
 
-def _windows_for_a_round(last_windows: Windows, seconds: float, max_windows: int) -> int:
+def _windows_for_a_round(last_windows: Windows, seconds: float, max_windows: int, longest_window: int) -> int:
     """How many should fill the next round, going by the time that the last one took."""
-    growth = min(MAX_ROUND_GROWTH, ROUND_SECONDS / max(seconds, 1e-6))
-    return int(np.clip(len(last_windows.start) * growth, 1, max_windows))
+    growth = ROUND_SECONDS / max(seconds, 1e-6)
+    # The next windows may be far longer than the last, so their number grows fast only as far as the steps allow.
+    if_alike = len(last_windows.start) * min(growth, MAX_ROUND_GROWTH)
+    if_longest = (last_windows.end[-1] - last_windows.start[0]) * growth / longest_window
+    return int(np.clip(max(if_alike, if_longest), 1, max_windows))

@@ -26,8 +26,8 @@ from ..tracing import QUICK_OPTIONS, hinted_jit, host_device, quick_jit, running
 if TYPE_CHECKING:
     from .request import Request
 
-# Small computations around the loop are compiled once, for this many rows.
-ROWS_A_CALL = 256
+# Small computations around the loop are compiled once, for this many rows. A wide model's rows cost far more.
+ROWS_A_CALL, WIDE_ROWS_A_CALL = 128, 32
 
 
 class Job:
@@ -130,13 +130,15 @@ class Job:
         epoch: int,
         *arguments: Any,
         dtype: Any = None,
-        rows_a_call: int = ROWS_A_CALL,
+        rows_a_call: int | None = None,
     ) -> Any:
         """`function(dynamics, wrt, parameters, *arguments)` for each lane, as NumPy arrays.
 
         The arguments are pytrees of arrays with one row a lane. A function that is given many `rows_a_call` runs
         long enough to be worth optimizing.
         """
+        if rows_a_call is None:
+            rows_a_call = WIDE_ROWS_A_CALL if self.dynamics.loop.has_matrices else ROWS_A_CALL
         compiled = _over_rows(function, self.dynamics, self.wrt, optimized=rows_a_call > ROWS_A_CALL)
         parts = []
         with running_on(host_device(), dtype or self.dtype):

@@ -21,7 +21,7 @@ def warn_about(data: xr.Dataset, request: Request) -> None:
     notes = []
     for status in IN_ORDER:
         word = status.name.lower()
-        if count := int((data["status"] == word).sum()):
+        if count := int((data["status"].values == word).sum()):
             remedy = advice(status, _slow_variables(data, request, status), on_a_record=plays_a_record)
             if status == Status.DIVERGED and has_plain_euler:
                 remedy += ", or use the guarded scheme"
