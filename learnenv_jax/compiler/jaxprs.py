@@ -57,6 +57,26 @@ def all_equations(closed: Any) -> Iterator[Any]:
             yield from all_equations(inner)
 
 
+def without_repeated_products(jaxpr: Any) -> Any:
+    """The jaxpr with each matrix product computed once. Reverse mode would transpose every copy."""
+    first_results: dict[tuple, Var] = {}
+    replacements: dict[Var, Var] = {}
+
+    def replaced(atoms: Iterable[Any]) -> list[Any]:
+        return [replacements.get(atom, atom) if isinstance(atom, Var) else atom for atom in atoms]
+
+    eqns = []
+    for eqn in jaxpr.eqns:
+        operands = replaced(eqn.invars)
+        if eqn.primitive.name == "dot_general" and all(isinstance(atom, Var) for atom in operands):
+            [result] = eqn.outvars
+            replacements[result] = first_results.setdefault((*operands, repr(eqn.params)), result)
+            if replacements[result] is not result:
+                continue
+        eqns.append(eqn.replace(invars=operands))
+    return jaxpr.replace(eqns=eqns, outvars=replaced(jaxpr.outvars))
+
+
 def split_invariants(
     closed: Any, num_parameters: int
 ) -> tuple[Callable[..., list], Callable[..., list], list[Any], list[Any]]:
@@ -66,6 +86,7 @@ def split_invariants(
         `once`, `every_step`, the variables that pass from one to the other, and the equations of `once`.
     """
     whole, consts = opened(closed)
+    whole = without_repeated_products(whole)
     parameters, varying = whole.invars[:num_parameters], whole.invars[num_parameters:]
     changing = dependents(whole.eqns, varying)
     early = [eqn for eqn in whole.eqns if not changing.intersection(variables(eqn.invars))]

@@ -1,10 +1,12 @@
-"""Regrouping a sum changes no value, and saves operations."""
+"""Rewrites that save operations, and change no value."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from learnenv_jax.compiler.jaxprs import opened, without_repeated_products
 from learnenv_jax.compiler.optimize import fuse_multiply_add, regroup_short_sums
 from learnenv_jax.compiler.program import Op, Program
 from learnenv_jax.compiler.scalarize import program_of
@@ -53,3 +55,14 @@ def test_a_short_sum_loses_an_operation_and_a_long_one_is_left_alone():
     assert (operation_count(short), operation_count(regroup_short_sums(short))) == (3, 2)
     long = program_of(lambda x, *terms: x + jnp.sum(jnp.stack(terms) ** 2), *["float32"] * 4)
     assert regroup_short_sums(long) == long
+
+
+def test_only_a_product_with_the_same_operands_and_axes_is_a_repeat():
+    def products(matrix, vector):
+        other_axis = jnp.tensordot(matrix, vector, (0, 0))
+        return matrix @ vector, matrix @ vector, matrix @ (matrix @ vector), other_axis
+
+    arguments = jnp.array([[1.0, 2.0], [3.0, 4.0]]), jnp.array([5.0, 6.0])
+    shorter = without_repeated_products(opened(jax.make_jaxpr(products)(*arguments))[0])
+    assert [eqn.primitive.name for eqn in shorter.eqns] == ["dot_general"] * 3
+    np.testing.assert_array_equal(jax.core.eval_jaxpr(shorter, (), *arguments), products(*arguments))

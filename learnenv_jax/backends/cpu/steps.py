@@ -58,7 +58,7 @@ def _spacing(loop: Loop, registers: Registers) -> Spacing:
     if registers.vectors <= 16:
         return Spacing(first=22, last=37, a_cut=30)
     if loop.feed.retraced:
-        return Spacing(first=60, last=60, a_cut=60)
+        return Spacing(first=50, last=40, a_cut=60)
     return Spacing(first=30, last=20, a_cut=60)
 
 
