@@ -17,30 +17,37 @@ SIZES = ((10, 100), (25, 50), (40, 100), (80, 160))
 POINTS = 32
 # A run has so many steps, divided by the number of entries in σ.
 WORK = 5e8
-# The C has no rounding correction, which shows in the CIP of many small activities.
+# The plain C has no rounding correction, which shows in the CIP of many small activities.
 CHECK_STEPS, TOLERANCE = 1000, 5e-3
 WELLS = 96
 
 
-def _beside_c(metabolites: int, regulators: int, rounds: int) -> dict[str, Any]:
+def _beside_c(metabolites: int, regulators: int, rounds: int) -> list[dict[str, Any]]:
     wide = problem.Wide(metabolites, regulators)
     normals = problem.shared_noise(CHECK_STEPS, metabolites)
     ours = functools.partial(wide.sweep, POINTS, threads=1)
-    peer = functools.partial(in_c.run_wide, wide, POINTS, normals=normals)
-    gap = peer(CHECK_STEPS).largest_difference(ours(CHECK_STEPS))
-    if not gap < TOLERANCE:
-        raise ArithmeticError(f"the C disagrees with sweep by {gap:.2g} at {metabolites} x {regulators}")
+    plain = functools.partial(in_c.run_wide, wide, POINTS, normals=normals)
+    peers = {"C": plain, "C, corrected": functools.partial(plain, corrected=True)}
+    gaps = {name: peer(CHECK_STEPS).largest_difference(ours(CHECK_STEPS)) for name, peer in peers.items()}
+    for name, gap in gaps.items():
+        if not gap < TOLERANCE:
+            raise ArithmeticError(f"{name} disagrees with sweep by {gap:.2g} at {metabolites} x {regulators}")
 
     steps = int(WORK / wide.sigma.size)
-    times = np.array([[seconds(functools.partial(run, steps)) for run in (ours, peer)] for _ in range(rounds)])
-    own_rates, peer_rates = POINTS * steps / times.T / 1e6
-    return {
-        "metabolites x regulators": f"{metabolites} x {regulators}",
-        "sweep, million steps/s": float(np.median(own_rates)),
-        "C, million steps/s": float(np.median(peer_rates)),
-        **speed_ratio(own_rates, peer_rates),
-        "largest difference": gap,
-    }
+    calls = [functools.partial(run, steps) for run in (ours, *peers.values())]
+    times = np.array([[seconds(call) for call in calls] for _ in range(rounds)])
+    own_rates, *rates_by_peer = POINTS * steps / times.T / 1e6
+    return [
+        {
+            "metabolites x regulators": f"{metabolites} x {regulators}",
+            "peer": name,
+            "sweep, million steps/s": float(np.median(own_rates)),
+            "peer, million steps/s": float(np.median(peer_rates)),
+            **speed_ratio(own_rates, peer_rates),
+            "largest difference": gaps[name],
+        }
+        for name, peer_rates in zip(peers, rates_by_peer, strict=True)
+    ]
 
 
 def _first_result_of_widest() -> float:
@@ -58,5 +65,5 @@ def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
     waits = {"{} x {}".format(*SIZES[-1]): _first_result_of_widest, f"a plate of {WELLS} wells": _first_result_of_plate}
     tables = {"First result": [{"case": case, "seconds": in_fresh_process(wait)} for case, wait in waits.items()]}
     if shutil.which("cc"):
-        tables["Wide circuits"] = [in_fresh_process(_beside_c, *size, rounds) for size in SIZES]
+        tables["Wide circuits"] = [row for size in SIZES for row in in_fresh_process(_beside_c, *size, rounds)]
     return tables

@@ -45,10 +45,13 @@ def run(points: int, steps: int, independent: bool = False, corrected: bool = Fa
     return problem.Answer.from_sums(sums.swapaxes(1, 2).reshape(points, -1), steps)
 
 
-def run_wide(wide: problem.Wide, points: int, steps: int, normals: np.ndarray) -> problem.Answer:
+def run_wide(
+    wide: problem.Wide, points: int, steps: int, normals: np.ndarray, corrected: bool = False
+) -> problem.Answer:
     """A wide circuit, on one core. `normals` has a row a step, and is read again and again."""
     regulators, metabolites = wide.sigma.shape
-    library = _library("wide", f"METABOLITES={metabolites}", f"REGULATORS={regulators}")
+    sizes = f"METABOLITES={metabolites}", f"REGULATORS={regulators}"
+    library = _library("wide", *sizes, "CORRECTED") if corrected else _library("wide", *sizes)
     width = ctypes.c_int.in_dll(library, "width").value
 
     rate = problem.DT / problem.TAU

@@ -1,5 +1,6 @@
 /* A wide learning circuit by hand: one vector of trajectories, with sigma and M as numbers that they all share.
-   METABOLITES and REGULATORS are given to the compiler. The normals are read from a table, round and round. */
+   METABOLITES and REGULATORS are given to the compiler. The normals are read from a table, round and round.
+   CORRECTED adds the rounding correction of `sweep` to the activities. */
 #include "vectors.h"
 
 #define OVER_METABOLITES(i) _Pragma("GCC unroll 32") for (int i = 0; i < METABOLITES; i++)
@@ -17,7 +18,7 @@ const int width = WIDTH;
 void run(const Model *restrict model, const float *kicks, const float (*restrict normals)[METABOLITES], long table_steps,
          long steps, float *sums) {
     reals activity[REGULATORS], activity_sum[REGULATORS], change[REGULATORS], demand[METABOLITES];
-    reals kick, error_sum = {0}, change_sum = {0};
+    reals remainder[REGULATORS] = {0}, kick, error_sum = {0}, change_sum = {0};
     for (int lane = 0; lane < WIDTH; lane++) kick[lane] = kicks[lane];
     OVER_REGULATORS(m) activity[m] = ALL(model->start[m]), activity_sum[m] = ALL(0);
     OVER_METABOLITES(i) demand[i] = ALL(1);
@@ -37,8 +38,17 @@ void run(const Model *restrict model, const float *kicks, const float (*restrict
         OVER_REGULATORS(m) {
             reals old = activity[m], drive = {0};
             OVER_METABOLITES(i) drive += model->sigma[m][i] * lack[i];
-            activity[m] = MAX(ALL(model->least), old + old * (model->rate * MAX(ALL(0), drive) - model->decay));
+            reals growth = model->rate * MAX(ALL(0), drive) - model->decay;
+#ifdef CORRECTED
+            reals offset = remainder[m] + old * growth, unbounded = old + offset;
+            activity[m] = MAX(ALL(model->least), unbounded);
+            reals dropped = (reals)((integers)(offset - (activity[m] - old)) & (activity[m] == unbounded));
+            change[m] = (activity[m] - old) + (dropped - remainder[m]);
+            remainder[m] = dropped;
+#else
+            activity[m] = MAX(ALL(model->least), old + old * growth);
             change[m] = activity[m] - old;
+#endif
             activity_sum[m] += old;
         }
         OVER_REGULATORS(m) OVER_METABOLITES(i) production_change[i] += model->sigma[m][i] * change[m];

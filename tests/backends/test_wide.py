@@ -29,7 +29,7 @@ pytestmark = pytest.mark.short_runs
 WIDE = problem.Wide(13, 17)
 CIRCUIT, ENV = WIDE.circuit, WIDE.environment
 STEPS = 300
-WIDTH = 8
+WIDTHS = st.sampled_from([8, 16])
 
 
 def by_definition(gamma, sigma=WIDE.sigma, kappa=0.015, start=WIDE.start):
@@ -46,21 +46,21 @@ def sweep(over, circuit=CIRCUIT, **options):
     return le.sweep(circuit, ENV, over, **options).isel(realization=0)
 
 
-@given(st.integers(2, 40), st.integers(2, 50), st.booleans(), st.sampled_from(["float32", "float64"]))
-@example(2, 200, True, "float32")
-@example(200, 2, False, "float32")
-def test_a_product_of_any_shape_is_numpys(rows, columns, is_shared, dtype):
+@given(st.integers(2, 40), st.integers(2, 50), st.booleans(), st.sampled_from(["float32", "float64"]), WIDTHS)
+@example(2, 200, True, "float32", 8)
+@example(200, 2, False, "float32", 16)
+def test_a_product_of_any_shape_is_numpys(rows, columns, is_shared, dtype, width):
     dtype = np.dtype(dtype)
     random = np.random.default_rng(rows * columns)
-    matrix = random.normal(size=(1 if is_shared else WIDTH, 1, rows, columns)).astype(dtype)
-    operands = random.normal(size=(columns, WIDTH)).astype(dtype)
+    matrix = random.normal(size=(1 if is_shared else width, 1, rows, columns)).astype(dtype)
+    operands = random.normal(size=(columns, width)).astype(dtype)
     with jax.enable_x64():
-        entries = np.asarray(jax.jit(lambda matrix: products.packed([matrix], WIDTH, dtype).matrices)(matrix))
+        entries = np.asarray(jax.jit(lambda matrix: products.packed([matrix], width, dtype).matrices)(matrix))
 
-    name = f"test_{rows}_{columns}_{is_shared}_{dtype}"
-    text = "\n".join(products.function_text(f"@{name}", Matrix(0, rows, columns), is_shared, WIDTH, dtype))
+    name = f"test_{rows}_{columns}_{is_shared}_{dtype}_{width}"
+    text = "\n".join(products.function_text(f"@{name}", Matrix(0, rows, columns), is_shared, width, dtype))
     address = host.address_of(text.replace("internal ", ""), name)
-    results = np.full((products.Blocks.of(rows, dtype).padded_rows + 1, WIDTH), np.nan, dtype)
+    results = np.full((products.Blocks.of(rows, width, dtype).padded_rows + 1, width), np.nan, dtype)
     ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address)(*(x.ctypes.data for x in (entries, operands, results)))
 
     expected = (matrix[:, 0].astype(float) @ operands.T[..., None])[..., 0].T

@@ -20,8 +20,8 @@ from ..llvm_ops import SCALAR_TYPES, OwnOperation, Vectors
 from ..llvm_text import Integer, Writer
 from .workspace import Matrices, Workspace
 
-# So many sums keep the multipliers busy, and leave two of a processor's 16 vector registers for the factors.
-SUMS = {"float32": 12, "float64": 6}
+# For each width of a vector, so many sums of float32 keep the multipliers busy and leave registers for the factors.
+SUMS = {8: 12, 16: 26}
 # One trip of the inner loop has at least this many multiplications.
 TRIP_SIZE = 40
 # The columns of `Matrices.matrix_places`.
@@ -40,20 +40,21 @@ class Blocks(NamedTuple):
     chains: int
 
     @classmethod
-    def of(cls, rows: int, dtype: np.dtype) -> "Blocks":
+    def of(cls, rows: int, width: int, dtype: np.dtype) -> "Blocks":
+        max_sums = SUMS[width] * 4 // dtype.itemsize
         pairs = ceil_div(rows, 2)
-        number = ceil_div(pairs, SUMS[dtype.name] // 2)
+        number = ceil_div(pairs, max_sums // 2)
         height = 2 * ceil_div(pairs, number)
-        return cls(number, height, SUMS[dtype.name] // height)
+        return cls(number, height, max_sums // height)
 
     @property
     def padded_rows(self) -> int:
         return self.number * self.height
 
 
-def rows_needed(program: Program, dtype: np.dtype) -> int:
+def rows_needed(program: Program, width: int, dtype: np.dtype) -> int:
     """The rows of a thread's memory that hold the operands and results of all products."""
-    return sum(matrix.columns + Blocks.of(matrix.rows, dtype).padded_rows for matrix in program.products())
+    return sum(matrix.columns + Blocks.of(matrix.rows, width, dtype).padded_rows for matrix in program.products())
 
 
 def packed(matrices: Sequence[Array], width: int, dtype: np.dtype) -> Matrices:
@@ -67,7 +68,7 @@ def packed(matrices: Sequence[Array], width: int, dtype: np.dtype) -> Matrices:
     places = []
     for matrix in matrices:
         num_lanes, num_epochs, rows, columns = matrix.shape
-        blocks = Blocks.of(rows, dtype)
+        blocks = Blocks.of(rows, width, dtype)
         lanes_a_vector = 1 if num_lanes == 1 else width
         padded = jnp.pad(matrix, [(0, -num_lanes % lanes_a_vector), (0, 0), (0, 0), (0, 0)], "edge")
         padded = jnp.pad(padded, [(0, 0), (0, 0), (0, blocks.padded_rows - rows), (0, 0)])
@@ -151,7 +152,7 @@ class Call(NamedTuple):
     first_result: int
 
 
-def with_operands(program: Program, layout: StateLayout) -> Program:
+def with_operands(program: Program, layout: StateLayout, width: int) -> Program:
     """Give each argument of a product an operation that stores it, so that it need not wait in a register."""
     ops: list[Op] = []
     new_position: list[int] = []
@@ -161,7 +162,7 @@ def with_operands(program: Program, layout: StateLayout) -> Program:
         if op.name == "product":
             matrix = op.value
             first_result = next_row
-            next_row += Blocks.of(matrix.rows, layout.dtype).padded_rows
+            next_row += Blocks.of(matrix.rows, width, layout.dtype).padded_rows
             if _lie_in_state([ops[arg] for arg in op.args], layout):
                 op = op._replace(value=Call(matrix, True, ops[op.args[0]].value, first_result))
             else:
@@ -190,7 +191,7 @@ def function_text(name: str, matrix: Matrix, is_shared: bool, width: int, dtype:
     vectors = Vectors(out, width)
     kind = vectors.kind(dtype)
     pairs = SharedPairs(vectors, dtype) if is_shared else OwnPairs(vectors, dtype)
-    blocks = Blocks.of(matrix.rows, dtype)
+    blocks = Blocks.of(matrix.rows, width, dtype)
     num_sums = blocks.height * blocks.chains
     trip_columns = blocks.chains * ceil_div(TRIP_SIZE, num_sums)
     last_columns = matrix.columns % trip_columns

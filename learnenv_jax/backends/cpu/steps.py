@@ -185,7 +185,7 @@ class VectorStep:
         """Compute these outputs. A row of the state is replaced, and a term is added to its partial sum."""
         space = self.space
         out, loop, kind = space.out, space.loop, space.kind
-        program = with_operands(outputs.program, loop.layout)
+        program = with_operands(outputs.program, loop.layout, space.width)
         products = Products(space).operations(self.vector, self.step_loop.chunk.epoch, self.address)
         for row, value in space.vectors.stream(program, self.fetch, outputs.rows, products):
             address = self.address(row)

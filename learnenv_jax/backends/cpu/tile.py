@@ -38,7 +38,7 @@ class Tile:
         self.burning_in = StepPlan.of(loop, 1, registers)  # It sums only the first term, the finite steps.
         last_row = max(row for each in (*self.measuring.passes, *self.burning_in.passes) for row in each.rows)
         carried_rows = max(last_row + 1 - first_carried_row(loop), 0)
-        product_rows = rows_needed(loop.require_program(), loop.dtype)
+        product_rows = rows_needed(loop.require_program(), self.width, loop.dtype)
         self.plan = MemoryPlan(loop, constant_count, carried_rows, product_rows, self.width)
 
     def write(self, job: str, memory: str, first_vector: Integer, num_vectors: Integer) -> None:

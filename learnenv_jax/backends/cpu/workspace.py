@@ -90,7 +90,8 @@ class MemoryPlan:
             self.offsets[name] = self.record_bytes
             self.record_bytes += size
 
-        self.max_vectors = _vectors_a_tile(sum(read_on_every_step.values()))
+        unread_constants = constant_count - len(loop.require_program().slots_read("constant"))
+        self.max_vectors = _vectors_a_tile(sum(read_on_every_step.values()) - row_bytes * unread_constants)
         self.products_offset = self.max_vectors * self.record_bytes
         self.total_bytes = self.products_offset + product_rows * row_bytes
 
