@@ -28,7 +28,8 @@ def _beside_c(metabolites: int, regulators: int, rounds: int) -> list[dict[str, 
     ours = functools.partial(wide.sweep, POINTS, threads=1)
     plain = functools.partial(in_c.run_wide, wide, POINTS, normals=normals)
     peers = {"C": plain, "C, corrected": functools.partial(plain, corrected=True)}
-    gaps = {name: peer(CHECK_STEPS).largest_difference(ours(CHECK_STEPS)) for name, peer in peers.items()}
+    wanted = ours(CHECK_STEPS)
+    gaps = {name: peer(CHECK_STEPS).largest_difference(wanted) for name, peer in peers.items()}
     for name, gap in gaps.items():
         if not gap < TOLERANCE:
             raise ArithmeticError(f"{name} disagrees with sweep by {gap:.2g} at {metabolites} x {regulators}")

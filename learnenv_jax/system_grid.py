@@ -1,6 +1,5 @@
 """One or several circuits in an environment, over a grid of their parameters."""
 
-import collections
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
@@ -13,7 +12,7 @@ from .circuits.base import Circuit
 from .environments.base import Environment
 from .errors import InputError
 from .grid import Grid
-from .system import Parameter, Path, System, ambiguity, assemble
+from .system import Parameter, System, ambiguity, assemble
 
 T = TypeVar("T")
 
@@ -42,7 +41,6 @@ class SystemGrid:
         self.systems = {label: assemble(model, environment, dt) for label, model in _by_label(circuit).items()}
         if "dt" in grid.columns:
             raise InputError("dt cannot be an axis, since it sets the time that steps span: use check_dt, or dt=.")
-        self._paths_by_system = [_paths_by_spelling(system) for system in self.systems.values()]
         first_values = dict(first_values or {})
         self.check_names("sweep axis", grid.columns)
         self.check_names("parameter", first_values)
@@ -109,9 +107,8 @@ class SystemGrid:
         return [parameter for system in self.systems.values() for parameter in system.matching(name)]
 
     def _is_ambiguous(self, name: str) -> bool:
-        by_system = [paths.get(name, []) for paths in self._paths_by_system]
-        owners = {path[0] for paths in by_system for path in paths}
-        return len(owners) > 1 or any(len(paths) > 1 for paths in by_system)
+        owners = {parameter.path[0] for parameter in self._matching(name)}
+        return len(owners) > 1 or any(len(system.matching(name)) > 1 for system in self.systems.values())
 
     def _refuse_repeats(self, names: list[str]) -> None:
         paths = [self.find(name).path for name in names]
@@ -137,15 +134,6 @@ def naming_the_circuit(label: str) -> Iterator[None]:
         if not label:
             raise
         raise InputError(f"for the circuit {label!r}, {error}") from error
-
-
-def _paths_by_spelling(system: System) -> dict[str, list[Path]]:
-    """For each name, the parameters that it could mean."""
-    paths = collections.defaultdict(list)
-    for parameter in system.parameters().values():
-        for name in parameter.spellings():
-            paths[name].append(parameter.path)
-    return paths
 
 
 def _by_label(circuit: Circuit | Mapping[str, Circuit]) -> dict[str, Circuit]:
