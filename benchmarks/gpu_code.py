@@ -20,8 +20,8 @@ from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
 from learnenv_jax.compiler.layout import StateLayout
 from learnenv_jax.compiler.loop import Loop
 from learnenv_jax.engine.dynamics import Dynamics, dynamics_of
-from learnenv_jax.system import assemble
-from learnenv_jax.tracing import working_in
+from learnenv_jax.support.tracing import working_in
+from learnenv_jax.systems.system import assemble
 
 from .measuring import print_table
 

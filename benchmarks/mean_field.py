@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import ortho_group
 
 import learnenv_jax as le
-from learnenv_jax.system import assemble
+from learnenv_jax.systems.system import assemble
 from learnenv_jax.theory import mean_field, settled_states
 
 METABOLITES, REGULATORS = 10, 100

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from learnenv_jax.cache import settings
-from learnenv_jax.run.driver import Driver
+from learnenv_jax.execution.driver import Driver
 
 from .measuring import in_fresh_process, peak_megabytes, seconds
 from .problem import run_sweep

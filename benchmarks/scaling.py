@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import learnenv_jax as le
 from learnenv_jax.cli import check
-from learnenv_jax.machine import core_count
+from learnenv_jax.support.machine import core_count
 
 from .measuring import ignore_status, seconds
 from .problem import run_sweep

@@ -1,6 +1,7 @@
 from . import plot as plot
 from . import theory as theory
 from ._version import __version__ as __version__
+from .analysis.check_dt import check_dt as check_dt
 from .circuits.allosteric import AllostericPair as AllostericPair
 from .circuits.base import Circuit as Circuit
 from .circuits.base import Step as Step
@@ -27,6 +28,7 @@ from .errors import EngineWarning as EngineWarning
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import StatusWarning as StatusWarning
+from .execution.distributed import join_cluster as join_cluster
 from .fitting.general import fit as fit
 from .fitting.match import fit_kappa as fit_kappa
 from .fitting.match import match as match
@@ -42,8 +44,6 @@ from .results.types import Averages as Averages
 from .results.types import Run as Run
 from .results.types import Series as Series
 from .results.types import State as State
-from .run.check_dt import check_dt as check_dt
-from .run.distributed import join_cluster as join_cluster
 from .run.simulate import simulate as simulate
 from .run.sweep import sweep as sweep
 from .theory import best_independent as best_independent

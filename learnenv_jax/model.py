@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import bounded, brief, is_traced, one_of
 from .errors import InputError
+from .support.checks import bounded, brief, is_traced, one_of
 
 # One number, which is a JAX array once it is traced.
 Scalar = float | jax.Array

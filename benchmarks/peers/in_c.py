@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from learnenv_jax.machine import core_count
+from learnenv_jax.support.machine import core_count
 
 from .. import problem
 

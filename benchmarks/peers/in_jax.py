@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from learnenv_jax.machine import core_count
+from learnenv_jax.support.machine import core_count
 
 from .. import problem
 from ..problem import DT, FLOOR, KAPPA, LOWEST_DEMAND, PROPAGATOR, SIGMA, TAU

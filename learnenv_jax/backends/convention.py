@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..compiler.loop import Loop
-from ..integers import ceil_div
+from ..support.integers import ceil_div
 from .interface import Launch, Outcome
 
 # The numbers in a row of `Operands.words`, and in one of `Operands.windows`.

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..compiler.elementary import F32, U32, log_of_positive, polynomial
 from ..compiler.program import Program
 from ..compiler.scalarize import program_of
-from ..integers import ceil_div
+from ..support.integers import ceil_div
 
 # Threefry's constants.
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -14,7 +14,7 @@ from jax.experimental import pallas as pl
 from ..compiler import elementary
 from ..compiler.loop import Loop
 from ..compiler.program import evaluate
-from ..integers import ceil_div
+from ..support.integers import ceil_div
 from . import noise, scan
 from .fall_back import warn_of_the_scan
 from .interface import Launch, Outcome

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..compiler.loop import Loop
 from ..compiler.program import Program, evaluate
-from ..integers import ceil_div
+from ..support.integers import ceil_div
 from . import noise
 from .interface import Launch, Outcome
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..compiler.loop import Loop
-from ..tracing import host_device, quick_jit, tracing_apart
+from ..support.tracing import host_device, quick_jit, tracing_apart
 from . import scan
 from .interface import Launch, Outcome, Recording, Run
 

@@ -10,8 +10,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._sources import are_as_imported, source_digest
 from .._version import __version__
+from .sources import are_as_imported, source_digest
 
 COMPILER_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 

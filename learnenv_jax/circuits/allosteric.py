@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model import Scalar, parameter
-from ..ops import maximum
+from ..support.ops import maximum
 from .base import Circuit, Step
 from .subclassing import call_on_state
 

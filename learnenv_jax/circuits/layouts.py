@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import whole
+from ..support.checks import whole
 
 MAX_REGULATORS = 1000
 MAX_METABOLITES = 100

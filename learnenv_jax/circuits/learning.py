@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..checks import brief, is_traced, one_of, whole
 from ..errors import InputError
 from ..model import Scalar, parameter
-from ..ops import maximum, root, with_slope_of
+from ..support.checks import brief, is_traced, one_of, whole
+from ..support.ops import maximum, root, with_slope_of
 from .base import SCHEMES, Circuit, Step, concentration
 from .pseudoinverse import pseudoinverse
 from .subclassing import call_on_state

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model import Model, Scalar, parameter
-from ..ops import maximum
+from ..support.ops import maximum
 
 
 class Hill(Model):

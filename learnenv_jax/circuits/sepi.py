@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import one_of
 from ..model import Scalar, parameter
+from ..support.checks import one_of
 from .base import SCHEMES, Circuit, Step, concentration
 
 

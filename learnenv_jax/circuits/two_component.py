@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model import Scalar, parameter
-from ..ops import maximum
+from ..support.ops import maximum
 from .base import Circuit, Step
 
 # The last entry is always 0. It keeps the form of the states in earlier releases' files and programs.

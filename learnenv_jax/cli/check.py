@@ -17,7 +17,7 @@ from ..circuits.learning import LearningCircuit
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..environments.recorded import Recorded
 from ..errors import InputError, StatusWarning
-from ..run.devices import present
+from ..execution.devices import present
 from ..run.simulate import simulate
 from ..run.sweep import sweep
 from .info import description

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import one_of
 from ..errors import InputError
 from ..model import Model, settings
 from ..results.provenance import BUILT_IN
-from ..system import System
+from ..support.checks import one_of
+from ..systems.system import System
 from .values import array, assignments, setting, values
 
 PARAMETERS = {

@@ -92,7 +92,7 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **_read
       learnenv demand load.csv --columns COAST,NCENT
       learnenv demand air.csv --columns CO,NOx --missing -200 --max-gap 200 --json
     """
-    from ..files import as_path, write_atomically
+    from ..support.files import as_path, write_atomically
 
     if no_plot and picture is not None:
         raise InputError("--plot and --no-plot contradict each other: give one.")

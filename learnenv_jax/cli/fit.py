@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..files import as_path
 from ..fitting.match import match
 from ..results.means import means
 from ..results.tables import as_text
+from ..support.files import as_path
 from .demand import DEMAND_OPTIONS
 from .models import ModelsAndGrid, build_models
 from .options import FIT_OPTIONS, MODEL_OPTIONS, OBSERVE_OPTION

@@ -12,9 +12,9 @@ import jax
 from .._version import __version__
 from ..backends.choice import TITLES, kernel_names, platform_of
 from ..backends.cpu.host import registers
-from ..checks import readable_size
-from ..machine import core_count, free_memory
-from ..run.devices import lanes_to_match
+from ..execution.devices import lanes_to_match
+from ..support.checks import readable_size
+from ..support.machine import core_count, free_memory
 
 
 @click.command()

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..checks import whole
 from ..circuits.allosteric import AllostericPair
 from ..circuits.base import Circuit
 from ..circuits.bifunctional import BifunctionalEnzyme
@@ -23,7 +22,8 @@ from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..environments.switching import Switching
 from ..errors import InputError
 from ..model import Model
-from ..system import System
+from ..support.checks import whole
+from ..systems.system import System
 from .choices import Choices, check_names
 from .demand import recorded_environment
 from .own_models import OwnFiles, is_reference

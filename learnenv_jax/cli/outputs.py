@@ -9,9 +9,9 @@ import click
 import xarray as xr
 
 from ..errors import InputError
-from ..files import as_path
 from ..results.means import means
 from ..results.storage import check_result_path, save
+from ..support.files import as_path
 from .parsing import with_options
 from .picture import FORMATS, check_picture_path, draw
 

@@ -7,8 +7,8 @@ import click
 import xarray as xr
 
 from ..errors import InputError
-from ..files import as_path, check_destination, write_atomically
 from ..results.storage import load
+from ..support.files import as_path, check_destination, write_atomically
 from .parsing import Command
 
 FORMATS = (".png", ".pdf", ".svg")

@@ -4,11 +4,11 @@ from typing import Any
 
 import click
 
-from ..files import as_path
 from ..results import join as joining
 from ..results.means import means
 from ..results.storage import check_result_path, load, save
 from ..results.tables import as_text
+from ..support.files import as_path
 from .outputs import Outputs, output_options, table_option
 from .parsing import Command
 

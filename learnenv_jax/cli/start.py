@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..files import as_path
-from ..grid import SAME_VALUE
 from ..results.storage import load
+from ..support.files import as_path
+from ..systems.grid import SAME_VALUE
 from .models import ModelsAndGrid
 
 

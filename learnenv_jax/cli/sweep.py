@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from ..errors import InputError
-from ..files import as_path, exclusive
+from ..execution.distributed import ProcessGroup, join_cluster
 from ..results.means import means
 from ..results.tables import as_text
 from ..run import sweep as run
-from ..run.distributed import ProcessGroup, join_cluster
+from ..support.files import as_path, exclusive
 from .demand import DEMAND_OPTIONS
 from .models import ModelsAndGrid, build_models
 from .options import MODEL_OPTIONS, OBSERVE_OPTION, SWEEP_OPTIONS

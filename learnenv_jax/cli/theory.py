@@ -7,7 +7,7 @@ import xarray as xr
 from ..environments.base import Environment
 from ..environments.recorded import Recorded
 from ..errors import FitWarning, InputError
-from ..grid import Grid
+from ..systems.grid import Grid
 from ..theory import budgets, mean_field
 from .models import ModelsAndGrid
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checks import bounded, one_of, whole
 from ..errors import InputError
-from ..grid import MAX_TRAJECTORIES
+from ..support.checks import bounded, one_of, whole
+from ..systems.grid import MAX_TRAJECTORIES
 
 # These are nearly always below 1, so 0,35 is more likely one number than two.
 SMALL = ("gamma", "kappa", "target_cip")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..integers import ceil_div
+from ..support.integers import ceil_div
 from .indexing import gather_sources, scatter_targets, window
 from .program import FUNCTIONS, SMOOTH, UnsupportedError
 from .rearrange import REARRANGEMENTS, dot_operands

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Var
 
-from ..ops import maximum, minimum, with_slope_of
+from ..support.ops import maximum, minimum, with_slope_of
 from .accumulators import BOUNDS, SCATTERED_SUMS, SUMS, on_the_way
 from .jaxprs import CUSTOM_CALLS, PLAIN_CALLS, bind, called_by, opened, scan_counts
 

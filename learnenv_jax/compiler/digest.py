@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
-from .. import ops
+from ..support import ops
 from .jaxprs import CUSTOM_CALLS, PLAIN_CALLS, all_equations, bind, called_by, opened
 
 ADDRESS = re.compile(r" at 0x\w+")

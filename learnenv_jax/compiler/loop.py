@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from ..tracing import tracing_apart
+from ..support.tracing import tracing_apart
 from .jaxprs import variables
 from .layout import LoopState, StateLayout
 from .optimize import regroup_short_sums

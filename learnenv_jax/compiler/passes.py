@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..integers import ceil_div
+from ..support.integers import ceil_div
 from .optimize import fuse_multiply_add
 from .program import LEAVES, Op, Program
 from .slices import Slice

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import brief
 from ..errors import InputError
+from ..support.checks import brief
 from .cells import BLANKS
 from .layout import HEAD_LINES, VALUE, Layout, plain
 from .report import Log, listing, option

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import brief
 from ..errors import InputError
+from ..support.checks import brief
 from .report import Log, option
 
 BLANKS = frozenset(["", *"- -- — – . ? na n/a n.a. nan nat null none <na> #n/a #div/0! #value! #num! #ref!".split()])

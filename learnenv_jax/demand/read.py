@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import bounded, brief, one_of, positive, switch, whole
 from ..environments.estimation import correlation_time
 from ..environments.recorded import Recorded
 from ..errors import InputError
-from ..files import as_path
+from ..support.checks import bounded, brief, one_of, positive, switch, whole
+from ..support.files import as_path
 from . import cells, long_form, rows, scaling, spacing
 from .columns import demands_among, measured_values, note_those_left_out
 from .report import Log, Reading, listing

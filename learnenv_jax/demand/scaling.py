@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import bounded, brief
 from ..environments.base import DEFAULT_DT
 from ..errors import InputError
+from ..support.checks import bounded, brief
 from .report import Log, option
 
 # The paper's demand along its main direction, and the length of its runs.

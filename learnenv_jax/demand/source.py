@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..checks import brief, readable_size
 from ..errors import InputError
+from ..support.checks import brief, readable_size
 from .report import Log, option
 
 MAX_BYTES = 200 * 10**6

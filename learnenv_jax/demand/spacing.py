@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import brief, positive
 from ..errors import InputError
+from ..support.checks import brief, positive
 from .report import Log, duration, option
 from .times import Times
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import brief
 from ..errors import InputError
+from ..support.checks import brief
 from . import blocks
 from .layout import COMMENT, HEAD_LINES, VALUE, Layout, find_layout, find_separator, plain, split
 from .report import Log, listing

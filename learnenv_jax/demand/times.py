@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import brief
 from ..errors import InputError
+from ..support.checks import brief
 from . import cells
 from .layout import CLOCK, NUMBER, VALUE, plain
 from .report import Log, option

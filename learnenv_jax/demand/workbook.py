@@ -11,8 +11,8 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from ..checks import brief
 from ..errors import InputError
+from ..support.checks import brief
 from .report import Log, listing, option
 from .source import MAX_BYTES, check_size
 

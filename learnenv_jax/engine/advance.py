@@ -25,8 +25,8 @@ from jax.interpreters import ad
 from ..compiler.derivatives import adjoint_loop, of_chosen, tangent_loop
 from ..compiler.packing import Packing
 from ..errors import InputError
-from ..ops import scale
-from ..tracing import working_in
+from ..support.ops import scale
+from ..support.tracing import working_in
 from .lanes import Lanes, Shared, broadcast_lanes, lane_count, launch_of
 from .operation import BackendFor, Operation, RowType, StaticArgs
 from .reverse import vjp_by_adjoint

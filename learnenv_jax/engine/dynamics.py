@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from ..checks import is_traced
 from ..circuits.base import Step
 from ..compiler.accumulators import StateUse, state_uses
 from ..compiler.compensation import compensated
@@ -23,11 +22,12 @@ from ..compiler.packing import Packing
 from ..compiler.program import has_kinks
 from ..environments.base import DEFAULT_DT
 from ..errors import InputError, StatusWarning
+from ..solvers.production_change import production_change
 from ..statistics.averages import Measures
-from ..system import System
-from ..tracing import tracing_apart
+from ..support.checks import is_traced
+from ..support.tracing import tracing_apart
+from ..systems.system import System
 from .observables import Now, Observe, observed
-from .production_change import production_change
 from .tracing_models import global_random_state, trace_afresh
 
 MAX_CACHED = 128

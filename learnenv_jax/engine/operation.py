@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from ..backends.choice import choose
 from ..backends.interface import Backend
 from ..compiler.loop import Loop
-from ..tracing import tracing_apart, varying_alike, working_in
+from ..support.tracing import tracing_apart, varying_alike, working_in
 from .lanes import Shared, lane_count
 from .sharding import mesh_of_a_lowering, spread_over
 

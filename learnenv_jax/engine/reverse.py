@@ -18,8 +18,8 @@ from ..backends import noise
 from ..backends.interface import Backend, Launch, Run
 from ..compiler.derivatives import Adjoint, adjoint_loop, of_chosen
 from ..compiler.loop import TERM_COUNTS, Loop
-from ..integers import ceil_div
-from ..ops import scale
+from ..support.integers import ceil_div
+from ..support.ops import scale
 from .lanes import Lanes, Shared, broadcast_lanes, constants_of, lane_count, launch_of, map_rows, matrices_of
 
 # The memory for the saved states of a shortest piece, and the range of its length. The lower limit makes waking the

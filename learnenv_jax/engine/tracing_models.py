@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import is_traced
 from ..compiler.jaxprs import all_equations
 from ..errors import InputError
-from ..tracing import trace_number
+from ..support.checks import is_traced
+from ..support.tracing import trace_number
 
 # JAX remembers the trace of a function that is given to one of these, even after a global that it reads has changed.
 REMEMBERED = ("cond", "scan", "while", "remat2")

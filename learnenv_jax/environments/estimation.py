@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..integers import next_power_of_two
+from ..support.integers import next_power_of_two
 
 MIN_SAMPLES = 30
 # A record of fewer correlation times than this says little about its own variance.

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..integers import ceil_div
 from ..model import Scalar, parameter
+from ..support.integers import ceil_div
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
 
 

@@ -5,8 +5,8 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import whole
 from ..model import Scalar, parameter
+from ..support.checks import whole
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck, clip
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..checks import brief, is_traced, one_of
 from ..errors import FitWarning, InputError
 from ..model import Default, Model, Scalar, Value, parameter
-from ..ops import maximum, root
+from ..support.checks import brief, is_traced, one_of
+from ..support.ops import maximum, root
 from .base import LOWEST_DEMAND, Environment
 from .estimation import Estimate, estimate
 from .recorded import Recorded

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..checks import bounded, brief, is_traced, positive, readable_size, real_array, whole
 from ..errors import InputError
 from ..model import Scalar, Value, parameter
+from ..support.checks import bounded, brief, is_traced, positive, readable_size, real_array, whole
 from .base import DEFAULT_DT, Environment
 
 # Repeats are laid end to end in memory.

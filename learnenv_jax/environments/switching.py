@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from ..checks import brief
 from ..errors import InputError
 from ..model import Scalar, parameter
-from ..ops import no_derivative
+from ..support.checks import brief
+from ..support.ops import no_derivative
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck, clip, rotation
 
 # The demand, and the regime: 0 for the first and 1 for the second.

@@ -1,1 +1,1 @@
-"""Tuning parameters with optax: `fit_kappa` in kappa.py, and `fit` in general.py."""
+"""`match` and `fit_kappa`, which find roots, and `fit`, which descends a gradient."""

@@ -10,17 +10,17 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..checks import brief, warn, whole
 from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..errors import FitWarning, InputError
-from ..progress import progress_bar
+from ..execution.checkpoint import Checkpoint, open_checkpoint
+from ..execution.resources import Resources
+from ..plan.plan import Request, check_option_names
 from ..results.dataset import with_attributes, with_models
 from ..results.types import Averages
-from ..run.checkpoint import Checkpoint, open_checkpoint
-from ..run.request import Request, check_option_names
-from ..run.resources import Resources
-from ..system import assemble
+from ..support.checks import brief, warn, whole
+from ..support.progress import progress_bar
+from ..systems.system import assemble
 from .descent import MAX_HALVINGS, Descent, Iterate
 from .held import Hold
 from .objective import NoGradientError, Objective, Values

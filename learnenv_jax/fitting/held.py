@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..checks import brief, warn
 from ..errors import FitWarning, InputError
-from ..progress import progress_bar
+from ..plan.plan import Request
 from ..results.types import Averages
-from ..run.request import Request
 from ..run.sweep import run_request
+from ..support.checks import brief, warn
+from ..support.progress import progress_bar
 from .matching import Matching
 from .memory import RunMemory
 from .moved import Moved, checked_aim

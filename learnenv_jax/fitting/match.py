@@ -8,19 +8,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..checks import brief, one_of, positive, warn, whole
 from ..circuits.base import Circuit
 from ..engine.observables import Observe
 from ..environments.base import Environment
 from ..errors import FitWarning, InputError, StatusWarning
-from ..progress import progress_bar
+from ..execution.checkpoint import open_checkpoint
+from ..execution.devices import DeviceChoice
+from ..execution.resources import Resources
+from ..plan.plan import Request
 from ..results.dataset import with_attributes, with_models, with_own_parameters
 from ..results.types import Run, State
-from ..run.checkpoint import open_checkpoint
-from ..run.devices import DeviceChoice
-from ..run.request import Request
-from ..run.resources import Resources
-from ..system_grid import naming_the_circuit
+from ..support.checks import brief, one_of, positive, warn, whole
+from ..support.progress import progress_bar
+from ..systems.system_grid import naming_the_circuit
 from .matching import Matching
 from .memory import RunMemory
 from .moved import Moved, checked_aim, names_by_circuit

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..execution.warning import variable_name
 from ..results.status import STATUS_WORDS, Status, advice
-from ..run.warning import variable_name
 from .branch import Branch, between_turns, nearest_holding, survey, while_learning
 from .response import Response
 from .search import Search

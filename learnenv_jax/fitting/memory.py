@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..run.checkpoint import Checkpoint
-from ..run.resources import Resources
-from ..run.stopping import with_prefix
+from ..execution.checkpoint import Checkpoint
+from ..execution.resources import Resources
+from ..plan.stopping import with_prefix
 
 Arrays = dict[str, np.ndarray]
 

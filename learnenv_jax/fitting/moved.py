@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..checks import bounded, brief, one_of
 from ..circuits.allosteric import AllostericPair
 from ..circuits.bifunctional import BifunctionalEnzyme
 from ..circuits.learning import LearningCircuit
@@ -14,8 +13,9 @@ from ..circuits.optimal import OptimalController
 from ..circuits.sepi import SEPI
 from ..circuits.two_component import TwoComponent
 from ..errors import InputError
-from ..run.job import Job
-from ..run.request import Request
+from ..plan.job import Job
+from ..plan.plan import Request
+from ..support.checks import bounded, brief, one_of
 
 # What each built-in circuit moves unless it is told otherwise.
 USUALLY_MOVED = {

@@ -11,20 +11,20 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..checks import brief
 from ..engine.advance import FEW_DIRECTIONS
 from ..errors import InputError
+from ..execution.devices import place
+from ..execution.resources import Resources
+from ..plan.job import Job
+from ..plan.plan import Request
+from ..plan.start import CircuitStart, rounded_start
 from ..results.fields import AVERAGED
 from ..results.status import Status
 from ..results.types import Averages
-from ..run.devices import place
-from ..run.job import Job
-from ..run.request import Request
-from ..run.resources import Resources
 from ..run.simulate import run_trajectory
-from ..run.start import CircuitStart, rounded_start
 from ..run.sweep import run_request
-from ..tracing import working_in
+from ..support.checks import brief
+from ..support.tracing import working_in
 from .tools import quietly
 
 MAX_NAMED = 3

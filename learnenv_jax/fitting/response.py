@@ -14,14 +14,14 @@ from ..circuits.learning import LearningCircuit
 from ..engine.observables import Now
 from ..environments.base import LOWEST_DEMAND
 from ..errors import InputError
-from ..integers import ceil_div
+from ..execution.resources import Resources
+from ..plan.job import Job
+from ..plan.start import settled_rows
 from ..results.fields import Field, Kind
 from ..results.status import Status
-from ..run.job import Job
-from ..run.resources import Resources
-from ..run.start import settled_rows
 from ..run.sweep import run_request
-from ..system_grid import naming_the_circuit
+from ..support.integers import ceil_div
+from ..systems.system_grid import naming_the_circuit
 from .memory import RunMemory
 from .moved import Aim, Moved
 from .tools import other_seed, quietly

@@ -11,10 +11,10 @@ import xarray as xr
 from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..errors import InputError
-from ..files import as_path
 from ..results.provenance import circuit_of, environment_of
 from ..results.storage import load, save
-from ..system import assemble
+from ..support.files import as_path
+from ..systems.system import assemble
 
 PREFIX = "history_"
 

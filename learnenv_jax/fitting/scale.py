@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..system import Parameter
+from ..systems.system import Parameter
 
 
 class Scale:

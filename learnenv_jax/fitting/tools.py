@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from ..checks import brief
 from ..errors import InputError, StatusWarning
+from ..support.checks import brief
 
 
 class Optimizer(Protocol):

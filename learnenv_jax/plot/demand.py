@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..checks import brief
 from ..environments.estimation import autocorrelation, correlation_time, principal_axes
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..environments.recorded import Recorded
 from ..errors import InputError
-from ..integers import ceil_div
+from ..support.checks import brief
+from ..support.integers import ceil_div
 from .style import COLOURS, plain
 
 # A longer series is drawn as the range of each short stretch, and a larger cloud is thinned.

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import InputError
-from ..integers import ceil_div
 from ..results.matches import is_match, matched_quantity
 from ..results.means import is_angle
+from ..support.integers import ceil_div
 from .fits import fit_history, history_of
 from .frontier import frontier
 from .lines import curves

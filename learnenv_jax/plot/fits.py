@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..checks import one_of
 from ..errors import InputError
 from ..results.matches import is_match, matched_quantity, moved_names
 from ..results.means import NORMAL_95
+from ..support.checks import one_of
 from .slices import coloured
 from .style import COLOURS, axes_or_new, finish, plain
 

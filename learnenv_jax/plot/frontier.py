@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import FitWarning, InputError
-from ..integers import ceil_div
 from ..results.means import interval
 from ..results.provenance import BUILT_IN, by_circuit
+from ..support.integers import ceil_div
 from .slices import evenly, grid_dims, prepared, slices
 from .style import LEGEND, MARKERS, axis_label, label_log_axis, palette, plain
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..checks import one_of
 from ..results.means import NORMAL_95, average, interval, is_angle
+from ..support.checks import one_of
 from .slices import (
     axis_names,
     check_quantity,

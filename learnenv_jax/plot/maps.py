@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 
-from ..checks import one_of
 from ..errors import InputError
 from ..results.means import interval, is_angle
+from ..support.checks import one_of
 from .slices import axis_names, check_quantity, grid_dims, name_along, prepared
 from .style import LEGEND, MARKERS, axes_or_new, axis_label, is_geometric, label_log_axis, plain
 

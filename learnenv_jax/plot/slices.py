@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..checks import one_of
 from ..errors import InputError
-from ..grid import SAME_VALUE
 from ..results.means import pooled
+from ..support.checks import one_of
+from ..systems.grid import SAME_VALUE
 from .style import SYMBOLS, palette, plain
 
 MAX_LEGEND_ENTRIES = 12

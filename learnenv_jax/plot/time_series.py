@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..checks import one_of
 from ..errors import InputError
 from ..results.fields import AVERAGED, SAMPLED, Field, Kind, differentiable_in
 from ..results.means import interval, is_angle, pooled
+from ..support.checks import one_of
 from .slices import coloured, cut_at_wraps
 from .style import axes_or_new, finish
 

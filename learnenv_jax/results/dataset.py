@@ -11,8 +11,8 @@ import xarray as xr
 from .._version import __version__
 from ..environments.recorded import Recorded
 from ..model import settings
-from ..system import Parameter
-from ..system_grid import SystemGrid
+from ..systems.system import Parameter
+from ..systems.system_grid import SystemGrid
 from .fields import Field, Kind, Table, differentiable_in
 from .provenance import with_provenance
 from .status import STATUS_WORDS

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..checks import brief
 from ..errors import InputError, StatusWarning
-from ..grid import SAME_VALUE
+from ..support.checks import brief
+from ..systems.grid import SAME_VALUE
 from .provenance import with_provenance
 from .storage import load
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..checks import brief
 from ..circuits.allosteric import AllostericPair
 from ..circuits.base import Circuit
 from ..circuits.bifunctional import BifunctionalEnzyme
@@ -25,6 +24,7 @@ from ..environments.recorded import Recorded
 from ..environments.switching import Switching
 from ..errors import InputError
 from ..model import Model
+from ..support.checks import brief
 
 BUILT_IN: dict[str, type[Model]] = {
     model.__name__: model

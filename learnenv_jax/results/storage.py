@@ -6,9 +6,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from ..checks import brief
 from ..errors import InputError
-from ..files import as_path, check_destination, write_atomically
+from ..support.checks import brief
+from ..support.files import as_path, check_destination, write_atomically
 from .provenance import with_provenance
 from .tables import as_csv
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..checks import is_traced
+from ..support.checks import is_traced
 from .status import Status, advice
 
 

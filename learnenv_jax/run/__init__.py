@@ -1,1 +1,1 @@
-"""From a user's call to its result: a Request, a Job for each circuit, `advance`, and a table of fields."""
+"""The entry points `simulate` and `sweep`."""

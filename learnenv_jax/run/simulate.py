@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..backends import noise
 from ..backends.interface import Recording
-from ..checks import brief, is_traced
 from ..circuits.base import Circuit
 from ..engine.advance import advance
 from ..engine.dynamics import Dynamics, ModelStates
@@ -24,16 +23,17 @@ from ..engine.operation import StaticArgs
 from ..engine.sharding import with_automatic_axes
 from ..environments.base import Environment
 from ..errors import InputError
+from ..execution.resources import Resources
+from ..plan.job import Job
+from ..plan.plan import Request
+from ..plan.start import CircuitStart
+from ..plan.timeline import Lengths, Timeline
 from ..results.types import Run, Series, State
 from ..statistics.averages import Batches, sample
 from ..statistics.summary import Summary, summarize
-from ..system import System
-from ..tracing import working_in
-from .job import Job
-from .request import Request
-from .resources import Resources
-from .start import CircuitStart
-from .timeline import Lengths, Timeline
+from ..support.checks import brief, is_traced
+from ..support.tracing import working_in
+from ..systems.system import System
 
 
 def simulate(

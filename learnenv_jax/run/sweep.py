@@ -11,23 +11,23 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..circuits.base import Circuit
 from ..engine.observables import Observe
 from ..environments.base import Environment
-from ..integers import ceil_div
+from ..execution.checkpoint import open_checkpoint
+from ..execution.devices import DeviceChoice, place
+from ..execution.driver import Driver
+from ..execution.migration import old_probes, series_from_sample_sums, sweep_from_format_2
+from ..execution.resources import Resources
+from ..execution.runners.base import Runner
+from ..execution.runners.on_cores import CoreRunner
+from ..execution.runners.on_devices import DeviceRunner
+from ..execution.warning import warn_about
+from ..plan.plan import Request
+from ..plan.stopping import Stopping
+from ..plan.timeline import Lengths
 from ..results.dataset import as_dataset, with_attributes
 from ..results.types import Run, State
-from .checkpoint import open_checkpoint
-from .devices import DeviceChoice, place
-from .driver import Driver
-from .fixed_length import FixedLength
-from .migration import old_probes, series_from_sample_sums, sweep_from_format_2
-from .request import Request
-from .resources import Resources
-from .runners.base import Runner
-from .runners.on_cores import CoreRunner
-from .runners.on_devices import DeviceRunner
-from .stopping import Stopping
-from .timeline import Lengths
-from .tolerance import ToTolerance
-from .warning import warn_about
+from ..stopping.fixed_length import FixedLength
+from ..stopping.tolerance import ToTolerance
+from ..support.integers import ceil_div
 
 
 def sweep(

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..ops import finite_stand_in, nan_where, no_derivative, root
-from ..system import System
+from ..support.ops import finite_stand_in, nan_where, no_derivative, root
+from ..systems.system import System
 
 
 class Measures(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..results.status import Status
-from ..system import System
+from ..systems.system import System
 from .averages import Batches, influences, nan_where_diverged, quantities
 from .drift import activity_drift, drifts
 from .slow_mode import SlowMode, error_of_mean, fit_slow_mode

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..checks import bounded, brief, real_array
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..environments.recorded import Recorded
 from ..errors import FitWarning, InputError, StatusWarning
 from ..model import Value
 from ..results.provenance import BUILT_IN, demand_statistics, environment_of
+from ..support.checks import bounded, brief, real_array
 from .coverage import require_exact_theory
 from .modes import over_points
 

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import bounded
 from ..circuits.optimal import steering_gain
 from ..circuits.sepi import SEPI
 from ..environments.base import Environment
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, check_stiffness
 from ..errors import InputError
 from ..model import Value
+from ..support.checks import bounded
 from .budgets import at_budgets
 from .modes import Modes, decay_of, over_points
 from .search import bisect

@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from ..checks import brief
 from ..circuits.base import Circuit
 from ..environments.heavy_tailed import HeavyTailed
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..errors import InputError
+from ..support.checks import brief
 
 # A subclass that overrides one of these may behave otherwise.
 CIRCUIT_METHODS = ("init", "step", "production", "activity", "informed")

@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..circuits.learning import LearningCircuit
 from ..circuits.sepi import SEPI
-from ..tracing import working_in
+from ..support.tracing import working_in
 from .coverage import NotCoveredError, require_mean_field
 from .fluctuations import FeedbackModel, control_input_power, fluctuations
 from .memo import Arrays, Memo

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import bounded
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, principal_stiffness
 from ..errors import InputError
 from ..model import Value
 from ..results.provenance import DEMAND_STATISTICS, stored
+from ..support.checks import bounded
 from .coverage import require_exact_theory
 
 

@@ -4,8 +4,8 @@ import enum
 
 import numpy as np
 
-from ..checks import warn
 from ..errors import StatusWarning
+from ..support.checks import warn
 
 
 class Outcome(enum.IntEnum):

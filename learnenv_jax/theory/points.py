@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from ..system import System
+from ..systems.system import System
 from .coverage import NotCoveredError as NotCoveredError
 from .coverage import require_mean_field, require_same_dimension
 from .modes import Modes, make_modes, paper_axes

@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import is_traced
 from ..circuits.base import Circuit
 from ..circuits.learning import LearningCircuit
 from ..circuits.sepi import SEPI
 from ..circuits.two_component import TwoComponent
 from ..environments.base import Environment
 from ..errors import InputError
-from ..grid import MAX_TRAJECTORIES, Grid
-from ..system_grid import SystemGrid
+from ..support.checks import is_traced
+from ..systems.grid import MAX_TRAJECTORIES, Grid
+from ..systems.system_grid import SystemGrid
 from .coverage import NotCoveredError, require_mean_field
 from .learning import learning_model, predict, sepi_model
 from .outcome import Outcome, warn_unless_settled

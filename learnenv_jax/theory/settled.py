@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..checks import brief
 from ..circuits.base import Circuit
 from ..circuits.learning import LearningCircuit
 from ..circuits.optimal import OptimalController
@@ -14,8 +13,9 @@ from ..circuits.sepi import SEPI
 from ..circuits.two_component import TwoComponent
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..errors import InputError
-from ..system import System
-from ..tracing import working_in
+from ..support.checks import brief
+from ..support.tracing import working_in
+from ..systems.system import System
 from .coverage import NotCoveredError, require_mean_field
 from .learning import learning_model, settle
 from .outcome import Outcome, warn_unless_settled

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import bounded, brief
 from ..circuits.learning import LearningCircuit
 from ..errors import InputError
 from ..model import Value
-from ..tracing import working_in
+from ..support.checks import bounded, brief
+from ..support.tracing import working_in
 from .coverage import find_mismatch
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..checks import bounded, one_of
 from ..circuits.learning import LearningCircuit
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from ..support.checks import bounded, one_of
 from .coverage import require_exact_theory, require_mean_field, require_same_dimension
 from .fluctuations import WIDEST_SPREAD, FeedbackModel
 from .gaussian import rectified

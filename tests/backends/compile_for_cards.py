@@ -16,7 +16,7 @@ from benchmarks.gpu_code import TARGETS, assemble_for, instructions_a_step, loop
 from learnenv_jax.backends import cuda, llvm_ops
 from learnenv_jax.backends.llvm_text import Writer
 from learnenv_jax.compiler.program import COMPARISONS, FUNCTIONS, Op, Program, UnsupportedError
-from learnenv_jax.tracing import QUICK_OPTIONS
+from learnenv_jax.support.tracing import QUICK_OPTIONS
 
 from ..cases import CASES, ensemble
 from ..helpers import ENV, FIVE

@@ -15,7 +15,7 @@ import numpy as np
 
 from learnenv_jax.backends import cuda
 from learnenv_jax.backends.cpu import host
-from learnenv_jax.integers import ceil_div
+from learnenv_jax.support.integers import ceil_div
 
 # The card's instructions, each off by as much as NVIDIA's PTX manual allows.
 NATIVE = {"lg2": ("log2", 2**-22), "sin": ("sin", 2**-21), "cos": ("cos", -(2**-21))}

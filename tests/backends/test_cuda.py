@@ -16,7 +16,7 @@ from learnenv_jax.backends.cpu import host
 from learnenv_jax.backends.interface import Launch, Recording
 from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
 from learnenv_jax.compiler.program import UnsupportedError
-from learnenv_jax.tracing import quick_jit, working_in
+from learnenv_jax.support.tracing import quick_jit, working_in
 
 from ..cases import CASES
 from ..helpers import ENV, FIVE, KEY

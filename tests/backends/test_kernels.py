@@ -11,9 +11,9 @@ import pytest
 
 import learnenv_jax as le
 from benchmarks.gpu_code import loop_of
-from learnenv_jax import tracing
 from learnenv_jax.backends import choice, llvm_ops, pallas, scan, trial
 from learnenv_jax.engine import dynamics
+from learnenv_jax.support import tracing
 
 from ..cases import CASES, ensemble, lowering_for
 from ..helpers import ENV, KEY

@@ -10,8 +10,8 @@ import pytest
 
 from learnenv_jax.cache import executables
 from learnenv_jax.cache.names import UnnamedError, name_of
-from learnenv_jax.integers import ceil_div
-from learnenv_jax.tracing import quick_jit, working_in
+from learnenv_jax.support.integers import ceil_div
+from learnenv_jax.support.tracing import quick_jit, working_in
 
 X = np.arange(3, dtype=np.float32)
 

@@ -13,8 +13,7 @@ import llvmlite.binding as llvm
 import pytest
 
 import learnenv_jax as le
-from learnenv_jax import _sources
-from learnenv_jax.cache import keys, settings
+from learnenv_jax.cache import keys, settings, sources
 from learnenv_jax.cache.store import Entry
 
 from ..helpers import ENV
@@ -192,12 +191,12 @@ def test_keys_cover_the_versions_the_processor_and_the_flags(owner, name, value,
 
 
 def test_keys_cover_the_source_and_a_process_has_none_once_that_is_edited(tmp_path, monkeypatch, look_again):
-    assert Path(le.__file__).parent / "backends" / "cpu" / "tile.py" in _sources.FILES
+    assert Path(le.__file__).parent / "backends" / "cpu" / "tile.py" in sources.FILES
     source = tmp_path / "tile.py"
-    monkeypatch.setattr(_sources, "FILES", [source])
+    monkeypatch.setattr(sources, "FILES", [source])
 
     def key_in_a_new_process():
-        monkeypatch.setattr(_sources, "_stamps_at_import", _sources._stamps())
+        monkeypatch.setattr(sources, "_stamps_at_import", sources._stamps())
         return keys.key_of("a")
 
     source.write_text("WIDTH = 8")

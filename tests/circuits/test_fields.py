@@ -9,7 +9,7 @@ import xarray as xr
 
 import learnenv_jax as le
 from learnenv_jax.model import settings
-from learnenv_jax.system import assemble
+from learnenv_jax.systems.system import assemble
 
 from ..helpers import ENV, FIVE
 

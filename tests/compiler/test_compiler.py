@@ -20,7 +20,7 @@ from learnenv_jax.backends.llvm_text import Writer
 from learnenv_jax.compiler.elementary import LARGEST_ANGLE
 from learnenv_jax.compiler.program import LEAVES, UnsupportedError, evaluate, has_kinks
 from learnenv_jax.compiler.scalarize import program_of, scalarize
-from learnenv_jax.integers import ceil_div
+from learnenv_jax.support.integers import ceil_div
 
 from ..helpers import DT, normals, stiffness
 

@@ -22,7 +22,7 @@ from learnenv_jax.fitting.descent import Iterate
 from learnenv_jax.fitting.scale import Scale
 from learnenv_jax.fitting.verdict import verdict
 from learnenv_jax.model import Spec
-from learnenv_jax.system import Parameter
+from learnenv_jax.systems.system import Parameter
 
 from ..helpers import DATA, DT, ENV, FIVE, LINE
 from ..run.test_distributed import free_address, host_name_is_loopback

@@ -10,12 +10,12 @@ from scipy import stats
 
 import learnenv_jax as le
 from learnenv_jax.cli import main
+from learnenv_jax.execution.resources import Resources
 from learnenv_jax.fitting.branch import survey, while_learning
 from learnenv_jax.fitting.moved import FIRST_KAPPAS, Moved
 from learnenv_jax.fitting.response import Response
 from learnenv_jax.fitting.search import pooled
-from learnenv_jax.run.request import Request
-from learnenv_jax.run.resources import Resources
+from learnenv_jax.plan.plan import Request
 
 from ..helpers import ENV, FIVE
 

@@ -13,8 +13,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import learnenv_jax as le
 from learnenv_jax.backends.choice import platform_of
 from learnenv_jax.cli import main
-from learnenv_jax.run.devices import lanes_to_match
-from learnenv_jax.run.fixed_length import FixedLength
+from learnenv_jax.execution.devices import lanes_to_match
+from learnenv_jax.stopping.fixed_length import FixedLength
 
 from ..cases import CASES, Tracker
 from ..helpers import ENV, FIVE, KEY, numpy_loop, stiffness

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run.checkpoint import read_checkpoint
+from learnenv_jax.execution.checkpoint import read_checkpoint
 
 from ..helpers import DATA, ENV
 from . import released, released_0_2

@@ -19,10 +19,10 @@ import xarray as xr
 import learnenv_jax as le
 from learnenv_jax.circuits.base import Circuit
 from learnenv_jax.environments.base import Environment
-from learnenv_jax.files import exclusive
 from learnenv_jax.model import Model
 from learnenv_jax.results.provenance import BUILT_IN, with_provenance
 from learnenv_jax.results.tables import as_csv, as_text
+from learnenv_jax.support.files import exclusive
 
 from ..helpers import DATA, ENV, FIVE
 from ..releases.test_released import observed_sweep

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run.checkpoint import read_checkpoint
-from learnenv_jax.run.fixed_length import FixedLength
-from learnenv_jax.run.runners import on_cores
+from learnenv_jax.execution.checkpoint import read_checkpoint
+from learnenv_jax.execution.runners import on_cores
+from learnenv_jax.stopping.fixed_length import FixedLength
 
 from ..cases import Tracker
 from ..helpers import DATA, ENV, FIVE, command, finish, wait_for_save

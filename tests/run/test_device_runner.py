@@ -7,10 +7,11 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run import fixed_length, sweep
-from learnenv_jax.run.request import Request
-from learnenv_jax.run.runners import on_devices
-from learnenv_jax.run.runners.on_devices import DeviceRunner
+from learnenv_jax.execution.runners import on_devices
+from learnenv_jax.execution.runners.on_devices import DeviceRunner
+from learnenv_jax.plan.plan import Request
+from learnenv_jax.run import sweep
+from learnenv_jax.stopping import fixed_length
 
 from ..helpers import ENV, FIVE
 

@@ -10,10 +10,10 @@ import pytest
 
 import learnenv_jax as le
 from learnenv_jax.cli import main
-from learnenv_jax.machine import core_count
-from learnenv_jax.run import devices
-from learnenv_jax.run.devices import lanes_to_match
-from learnenv_jax.run.resources import Resources
+from learnenv_jax.execution import devices
+from learnenv_jax.execution.devices import lanes_to_match
+from learnenv_jax.execution.resources import Resources
+from learnenv_jax.support.machine import core_count
 
 from ..helpers import ENV, command, finish
 
@@ -120,7 +120,7 @@ def test_info_names_the_cards_kernels_and_the_rule(machine, capsys):
 
 ON_THE_SECOND = """
 import jax, learnenv_jax as le
-from learnenv_jax.run.runners import on_cores, on_devices
+from learnenv_jax.execution.runners import on_cores, on_devices
 
 compiled, used = on_cores.compiled_advance, set()
 def watched(*args):

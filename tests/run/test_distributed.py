@@ -141,7 +141,7 @@ def test_hosts_whose_names_are_loopback_are_refused_at_once(tmp_path):
 
 WRITER = """
 import pathlib, sys, time
-from learnenv_jax.files import write_atomically
+from learnenv_jax.support.files import write_atomically
 
 def write(file):
     file.write(sys.argv[1].encode() * 10**5)
@@ -185,7 +185,7 @@ def joined(monkeypatch):
     options = {}
     monkeypatch.setattr(jax.distributed, "initialize", lambda **given: options.update(given))
     monkeypatch.setattr(socket, "gethostbyname", lambda host: "127.0.1.1")
-    monkeypatch.setattr("learnenv_jax.run.exchange.connect", lambda: None)
+    monkeypatch.setattr("learnenv_jax.execution.exchange.connect", lambda: None)
     monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
     return options
 

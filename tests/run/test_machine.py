@@ -12,10 +12,10 @@ import psutil
 import pytest
 
 import learnenv_jax as le
-from learnenv_jax import machine
 from learnenv_jax.backends import ffi
 from learnenv_jax.backends.cpu import handler
 from learnenv_jax.backends.cpu.tile import Tile
+from learnenv_jax.support import machine
 
 from ..helpers import ENV, FIVE, KEY
 

@@ -6,9 +6,11 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run import driver, fixed_length, memory
-from learnenv_jax.run.checkpoint import read_checkpoint
-from learnenv_jax.run.window_sums import add_to_long_parts, totals_of_short_parts
+from learnenv_jax.execution import driver
+from learnenv_jax.execution.checkpoint import read_checkpoint
+from learnenv_jax.plan import memory
+from learnenv_jax.stopping import fixed_length
+from learnenv_jax.stopping.window_sums import add_to_long_parts, totals_of_short_parts
 
 from ..cases import Tracker
 from ..helpers import DT, ENV, FIVE, KEY, normals, numpy_loop, stiffness

@@ -14,8 +14,10 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run import options, request, resources
-from learnenv_jax.run.request import Request
+from learnenv_jax.execution import resources
+from learnenv_jax.plan import options
+from learnenv_jax.plan import plan as request
+from learnenv_jax.plan.plan import Request
 from learnenv_jax.run.sweep import run_request
 
 from ..cases import Tracker

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import learnenv_jax as le
 from learnenv_jax.backends import cpu
-from learnenv_jax.run.runners import on_cores
+from learnenv_jax.execution.runners import on_cores
 
 from ..helpers import ENV, FIVE
 

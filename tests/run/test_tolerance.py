@@ -10,10 +10,10 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.run import stage
-from learnenv_jax.run import tolerance as tolerance_rule
-from learnenv_jax.run.runners import on_cores
-from learnenv_jax.run.tolerance import ToTolerance
+from learnenv_jax.execution.runners import on_cores
+from learnenv_jax.stopping import stage
+from learnenv_jax.stopping import tolerance as tolerance_rule
+from learnenv_jax.stopping.tolerance import ToTolerance
 
 from ..helpers import DT, ENV, FIVE, finish
 from .test_distributed import host_name_is_loopback, two_processes

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import learnenv_jax as le
-from learnenv_jax.system import assemble
+from learnenv_jax.systems.system import assemble
 from learnenv_jax.theory import mean_field, static_fixed_point
 from learnenv_jax.theory.gaussian import rectified_covariance
 

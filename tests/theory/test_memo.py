@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.system import assemble
+from learnenv_jax.systems.system import assemble
 from learnenv_jax.theory import learning, mean_field, settled_states
 from learnenv_jax.theory.memo import Memo
 

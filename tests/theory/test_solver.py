@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import learnenv_jax as le
-from learnenv_jax.system import assemble
+from learnenv_jax.systems.system import assemble
 from learnenv_jax.theory import learning, mean_field, relaxation
 from learnenv_jax.theory.fluctuations import fluctuations
 from learnenv_jax.theory.memo import Memo

@@ -15,7 +15,7 @@ from jax import Array
 
 from ...compiler.layout import StateLayout
 from ...compiler.program import Matrix, Op, Program
-from ...integers import ceil_div
+from ...support.integers import ceil_div
 from ..llvm_ops import SCALAR_TYPES, OwnOperation, Vectors
 from ..llvm_text import Integer, Writer
 from .workspace import Matrices, Workspace

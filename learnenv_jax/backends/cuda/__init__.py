@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ...compiler.loop import Loop
-from ...integers import ceil_div
+from ...support.integers import ceil_div
 from ..convention import Results, operands_of, result_types
 from ..interface import Launch, Outcome
 from . import launcher, ptx

@@ -1,0 +1,1 @@
+"""Carries a plan out: the driver, its runners, checkpoints and processes."""

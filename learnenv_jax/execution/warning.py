@@ -1,0 +1,59 @@
+"""The one warning that a sweep gives about its trajectories."""
+
+import numpy as np
+import xarray as xr
+
+from ..errors import StatusWarning
+from ..plan.job import Job
+from ..plan.plan import Request
+from ..results.fields import differentiable_in
+from ..results.status import Status, advice
+from ..support.checks import warn
+
+MAX_NAMED = 3
+IN_ORDER = (Status.DRIFTING, Status.CAPPED, Status.UNDER_RESOLVED, Status.ROUNDED, Status.DIVERGED)
+
+
+def warn_about(data: xr.Dataset, request: Request) -> None:
+    systems = request.systems.systems.values()
+    plays_a_record = request.systems.first.recording() is not None
+    has_plain_euler = any(getattr(system.circuit, "scheme", None) == "euler" for system in systems)
+    notes = []
+    for status in IN_ORDER:
+        word = status.name.lower()
+        if count := int((data["status"].values == word).sum()):
+            remedy = advice(status, _slow_variables(data, request, status), on_a_record=plays_a_record)
+            if status == Status.DIVERGED and has_plain_euler:
+                remedy += ", or use the guarded scheme"
+            notes.append(f"{count} {word} ({remedy})")
+    for parameter in request.derivatives:
+        if count := int((~data[differentiable_in(parameter)]).sum()):
+            notes.append(f"{count} with no derivative in {parameter} (it is NaN)")
+    if notes:
+        warn(f"Of {data['status'].size} results: {'; '.join(notes)}.", StatusWarning)
+
+
+def variable_name(job: Job, status: Status, position: int) -> str:
+    """What a result's `slow_variable` stands for."""
+    if position < 0:
+        return ""
+    if status == Status.ROUNDED:
+        in_circuit = [f"the circuit's state{path}" for path in job.dynamics.circuit_state.element_paths()]
+        in_environment = [f"the environment's state{path}" for path in job.dynamics.env_state.element_paths()]
+        return (in_circuit + in_environment)[position]
+    names = job.regulator_names()
+    return f"activity[{position}]" if names is None else names[position]
+
+
+def _slow_variables(data: xr.Dataset, request: Request, status: Status) -> str:
+    """The names of the variables that are to blame for the runs with this status."""
+    names = []
+    for label, job in request.jobs.items():
+        runs = data.sel(circuit=label) if label else data
+        positions = np.unique(runs["slow_variable"].values[runs["status"].values == status.name.lower()])
+        for position in positions[positions >= 0].tolist():
+            name = variable_name(job, status, position)
+            names.append(f"{name} of {label!r}" if label else name)
+    if len(names) > MAX_NAMED:
+        names[MAX_NAMED:] = ["others"]
+    return " or ".join(names)

@@ -1,0 +1,278 @@
+"""`tolerance=`: trajectories that run together in stages, each until it is known well enough.
+
+A stage doubles the length of the run, and is all that is averaged: what came before is its burn-in. Each epoch
+goes through its own stages, from where the one before ended.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..backends import noise
+from ..engine.dynamics import Dynamics
+from ..plan.job import Job
+from ..plan.stopping import Progress, Stopping, Stretch, over_epochs, saved_as
+from ..plan.timeline import Timeline, Windows
+from ..results.fields import Kind, Table
+from ..results.status import Status
+from ..statistics.averages import Batches, influences, nan_where_diverged, quantities
+from ..statistics.chains import CHAINS, EARLIER_STAGES, PARTS, chain_error
+from ..statistics.drift import Drift
+from ..statistics.summary import MAX_GUARDED
+from ..statistics.uncertainty import BATCHES
+from .stage import DRIFT_IN_ERROR, Stage, judge_stage
+
+# The lanes in use are fixed, so that what is run does not depend on the cores or the processes.
+CPU_LANES, ACCELERATOR_LANES = 1024, 16384
+FIRST_STAGE = 4096
+# Replicas are added so as to get this far inside the tolerance, and multiply by at most so much a stage.
+AIM, MAX_GROWTH = 0.85, 4
+UNDER_WAY = -1
+WIDEST_CPU_VECTOR = 16
+
+
+@dataclasses.dataclass
+class ToTolerance(Stopping):
+    """A trajectory is run as replicas with noise of their own.
+
+    Replica n belongs to chain n % CHAINS. The first of each chain is there from step 0, and later ones begin as
+    its copies, so that the chains stay independent.
+
+    Attributes:
+        capacity: the most lanes to use.
+        trajectory, replica: [lane]. Trajectories are counted from `first`.
+        part_sums: [part of this stage][lane][term].
+        stage_means: [stage][trajectory][chain][term], with each trajectory's latest stage last.
+        expected_error: [trajectory], the relative error that the last stage predicts for this one, if it had mixed.
+        last_states: [trajectory][chain][row], those of the chains' first replicas after the latest stage.
+        epoch_means: [epoch][trajectory][chain][term], those of the epoch's latest stage.
+        status, num_replicas, steps_used, min_finite_steps, drift, slow_variable: [epoch][trajectory], likewise.
+    """
+
+    first_replicas = CHAINS
+
+    capacity: int = saved_as("room")
+    epoch: int = saved_as("epoch")
+    trajectory: np.ndarray = saved_as("owner")
+    replica: np.ndarray = saved_as("replica")
+    part_sums: np.ndarray = saved_as("batch_sums")
+    stage_means: np.ndarray = saved_as("means")
+    expected_error: np.ndarray = saved_as("expected")
+    last_states: np.ndarray = saved_as("last_states")
+    epoch_means: np.ndarray = saved_as("epoch_means")
+    status: np.ndarray = saved_as("status")
+    num_replicas: np.ndarray = saved_as("replicas")
+    steps_used: np.ndarray = saved_as("steps_used")
+    min_finite_steps: np.ndarray = saved_as("least_lived")
+    drift: np.ndarray = saved_as("drift")
+    slow_variable: np.ndarray = saved_as("slow_variable")
+
+    @classmethod
+    def lanes_needed(cls, job: Job, platform: str) -> int:
+        return CPU_LANES if platform == "cpu" else ACCELERATOR_LANES
+
+    @classmethod
+    def begin(cls, job: Job, first: int, platform: str, max_lanes: int) -> Self:
+        capacity = cls.lanes_needed(job, platform)
+        count = min(capacity // CHAINS, job.num_trajectories - first)
+        first_states = job.first_states(first + np.arange(count))[:, None].repeat(CHAINS, axis=1)
+        by_epoch = len(job.timeline.steps), count
+        return cls(
+            first=first,
+            stop=first + count,
+            capacity=capacity,
+            epoch=0,
+            last_states=first_states,
+            epoch_means=np.full((*by_epoch, CHAINS, job.loop.term_count), np.nan),
+            status=np.full(by_epoch, UNDER_WAY, np.int32),
+            num_replicas=np.full(by_epoch, CHAINS),
+            steps_used=np.zeros(by_epoch, np.int64),
+            min_finite_steps=np.zeros(by_epoch, np.int64),
+            drift=np.zeros(by_epoch),
+            slow_variable=np.full(by_epoch, -1, np.int32),
+            **_start_of_an_epoch(first_states, job.loop.term_count),
+        )
+
+    def lanes(self, job: Job) -> np.ndarray:
+        return self.first + self.trajectory
+
+    def keys(self, job: Job) -> np.ndarray:
+        return noise.fold_in(job.keys(self.lanes(job)), self.replica)
+
+    def next_stretch(self, job: Job) -> Stretch | None:
+        """The present stage. Stages end at the cap, at half of it, and so on."""
+        if not len(self.trajectory):
+            return None
+        cap = self._cap(job)
+        num_stages = max(2, (cap // FIRST_STAGE).bit_length())
+        stage_ends = [cap // 2**halvings for halvings in range(num_stages)]
+        end = min(end for end in stage_ends if end > self.position)
+        return Stretch(Timeline([end], [end // 2]), self.epoch, int(job.timeline.ends[self.epoch]) - cap)
+
+    def steps_done(self, job: Job) -> int:
+        finished = (self.status != UNDER_WAY).sum(axis=1) @ job.timeline.steps
+        return int(finished + self.position * (self.status[self.epoch] == UNDER_WAY).sum())
+
+    def absorb(self, job: Job, windows: Windows, progress: Progress) -> None:
+        stretch = self.next_stretch(job)
+        assert stretch is not None
+        with np.errstate(all="ignore"):  # Diverged lanes hold anything.
+            for window in np.flatnonzero(windows.batch >= 0).tolist():
+                self.part_sums[windows.batch[window] * PARTS // BATCHES] += progress.sums[window]
+            self.move_on(windows, progress)
+            if self.position == stretch.timeline.total:
+                self._end_stage(job, stretch.timeline.batch_lengths().reshape(PARTS, -1).sum(axis=1))
+        if not len(self.trajectory) and self.epoch + 1 < len(job.timeline.steps):
+            self.epoch += 1
+            vars(self).update(_start_of_an_epoch(self.last_states, job.loop.term_count))
+
+    def results(self, job: Job) -> Table:
+        has_diverged = self.min_finite_steps < self.steps_used
+        # After a divergence no step is finite, so the sum stops there.
+        diverged_at = np.where(has_diverged.any(axis=0), self.min_finite_steps.sum(axis=0), -1)
+        averages = over_epochs([self._of_epoch(job, epoch) for epoch in range(len(self.status))])
+        return averages | job.endings(self.last_states[:, 0], diverged_at)
+
+    def _cap(self, job: Job) -> int:
+        return int(job.timeline.steps[self.epoch])
+
+    def _end_stage(self, job: Job, part_lengths: np.ndarray) -> None:
+        """Stop the trajectories that are known well enough, and give their lanes to those that need more."""
+        tolerance, epoch = min(job.request.tolerances.values()), self.epoch
+        running = np.unique(self.trajectory)
+        chain_sums, earlier_means = self._chain_sums(running), self.stage_means[:, running]
+        self._record_stage(running, chain_sums.sum(axis=0) / part_lengths.sum())
+        part_means = chain_sums / part_lengths[:, None, None, None]
+        stage = judge_stage(job, self.first + running, epoch, part_means, earlier_means)
+
+        # Chains that lie close by chance look both precise and mixed, so the stage before must have foreseen that.
+        at_the_cap = self.position == self._cap(job)
+        foreseen = self.expected_error[running] < (np.inf if at_the_cap else tolerance)
+        known = stage.steady & foreseen & (stage.error <= tolerance) & (self.position >= stage.min_steps)
+        self._give_verdicts(job, running, stage, known, at_the_cap)
+
+        # Replicas cannot shorten a transient, so they go to those that the next stage could finish.
+        goes_on = self.status[epoch, running] == UNDER_WAY
+        could_finish = stage.mixed & (2 * self.position >= stage.min_steps)
+        next_error = stage.error / np.sqrt(2)
+        wanted_growth = np.where(could_finish, (next_error / (AIM * tolerance)) ** 2, 1)
+        growth = self._regroup(job, running[goes_on], wanted_growth[goes_on])
+        self.expected_error[running[goes_on]] = np.where(stage.mixed, next_error, np.inf)[goes_on] / np.sqrt(growth)
+
+    def _chain_sums(self, running: np.ndarray) -> np.ndarray:
+        """[part][running trajectory][chain][term], averaged over each chain's replicas."""
+        sums = np.zeros((PARTS, len(running), CHAINS, self.part_sums.shape[2]))
+        places = np.arange(PARTS)[:, None], np.searchsorted(running, self.trajectory), self.replica % CHAINS
+        np.add.at(sums, places, self.part_sums)
+        replicas_per_chain = self.num_replicas[self.epoch, running] // CHAINS
+        return sums / replicas_per_chain[:, None, None]
+
+    def _record_stage(self, running: np.ndarray, means: np.ndarray) -> None:
+        self.stage_means[:, running] = [*self.stage_means[1:, running], means]
+        self.epoch_means[self.epoch, running] = means
+        self.steps_used[self.epoch, running] = self.position
+        self.min_finite_steps[self.epoch, running] = self.position
+        np.minimum.at(self.min_finite_steps[self.epoch], self.trajectory, self.finite_steps)
+        founders = self.replica < CHAINS
+        self.last_states[self.trajectory[founders], self.replica[founders]] = self.state[founders]
+
+    def _give_verdicts(self, job: Job, running: np.ndarray, stage: Stage, known: np.ndarray, at_the_cap: bool) -> None:
+        mean = job.dynamics.terms.unpack(self.stage_means[-1, running].mean(axis=1))
+        samples = self.last_states[running][..., job.dynamics.layout.values]
+        losing = job.losing_changes(self.first + running, self.epoch, samples, self.position)
+        is_finite = np.isfinite(mean.error + mean.change + mean.activity.sum(axis=1))
+        stops = known | at_the_cap
+        worst_first = {
+            Status.DIVERGED: ~is_finite | (self.min_finite_steps[self.epoch, running] < self.position),
+            Status.ROUNDED: stops & (losing >= 0),
+            Status.UNDER_RESOLVED: stops & (mean.guarded > MAX_GUARDED),
+            Status.CAPPED: stops & ~known,
+            Status.OK: known,
+        }
+        status = np.select(list(worst_first.values()), list(worst_first), UNDER_WAY)
+        to_blame = np.select([status == Status.ROUNDED, status == Status.CAPPED], [losing, stage.slowest], -1)
+        self.status[self.epoch, running] = status
+        self.slow_variable[self.epoch, running] = to_blame
+        self.drift[self.epoch, running] = np.where(np.isfinite(stage.drift.share), stage.drift.share, 0)
+
+    def _regroup(self, job: Job, going: np.ndarray, wanted_growth: np.ndarray) -> np.ndarray:
+        """Keep the lanes of these trajectories, and multiply them if there is room. Returns the factors granted."""
+        old_copies = self.num_replicas[self.epoch, going] // CHAINS
+        max_copies = self.capacity // (CHAINS * max(len(going), 1))
+        wanted_copies = np.ceil(old_copies * np.clip(wanted_growth, 1, MAX_GROWTH)).astype(int)
+        new_copies = np.minimum(wanted_copies, max_copies)
+        self.num_replicas[self.epoch, going] = new_copies * CHAINS
+
+        old_lanes = np.zeros((self.stop - self.first, self.replica.max() + 1), int)
+        old_lanes[self.trajectory, self.replica] = np.arange(len(self.trajectory))
+        member, copy, chain = _lay_out((self.first + going) // job.grid.size, new_copies)
+        parent_replica = copy % old_copies[member] * CHAINS + chain
+        parents = old_lanes[going[member], parent_replica]
+
+        self.trajectory, self.replica = going[member], copy * CHAINS + chain
+        self.state, self.finite_steps = self.state[parents], self.finite_steps[parents]
+        self.part_sums = np.zeros((PARTS, len(parents), self.part_sums.shape[2]))
+        return new_copies / old_copies
+
+    def _of_epoch(self, job: Job, epoch: int) -> Table:
+        trajectories, diverged = np.arange(self.first, self.stop), self.status[epoch] == Status.DIVERGED
+        means, guarded_fraction, by_chain = job.evaluate(
+            _summary, trajectories, epoch, self.epoch_means[epoch], diverged, dtype="float64"
+        )
+        with np.errstate(all="ignore"):
+            errors = {name: chain_error(values, axis=1) for name, values in by_chain.items()}
+        for name, bias in Drift(self.drift[epoch], None).relative_biases().items():
+            errors[name] = np.hypot(errors[name], DRIFT_IN_ERROR * bias * means[name])
+        diagnostics = {
+            "status": self.status[epoch],
+            "slow_variable": self.slow_variable[epoch],
+            "guarded_fraction": guarded_fraction,
+            "steps_used": self.steps_used[epoch],
+            "replicas": self.num_replicas[epoch],
+        }
+        return job.fields.table(Kind.MEAN, means | diagnostics) | job.fields.table(Kind.ERROR, errors)
+
+
+def _start_of_an_epoch(states: np.ndarray, num_terms: int) -> dict[str, Any]:
+    """The fields that begin anew, from the states as [trajectory][chain][row]."""
+    count = len(states)
+    trajectory, replica = np.divmod(np.arange(count * CHAINS), CHAINS)
+    return {
+        "position": 0,
+        "trajectory": trajectory,
+        "replica": replica,
+        "state": states[trajectory, replica],
+        "finite_steps": np.zeros(len(trajectory), np.int64),
+        "part_sums": np.zeros((PARTS, len(trajectory), num_terms)),
+        "stage_means": np.full((EARLIER_STAGES, count, CHAINS, num_terms), np.nan),
+        "expected_error": np.full(count, np.inf),
+    }
+
+
+def _lay_out(realizations: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Each lane's member (its place in the arguments), copy and chain. Only the speed depends on their order.
+
+    The CPU kernel draws noise once for a vector whose lanes have one key, and once for neighbouring vectors that
+    are alike. So members go side by side where they fill a vector, and the rest go one after another.
+    """
+    copy, member = np.nonzero(np.arange(copies.max(initial=0))[:, None] < copies)
+    # The members of a group have the same keys.
+    group = copy * (realizations.max(initial=0) + 1) + realizations[member]
+    group_start, group_stop = np.searchsorted(group, group, "left"), np.searchsorted(group, group, "right")
+    in_full_vectors = (group_stop - group_start) // WIDEST_CPU_VECTOR * WIDEST_CPU_VECTOR
+    left_over = np.arange(len(member)) - group_start >= in_full_vectors
+
+    row, chain = np.divmod(np.arange(len(member) * CHAINS), CHAINS)
+    order = np.lexsort((np.where(left_over[row], 0, chain), group[row], left_over[row], copy[row]))
+    return np.array([member[row], copy[row], chain])[:, order]
+
+
+def _summary(dynamics: Dynamics, wrt: tuple, parameters: list, means: Array, diverged: Array) -> Any:
+    """The averages, the guarded fraction, and each chain's part in the averages that have a standard error."""
+    system = dynamics.system(parameters)
+    chains = Batches(dynamics.terms.unpack(means), jnp.ones(CHAINS))
+    guarded_fraction, by_chain = nan_where_diverged((chains.mean().guarded, influences(system, chains)), diverged)
+    return quantities(system, chains.mean(), diverged), guarded_fraction, by_chain

@@ -1,0 +1,1 @@
+"""A circuit in its environment, and a grid of its parameters."""

@@ -1,0 +1,74 @@
+"""The points of a sweep."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..support.checks import brief, one_of, real_array
+
+MAX_TRAJECTORIES = 10**7
+# Values that differ by less than this share are the same point, since one of them may have been through float32.
+SAME_VALUE = 5e-7
+
+
+class Grid:
+    """Each parameter in `over` is an axis. Those that are zipped share one, named "point".
+
+    `labels` are the coordinates of any further axes, along which no parameter changes.
+    """
+
+    def __init__(self, over: Mapping[str, Any] | None, zipped: bool | Sequence[str]) -> None:
+        if not isinstance(over, Mapping | None):
+            raise InputError(f"over={brief(over)} is not a grid: give one like {{'gamma': [0.01, 0.02]}}.")
+        self.columns = {name: _column(name, values) for name, values in (over or {}).items()}
+        if isinstance(zipped, bool | np.bool_) or zipped is None:
+            names = list(self.columns) if zipped else []
+        else:
+            names = np.atleast_1d(zipped).tolist()
+        self.zipped = [one_of("zipped parameter", name, self.columns) for name in names]
+        lengths = {name: len(self.columns[name]) for name in self.zipped}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"zipped parameters have the lengths {lengths}: give each as many values.")
+        self.dim_of = {name: self._dim_of(name) for name in self.columns}
+        self.sizes = {self.dim_of[name]: len(column) for name, column in self.columns.items()}
+        self.labels: dict[str, Any] = {}
+
+    def _dim_of(self, name: str) -> str:
+        if name in self.zipped:
+            return "point"
+        return name if self.columns[name].ndim == 1 else f"{name}_index"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def with_axes(self, sizes: Mapping[str, int], labels: Mapping[str, Any]) -> "Grid":
+        """A copy with further axes in front, along which no parameter changes."""
+        wider = copy.copy(self)
+        wider.sizes, wider.labels = {**sizes, **self.sizes}, dict(labels)
+        return wider
+
+    def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each parameter's values at these flat positions."""
+        if not self.columns:
+            return {}
+        places = dict(zip(self.sizes, np.unravel_index(points, tuple(self.sizes.values())), strict=True))
+        return {name: column[places[self.dim_of[name]]] for name, column in self.columns.items()}
+
+    def name_of(self, point: int) -> str:
+        """One point, as a message names it."""
+        return ", ".join(f"{name}={brief(values[0])}" for name, values in self.at(np.array([point])).items())
+
+
+def _column(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, range) and len(values) > MAX_TRAJECTORIES:
+        raise InputError(f"{name}={values} is past the limit: use at most {MAX_TRAJECTORIES:,} values.")
+    is_iterator = np.iterable(values) and not isinstance(values, str) and not hasattr(values, "shape")
+    column = np.atleast_1d(real_array(name, list(values) if is_iterator else values))
+    if not column.size:
+        raise InputError(f"the sweep axis {name}={brief(column)} is empty: give at least one value.")
+    return column
