@@ -1,4 +1,3 @@
-import collections
 import os
 import shutil
 import signal
@@ -13,6 +12,7 @@ import pytest
 
 import learnenv_jax as le
 from learnenv_jax.cache import settings
+from learnenv_jax.engine import dynamics
 
 # The warning of a sweep in which some runs are drifting, and nothing else is wrong.
 ONLY_DRIFTING = r"ignore:Of \d+ results. \d+ drifting \([^()]*\)\.$:learnenv_jax.StatusWarning"
@@ -81,7 +81,9 @@ def new_loops(monkeypatch):
     It must neither find a verdict in the cache nor leave one there.
     """
     monkeypatch.setenv(settings.SWITCH, "off")
-    monkeypatch.setattr("learnenv_jax.engine.dynamics._cache", collections.OrderedDict())
+    dynamics._loop_of.cache_clear()
+    yield
+    dynamics._loop_of.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

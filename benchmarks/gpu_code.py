@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import learnenv_jax as le
@@ -19,7 +18,8 @@ from learnenv_jax.backends import cuda, noise
 from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
 from learnenv_jax.compiler.layout import StateLayout
 from learnenv_jax.compiler.loop import Loop
-from learnenv_jax.engine.dynamics import Dynamics, dynamics_of
+from learnenv_jax.engine.dynamics import Dynamics, dynamics_of, loop_with_layout
+from learnenv_jax.solvers.own_step import OwnStep
 from learnenv_jax.support.tracing import working_in
 from learnenv_jax.systems.system import assemble
 
@@ -53,9 +53,9 @@ def loop_of(
 ) -> Loop:
     """The models' loop, or that of a derivative in the named parameter."""
     system = assemble(circuit, environment, None)
-    loop = dynamics_of(system, np.dtype(dtype), {}).loop
+    loop = dynamics_of(system, OwnStep(), np.dtype(dtype), {}).loop
     if not corrected:
-        loop = _without_remainders(dynamics_of(system, np.dtype(dtype), {}))
+        loop = _without_remainders(dynamics_of(system, OwnStep(), np.dtype(dtype), {}))
     wrt = tuple(name in (tangent, adjoint) for name in system.leaf_names())
     if tangent:
         return tangent_loop(loop, wrt)
@@ -68,7 +68,7 @@ def _without_remainders(dynamics: Dynamics) -> Loop:
     """A loop that is only counted, to tell what the rounding correction costs."""
     loop, shapes = dynamics.loop, dynamics.layout.shapes
     layout = StateLayout(shapes, [False for _ in shapes], dynamics.layout.of_environment, loop.dtype)
-    return Loop(dynamics._loop_step, lambda _: jnp.ones(layout.size), loop.example, layout, loop.feed)
+    return loop_with_layout(dynamics, layout, loop.example)
 
 
 def ptx_of(loop: Loop) -> str:

@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 
 from ..circuits.base import Circuit
 from ..environments.base import Environment
-from ..execution.resources import Resources
-from ..plan.plan import Request, check_option_names
-from ..run.sweep import run_request
+from ..errors import InputError
+from ..execution.execute import execute
+from ..execution.resources import split_keywords
+from ..plan.options import Options
+from ..plan.plan import plan_sweep
+from ..run.sweep import plan_as_asked
 from ..support.checks import whole
-from .limit import LEVELS, limits
+from .limit import LEVELS, limits, with_shorter_steps
 
 
 def check_dt(
@@ -46,15 +49,15 @@ def check_dt(
         (('dt', 'realization'), ('realization',))
     """
     factor = whole("factor", factor, at_least=2)
-    check_option_names(options)
-    arguments = options | {"circuit": circuit, "environment": environment, "over": over}
-    resources = Resources.from_call(arguments)
-    request = Request.from_call("check_dt", arguments)
-    fine_request = request.replace(
-        dt=request.dt / factor, steps=request.steps * factor, burn_in=request.burn_in * factor
-    )
+    keywords, resources = split_keywords(options)
+    asked = Options(circuit, environment, over=over, **keywords)
+    asked.refuse_tracers("check_dt")
+    if asked.record_every is not None:
+        raise InputError("record_every does not apply to check_dt, whose two runs differ in their steps: leave it out.")
+    plan = plan_as_asked(asked)
+    fine_plan = plan_sweep(with_shorter_steps(plan.options, factor), plan.rule)
 
-    coarse, fine = run_request(request, resources), run_request(fine_request, resources.for_a_further_run("fine"))
+    coarse, fine = execute(plan, resources), execute(fine_plan, resources.for_a_further_run("fine"))
     measured = [name for name in coarse.data_vars if "realization" in coarse[name].dims]
     both = xr.concat([coarse, fine], "dt", data_vars=measured, coords="minimal", compat="override")
     coarse, fine = coarse.drop_vars("dt"), fine.drop_vars("dt")
@@ -62,4 +65,4 @@ def check_dt(
         ratio = fine[name] / coarse[name]
         both[f"{name}_change"] = ratio - 1
         both[f"{name}_change_se"] = np.hypot(fine[f"{name}_se"], coarse[f"{name}_se"] * ratio) / abs(coarse[name])
-    return both.assign(limits(request, resources, max(factor // LEVELS[-1], 1)))
+    return both.assign(limits(plan, resources, max(factor // LEVELS[-1], 1)))

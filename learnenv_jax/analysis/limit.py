@@ -9,14 +9,16 @@ import xarray as xr
 from jax import Array
 
 from ..circuits.base import Step
-from ..engine.dynamics import Dynamics, Substeps
+from ..engine.dynamics import Dynamics
 from ..errors import StatusWarning
+from ..execution.execute import execute
 from ..execution.resources import Resources
 from ..plan.job import Job
-from ..plan.plan import Request
+from ..plan.options import Options
+from ..plan.plan import Plan, plan_sweep
 from ..plan.timeline import Timeline
 from ..results.fields import WITH_ERRORS
-from ..run.sweep import run_request
+from ..solvers.substeps import Substeps
 from ..statistics.uncertainty import BATCHES
 from ..support.checks import warn
 
@@ -31,23 +33,23 @@ NOT_SHRINKING = 0.9
 SHORTER, ROUGH_SHARE = 100, 0.03
 
 
-def limits(request: Request, resources: Resources, division: int) -> dict[str, xr.DataArray]:
-    """The limits with their errors. The longest of the three steps is the request's over `division`."""
-    runs = [_run_at(level, request, resources, division) for level in LEVELS]
+def limits(plan: Plan, resources: Resources, division: int) -> dict[str, xr.DataArray]:
+    """The limits with their errors. The longest of the three steps is the plan's over `division`."""
+    runs = [_run_at(level, plan, resources, division) for level in LEVELS]
     found = {}
     for name in WITH_ERRORS:
         values, errors = (xr.concat([run[own] for run in runs], "level").astype(float) for own in (name, f"{name}_se"))
         limit = values.dot(WEIGHTS)
-        if request.tolerance is None:
+        if plan.rule.has_one_length:
             by_sample = xr.concat([run[f"series_{name}"].drop_vars(["step", "time"]) for run in runs], "level")
-            error_of = _error_from_samples(by_sample.astype(float), request, values)
+            error_of = _error_from_samples(by_sample.astype(float), plan.timeline, values)
         else:  # Each run has its own length, so they count as independent.
             error_of = _error_from_runs(errors)
 
         truncation, levels_off = _truncation(values, error_of)
         finest = xr.DataArray([0, 0, 1], dims="level")
         error = np.sqrt(errors.isel(level=-1) ** 2 + error_of(WEIGHTS - finest) ** 2 + truncation**2)
-        is_rough = _by_circuit(request, runs[0], list(map(_is_rough, request.jobs.values()))) & (name == "cip")
+        is_rough = _by_circuit(plan, runs[0], list(map(_is_rough, plan.jobs.values()))) & (name == "cip")
         has_limit = levels_off & ~is_rough
         _say_if_there_is_none(name, is_rough, levels_off, division)
         found[f"{name}_limit"], found[f"{name}_limit_se"] = limit.where(has_limit), error.where(has_limit)
@@ -55,30 +57,33 @@ def limits(request: Request, resources: Resources, division: int) -> dict[str, x
     return found
 
 
-def _run_at(level: int, request: Request, resources: Resources, division: int) -> xr.Dataset:
-    """A simulated demand takes each step in parts, so that all levels share their noise. A record has none."""
-    changes: dict[str, Any] = {"derivatives": (), "ceiling": False}
-    steps_each = division
-    if request.systems.first.recording() is None:
-        changes["substeps"] = Substeps(level, LEVELS[-1])
+def with_shorter_steps(options: Options, factor: int) -> Options:
+    """For the same span of time. The options are those of a plan."""
+    return options.replace(dt=options.dt / factor, steps=options.steps * factor, burn_in=options.burn_in * factor)
+
+
+def _run_at(level: int, plan: Plan, resources: Resources, division: int) -> xr.Dataset:
+    """A simulated demand takes substeps, so that all levels share their noise. A record has none."""
+    options = plan.options.replace(derivatives=(), ceiling=False)
+    if plan.systems.first.recording() is None:
+        options = options.replace(solver=Substeps(options.solver, level, LEVELS[-1]))
     else:
-        steps_each *= level
-    changes |= {"steps": request.steps * steps_each, "burn_in": request.burn_in * steps_each}
-    if request.tolerance is None:
-        changes |= {"record_every": _sample_steps(request) * steps_each, "record": WITH_ERRORS}
+        division *= level
+    if plan.rule.has_one_length:
+        options = options.replace(record_every=_sample_steps(plan.timeline) * division, record=WITH_ERRORS)
     with warnings.catch_warnings(action="ignore", category=StatusWarning):  # The two sweeps have said the same.
-        finer = request.replace(caller="sweep", dt=request.dt / steps_each, **changes)
-        return run_request(finer, resources.for_a_further_run(f"limit{level}")).drop_vars("dt")
+        finer = plan_sweep(with_shorter_steps(options, division), plan.rule)
+        return execute(finer, resources.for_a_further_run(f"limit{level}")).drop_vars("dt")
 
 
-def _sample_steps(request: Request) -> int:
+def _sample_steps(timeline: Timeline) -> int:
     """So that the averaged part of each epoch has about as many samples as batches."""
-    return int(max((request.steps - request.burn_in).min() // BATCHES, request.timeline.total // 100_000, 1))
+    return int(max((timeline.steps - timeline.burn_in).min() // BATCHES, timeline.total // 100_000, 1))
 
 
-def _error_from_samples(by_sample: xr.DataArray, request: Request, values: xr.DataArray) -> Any:
+def _error_from_samples(by_sample: xr.DataArray, timeline: Timeline, values: xr.DataArray) -> Any:
     """A function from the weights of the levels to the standard error of their weighted sum."""
-    sampled = Timeline(request.steps.tolist(), request.burn_in.tolist(), _sample_steps(request))
+    sampled = Timeline(timeline.steps.tolist(), timeline.burn_in.tolist(), _sample_steps(timeline))
     epochs = sampled.sample_epochs()
     is_averaged = sampled.sample_ends > sampled.batch_edges[epochs, 0]
 
@@ -122,7 +127,7 @@ def _is_rough(job: Job) -> bool:
     return bool((shorter > ROUGH_SHARE * longer).any())
 
 
-def _moves_by_noise(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list) -> list[Array]:
+def _moves_by_noise(wrt: tuple[bool, ...], dynamics: Dynamics, parameters: list) -> list[Array]:
     """How far the circuit's noise moves P in a short step, and in a shorter one."""
     circuit, environment, dt = dynamics.system(parameters[: len(wrt)])
     demand = environment.mean_demand()
@@ -136,8 +141,8 @@ def _moves_by_noise(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list)
     return [jnp.linalg.norm(production(length, noise) - production(length, 0 * noise)) for length in lengths]
 
 
-def _by_circuit(request: Request, data: xr.Dataset, flags: list[bool]) -> xr.DataArray:
-    if not request.systems.has_named_circuits:
+def _by_circuit(plan: Plan, data: xr.Dataset, flags: list[bool]) -> xr.DataArray:
+    if not plan.systems.has_named_circuits:
         return xr.DataArray(flags[0])
     return xr.DataArray(flags, {"circuit": data["circuit"]})
 

@@ -6,6 +6,7 @@ from typing import Any
 from ..cache.names import name_of
 from ..cache.store import Entry
 from ..compiler.digest import digest
+from ..compiler.layout import StateLayout
 from ..compiler.loop import Loop
 
 
@@ -13,6 +14,9 @@ def verdict_entry(kernel: str, loop: Loop, device: Any) -> Entry:
     """The place for the verdict of a trial. As within a process, one stands for all values of the parameters."""
     driver = getattr(getattr(device, "client", None), "platform_version", None)
     return Entry("verdict", kernel, _step_digest(loop), device.device_kind, driver)
+
+
+name_of.register(StateLayout, repr)
 
 
 @name_of.register

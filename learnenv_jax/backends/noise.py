@@ -117,6 +117,11 @@ def later(low: Array, high: Array, steps: Any) -> tuple[Array, Array]:
     return new_low, high + has_wrapped.astype(U32)
 
 
+def key_of_seed(seed: int) -> np.ndarray:
+    """The words of `jax.random.key(seed)`, for all 64 bits of the seed whatever JAX's precision is set to."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
 def fold_in(keys: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """`jax.random.fold_in` on raw keys of shape (..., 2), without compiling anything."""
     numbers = np.atleast_1d(numbers).astype(U32)

@@ -41,6 +41,8 @@ class AllostericPair(Circuit[State]):
         [1.5, 0.5]
     """
 
+    _cost_parameter = "tau"
+
     tau: Scalar = parameter(1.0, above=0)
     tau_x: Scalar = parameter(0.01, above=0)
     gamma_plus: Scalar = parameter(1.0, above=0)

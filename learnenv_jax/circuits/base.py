@@ -1,6 +1,6 @@
 """The protocol that every circuit follows."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -52,6 +52,9 @@ class Circuit(Model, Generic[StateT]):
         >>> Follower().step(np.ones(1), np.array([2.0]), dt=0.5).tolist()
         [1.25]
     """
+
+    # The parameter that sets how much effort a built-in circuit spends. A match moves it unless told otherwise.
+    _cost_parameter: ClassVar[str | None] = None
 
     @property
     def dimension(self) -> int | None:

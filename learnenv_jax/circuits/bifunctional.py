@@ -44,6 +44,8 @@ class BifunctionalEnzyme(Circuit[State]):
         [1.5, 1.5]
     """
 
+    _cost_parameter = "tau"
+
     tau: Scalar = parameter(25.0, above=0)
     tau_x: Scalar = parameter(1.0, above=0)
     basal: Scalar = parameter(1.0, at_least=0)

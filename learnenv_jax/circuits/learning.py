@@ -47,6 +47,8 @@ class LearningCircuit(Circuit[Array]):
         True
     """
 
+    _cost_parameter = "kappa"
+
     sigma: ArrayLike = parameter(dims=("regulator", "metabolite"))
     kappa: Scalar = parameter(0.015, at_least=0)
     tau: Scalar = parameter(3.0, above=0)

@@ -33,6 +33,8 @@ class OptimalController(Circuit):
         0.5
     """
 
+    _cost_parameter = "rho"
+
     rho: Scalar = parameter(100.0, at_least=0)
     assumed_stiffness: ArrayLike | None = parameter(None, dims=None)
 

@@ -20,6 +20,8 @@ class SEPI(Circuit[Array]):
         SEPI(tau=0.5, scheme='guarded')
     """
 
+    _cost_parameter = "tau"
+
     tau: Scalar = parameter(3.0, above=0)
     scheme: str = "guarded"
 

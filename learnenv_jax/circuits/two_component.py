@@ -34,6 +34,8 @@ class TwoComponent(Circuit[State]):
         [0.25]
     """
 
+    _cost_parameter = "tau"
+
     tau: Scalar = parameter(1.0, above=0)
     tau_kinase: Scalar = parameter(200.0, above=0)
     basal: Scalar = parameter(0.5, above=0)

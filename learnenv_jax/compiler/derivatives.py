@@ -58,7 +58,7 @@ def tangent_loop(loop: Loop, wrt: tuple[bool, ...]) -> Loop:
         function, chosen = of_chosen(loop.start, parameters[:num_parameters], wrt)
         return loop.layout.join_tangent(*jax.jvp(function, (chosen,), (parameters[num_parameters:],)))
 
-    def warn(_: Sequence[bool], order: int) -> None:
+    def warn(_loop: Loop, _wrt: Sequence[bool], order: int) -> None:
         loop.warn(wrt, order + 1)
 
     # Scaling a parameter keeps its symmetries, and so its derivative's meaning.

@@ -66,6 +66,9 @@ class StateLayout:
         by_row = np.concatenate([[False], in_environment, in_environment[self.compensated_rows]])
         self.environment_rows: list[int] = np.flatnonzero(by_row).tolist()
 
+    def __repr__(self) -> str:
+        return f"StateLayout({self.shapes}, {self.compensated}, {self.of_environment}, {self.dtype})"
+
     def pack(self, state: LoopState) -> Array:
         return self._packing.pack(state)
 

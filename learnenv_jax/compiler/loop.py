@@ -57,7 +57,7 @@ class _Compiled(NamedTuple):
     obstacle: str = ""
 
 
-def _never_warn(wrt: Sequence[bool], order: int) -> None:
+def _never_warn(loop: "Loop", wrt: Sequence[bool], order: int) -> None:
     pass
 
 
@@ -68,7 +68,7 @@ class Loop:
         step: as at the top of this module.
         start: `start(parameters)` gives the state vector at step 0.
         example: values for the parameters, on which kernels are tried. The loop holds no others.
-        warn: `warn(wrt, order)` is called when the loop is differentiated, with a flag for each parameter.
+        warn: `warn(loop, wrt, order)` is called when the loop is differentiated, with a flag for each parameter.
 
     Attributes:
         traced: the step's jaxpr.
@@ -83,13 +83,13 @@ class Loop:
         example: list[np.ndarray],
         layout: StateLayout,
         feed: Feed,
-        warn: Callable[[Sequence[bool], int], None] = _never_warn,
+        warn: Callable[["Loop", Sequence[bool], int], None] = _never_warn,
     ) -> None:
         self.start = start
         self.example = example
         self.layout = layout
         self.feed = feed
-        self.warn = warn
+        self.warn = functools.partial(warn, self)
         self.dtype = layout.dtype
         self.state_size = layout.size
         self.saved_rows = [*range(layout.size)[layout.values], *range(layout.size, layout.size + feed.size)]

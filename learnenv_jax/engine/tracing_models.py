@@ -1,6 +1,7 @@
 """Traces the models' code as it is now, and explains the mistakes that this brings to light."""
 
 import contextlib
+import dataclasses
 import itertools
 import random
 from collections.abc import Callable, Iterator
@@ -19,22 +20,40 @@ REMEMBERED = ("cond", "scan", "while", "remat2")
 _numbers = itertools.count(1)
 
 
-def trace_afresh(function: Callable[..., Any], *arguments: Any, built_in: bool = False) -> Any:
-    """The jaxpr of `function`. The code of `built_in` models gives no lasting function to a loop or a branch."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Found:
+    """Carries plain data out of a trace."""
+
+    data: Any
+
+
+def trace_afresh(function: Callable[..., Any], *arguments: Any, built_in: bool = False) -> tuple[Any, Any]:
+    """For a function that returns its arrays and some plain data: the jaxpr, and that data.
+
+    The code of `built_in` models gives no lasting function to a loop or a branch.
+    """
+
+    def trace() -> tuple[Any, Any]:
+        def never_traced_before(*arguments: Any) -> tuple[Any, _Found]:
+            arrays, data = function(*arguments)
+            return arrays, _Found(data)
+
+        return jax.make_jaxpr(never_traced_before, return_shape=True)(*arguments)
+
     with _explaining_mistakes():
-        traced = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
+        traced, (_, found) = trace()
         if not built_in and any(eqn.primitive.name in REMEMBERED for eqn in all_equations(traced)):
             with trace_number(next(_numbers)):
-                traced = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
+                traced, (_, found) = trace()
     if is_traced(traced.consts):
         raise InputError(
             "a function in a model or in observe uses a traced value from outside: "
             "make that value a parameter of a model, as Hill and Softplus do."
         )
     # The constants may be the user's own arrays. JAX also reuses its float32 copy of one for as long as that lives.
-    return traced.replace(
-        consts=[const if isinstance(const, jax.Array) else np.array(const) for const in traced.consts]
-    )
+    consts = [const if isinstance(const, jax.Array) else np.array(const) for const in traced.consts]
+    return traced.replace(consts=consts), found.data
 
 
 def global_random_state() -> tuple:

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import json
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,32 +12,24 @@ import numpy as np
 
 from .._version import __version__
 from ..errors import InputError
-from ..plan.plan import Request
+from ..model import settings
+from ..plan.plan import Plan
 from ..support.checks import brief, warn
 from ..support.files import check_destination, exclusive, write_atomically
 from .identity import identify, same_code
+from .migration import Arrays, migrated, same_probes
 from .resources import Resources
 
 FORMAT, VERSION = "learnenv_jax checkpoint", 3
-Arrays = dict[str, np.ndarray]
 
 
 class Checkpoint:
-    """The file that belongs to one request.
+    """The file that belongs to one plan."""
 
-    Attributes:
-        old_probes: gives the numbers by which formats 1 and 2 told apart models whose code differs.
-        from_format_2: brings the arrays of those formats up to date.
-        from_sample_sums: likewise for a file of any format that holds sums in place of its recorded series.
-    """
-
-    def __init__(self, path: Path, request: Request, description: dict[str, str]) -> None:
-        self.path, self.description = path, description
-        self.defaults = _as_text(request.default_description())
-        self.code = [identify(job) for job in request.jobs.values()]
-        self.old_probes: Callable[[], Any] = list
-        self.from_format_2: Callable[[Arrays], Arrays] = dict
-        self.from_sample_sums: Callable[[Arrays], Arrays] = dict
+    def __init__(self, path: Path, plan: Plan, description: dict[str, str]) -> None:
+        self.path, self.description, self.jobs = path, description, list(plan.jobs.values())
+        self.defaults = _as_text(_defaults(plan))
+        self.code = [identify(job) for job in self.jobs]
 
     def save(self, arrays: Mapping[str, Any]) -> None:
         about = {"format": FORMAT, "version": VERSION, "package_version": __version__}
@@ -51,7 +43,7 @@ class Checkpoint:
             )
 
     def load(self) -> Arrays | None:
-        """What was saved, or None if there is no file yet. That of another request is refused."""
+        """What was saved, or None if there is no file yet. That of another plan is refused."""
         if not self.path.exists():
             return None
         header, arrays = read_checkpoint(self.path)
@@ -63,26 +55,25 @@ class Checkpoint:
                 raise InputError(
                     f"checkpoint {self.path} is from different parameters: {name} was {saved}, and is now {now}. {fix}"
                 )
-        is_old = header["version"] < 3
-        if is_old:
-            unchanged = np.allclose(header["probes"], self.old_probes(), rtol=1e-2, atol=1e-12, equal_nan=True)
-        else:
+        if "code" in header:
             unchanged = all(map(same_code, header["code"], self.code))
+        else:
+            unchanged = same_probes(header["probes"], self.jobs)
         if not unchanged:
             raise InputError(
                 f"checkpoint {self.path} is from a model or an observable whose code gives different steps. {fix}"
             )
-        return self.from_sample_sums(self.from_format_2(arrays) if is_old else arrays)
+        return migrated(arrays, header["version"], self.jobs)
 
 
 @contextlib.contextmanager
-def open_checkpoint(request: Request, resources: Resources, **further: Any) -> Iterator[Checkpoint | None]:
-    """The request's checkpoint, if one was asked for, held against other runs.
+def open_checkpoint(plan: Plan, resources: Resources, **further: Any) -> Iterator[Checkpoint | None]:
+    """The plan's checkpoint, if one was asked for, held against other runs.
 
-    It also sees to it that all processes were given the same request. `further` is what else a fit depends on.
+    It also sees to it that all processes were given the same plan. `further` is what else a fit depends on.
     """
     processes, path = resources.processes, resources.checkpoint
-    description = _as_text({name.replace("_", " "): value for name, value in further.items()} | request.description())
+    description = _as_text({name.replace("_", " "): value for name, value in further.items()} | _description(plan))
     processes.check_same(description)
     if path is None:
         yield None
@@ -94,7 +85,7 @@ def open_checkpoint(request: Request, resources: Resources, **further: Any) -> I
             held.enter_context(exclusive("checkpoint", path))
 
         processes.from_leader(claim)
-        yield Checkpoint(path, request, description)
+        yield Checkpoint(path, plan, description)
 
 
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], Arrays]:
@@ -122,6 +113,35 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], Arrays]:
             "upgrade learnenv_jax."
         )
     return header, arrays
+
+
+def _description(plan: Plan) -> dict[str, Any]:
+    """Everything that the runs depend on, by name. A checkpoint must match it."""
+    grid = plan.systems.grid
+    options = {"over": grid.dim_of}
+    for name, field in plan.options.options().items():
+        if (as_plain_data := field.metadata["in_checkpoint"]) is not None:
+            options[name] = as_plain_data(getattr(plan.options, name))
+
+    description: dict[str, Any] = {"circuits": list(plan.jobs)}
+    for label, job in plan.jobs.items():
+        # Swept and scheduled values come first, since a parameter's own value only mirrors them.
+        entries: dict[str, Any] = {f"over {name}": column for name, column in grid.columns.items()}
+        entries |= {f"epochs {name}": column for name, column in plan.options.epochs.items()}
+        parameters = {name: parameter.value for name, parameter in job.system.parameters().items()}
+        entries |= parameters | options
+        entries |= {f"parameter {name}": parameters[name] for name in parameters.keys() & options.keys()}
+        for owner in ("circuit", "environment"):
+            entries |= {f"{owner} {name}": value for name, value in settings(getattr(job.system, owner)).items()}
+        entries["start"] = plan.options.start.in_checkpoint(job.first_circuit_states)
+        description |= {f"{label} {name}".strip(): value for name, value in entries.items()}
+    return description
+
+
+def _defaults(plan: Plan) -> dict[str, Any]:
+    """What a checkpoint from before an option existed has implied for it."""
+    options = plan.options.options()
+    return {f"{label} {name}".strip(): field.default for label in plan.jobs for name, field in options.items()}
 
 
 def _as_text(description: Mapping[str, Any]) -> dict[str, str]:

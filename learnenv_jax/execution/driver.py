@@ -1,4 +1,4 @@
-"""Drives a request's jobs to their end in short rounds, between which it reports, saves or stops."""
+"""Drives a plan's jobs to their end in short rounds, between which it reports, saves or stops."""
 
 import collections
 import contextlib
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backends.choice import TITLES
 from ..plan.job import Job
-from ..plan.stopping import Progress, Stopping, Stretch, with_prefix
+from ..plan.stopping import Progress, Stage, Stopping, with_prefix
 from ..plan.timeline import Timeline, Windows
 from ..results.fields import Kind, Table
 from ..support.progress import progress_bar
@@ -61,9 +61,11 @@ class Driver:
         if self.under_way is not None:
             steps_done += self.under_way.steps_done(self.jobs[0])
         total_steps = steps_each * sum(job.num_trajectories for job in self.jobs)
-        shown = self.resources.progress if self.processes.rank == 0 else False
 
-        with self._catching_signals(), progress_bar(total_steps, "step", shown, steps_done) as bar:
+        with (
+            self._catching_signals(),
+            progress_bar(total_steps, "step", self.resources.shows_progress, steps_done) as bar,
+        ):
             for index, job in enumerate(self.jobs):
                 while self.num_finished[index] < job.num_trajectories:
                     self._run_group(index, bar)
@@ -78,8 +80,8 @@ class Driver:
             platform = runner.platform if all_have_accelerators else "cpu"
             self.under_way = self.rule.begin(job, self.num_finished[index], platform, max_lanes)
         group = self.under_way
-        while (stretch := group.next_stretch(job)) is not None:
-            self._follow(stretch, job, runner, group, bar)
+        while (stage := group.next_stage(job)) is not None:
+            self._follow(stage, job, runner, group, bar)
 
         for field, rows in group.results(job).items():
             if len(rows) == job.num_trajectories and field.kind is Kind.SERIES:  # Too large to copy in vain.
@@ -91,9 +93,9 @@ class Driver:
             table[field][group.first : group.stop] = rows
         self.num_finished[index], self.under_way = group.stop, None
 
-    def _follow(self, stretch: Stretch, job: Job, runner: Runner, group: Stopping, bar: Any) -> None:
-        """Take the group through a stretch. A device runs the next round while the host takes in the last."""
-        num_lanes, timeline = len(group.state), stretch.timeline
+    def _follow(self, stage: Stage, job: Job, runner: Runner, group: Stopping, bar: Any) -> None:
+        """Take the group through a stage. A device runs the next round while the host takes in the last."""
+        num_lanes, timeline = len(group.state), stage.timeline
         share = self.processes.share(num_lanes)
         lanes = group.lanes(job)[share]
         runner.load(group.state[share], group.keys(job)[share])
@@ -109,10 +111,10 @@ class Driver:
             began = time.monotonic()
             while position < timeline.total and len(started) <= rounds_ahead:
                 windows = timeline.next_windows(position, num_windows, longest_window)
-                if epoch != stretch.first_epoch + windows.epoch[0]:
-                    epoch = stretch.first_epoch + int(windows.epoch[0])
+                if epoch != stage.first_epoch + windows.epoch[0]:
+                    epoch = stage.first_epoch + int(windows.epoch[0])
                     runner.set_parameters(job.parameters(lanes, epoch))
-                started.append((windows, runner.start(windows, stretch.first_step + position)))
+                started.append((windows, runner.start(windows, stage.first_step + position)))
                 position = int(windows.end[-1])
 
             windows, fetch = started.popleft()

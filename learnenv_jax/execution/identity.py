@@ -5,9 +5,6 @@ other primitives, so two things that do not depend on those are kept as well: th
 show an edit to a threshold however late it acts, and what one step does from states scattered far and wide.
 """
 
-import functools
-import hashlib
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,6 +14,7 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from ..backends import noise
+from ..cache.sources import source_digest
 from ..compiler.jaxprs import all_equations, dependents, split_invariants
 from ..engine.dynamics import Dynamics
 from ..plan.job import Job
@@ -35,9 +33,9 @@ def identify(job: Job) -> dict[str, Any]:
     dynamics = job.dynamics
     parameters = [rows[0] for rows in job.parameters(np.array([0]), 0)][: len(job.wrt)]
     with working_in(job.dtype), jax.default_device(host_device()), jax.debug_nans(False):
-        invariants, results = jax.device_get(quick_jit(functools.partial(_examine, dynamics))(parameters))
+        invariants, results = jax.device_get(quick_jit(_examine)(dynamics, parameters))
     return {
-        "traced by": f"JAX {jax.__version__}, sources {_package_digest()}",
+        "traced by": f"JAX {jax.__version__}, sources {source_digest()[:16]}",
         "digest": dynamics.digest,
         "numbers": _numbers([*invariants, *_literals(dynamics.traced_step, len(dynamics.states.shapes))]),
         "probes": _summary(results),
@@ -51,12 +49,6 @@ def same_code(saved: dict[str, Any], now: dict[str, Any]) -> bool:
     same_numbers = matches.any(axis=0).all() and matches.any(axis=1).all()
     comparable = len(saved["probes"]) == len(now["probes"])
     return bool(same_numbers and comparable and np.allclose(saved["probes"], now["probes"], 0, PROBE_TOLERANCE))
-
-
-@functools.cache
-def _package_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 def _examine(dynamics: Dynamics, parameters: list[Array]) -> tuple[list[Array], Array]:

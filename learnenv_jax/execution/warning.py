@@ -5,7 +5,7 @@ import xarray as xr
 
 from ..errors import StatusWarning
 from ..plan.job import Job
-from ..plan.plan import Request
+from ..plan.plan import Plan
 from ..results.fields import differentiable_in
 from ..results.status import Status, advice
 from ..support.checks import warn
@@ -14,19 +14,19 @@ MAX_NAMED = 3
 IN_ORDER = (Status.DRIFTING, Status.CAPPED, Status.UNDER_RESOLVED, Status.ROUNDED, Status.DIVERGED)
 
 
-def warn_about(data: xr.Dataset, request: Request) -> None:
-    systems = request.systems.systems.values()
-    plays_a_record = request.systems.first.recording() is not None
+def warn_about(data: xr.Dataset, plan: Plan) -> None:
+    systems = plan.systems.systems.values()
+    plays_a_record = plan.systems.first.recording() is not None
     has_plain_euler = any(getattr(system.circuit, "scheme", None) == "euler" for system in systems)
     notes = []
     for status in IN_ORDER:
         word = status.name.lower()
         if count := int((data["status"].values == word).sum()):
-            remedy = advice(status, _slow_variables(data, request, status), on_a_record=plays_a_record)
+            remedy = advice(status, _slow_variables(data, plan, status), on_a_record=plays_a_record)
             if status == Status.DIVERGED and has_plain_euler:
                 remedy += ", or use the guarded scheme"
             notes.append(f"{count} {word} ({remedy})")
-    for parameter in request.derivatives:
+    for parameter in plan.options.derivatives:
         if count := int((~data[differentiable_in(parameter)]).sum()):
             notes.append(f"{count} with no derivative in {parameter} (it is NaN)")
     if notes:
@@ -45,10 +45,10 @@ def variable_name(job: Job, status: Status, position: int) -> str:
     return f"activity[{position}]" if names is None else names[position]
 
 
-def _slow_variables(data: xr.Dataset, request: Request, status: Status) -> str:
+def _slow_variables(data: xr.Dataset, plan: Plan, status: Status) -> str:
     """The names of the variables that are to blame for the runs with this status."""
     names = []
-    for label, job in request.jobs.items():
+    for label, job in plan.jobs.items():
         runs = data.sel(circuit=label) if label else data
         positions = np.unique(runs["slow_variable"].values[runs["status"].values == status.name.lower()])
         for position in positions[positions >= 0].tolist():

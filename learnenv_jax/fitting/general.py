@@ -14,10 +14,12 @@ from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..errors import FitWarning, InputError
 from ..execution.checkpoint import Checkpoint, open_checkpoint
-from ..execution.resources import Resources
-from ..plan.plan import Request, check_option_names
+from ..execution.resources import Resources, split_keywords
+from ..plan.options import Options, refuse_several_circuits
+from ..plan.plan import Plan
 from ..results.dataset import with_attributes, with_models
 from ..results.types import Averages
+from ..run.sweep import plan_as_asked
 from ..support.checks import brief, warn, whole
 from ..support.progress import progress_bar
 from ..systems.system import assemble
@@ -78,23 +80,27 @@ def fit(
         >>> bool(cheap.parameters["tau"] > 1)
         True
     """
-    arguments = locals() | options
     import optax
 
-    check_option_names(options)
     iterations = whole("iterations", iterations)
     optimizer = check_optimizer(optax.adam(0.05) if optimizer is None else optimizer)
-    resources = Resources.from_call(arguments)
-    request = Request.from_call("fit", arguments)
-    scales = {name: Scale(request.systems.find(name)) for name in _fitted_names(request, parameters)}
+    saving = {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every, "progress": progress}
+    keywords, resources = split_keywords(options | saving)
+    refuse_several_circuits("fit", circuit)
+    asked = Options(circuit, environment, seed=seed, **keywords)
+    asked.refuse_tracers("fit")
+    if asked.tolerance is not None:
+        raise InputError("tolerance does not apply to fit, whose runs must keep one length: give steps.")
+    plan = plan_as_asked(asked)
+    scales = {name: Scale(plan.systems.find(name)) for name in _fitted_names(plan, parameters)}
     if by is not None and hold is None:
         raise InputError(f"by={by!r} names the parameter that holds a quantity, but none is held: give hold too.")
-    held = None if hold is None else Hold(request, hold, by, list(scales))
+    held = None if hold is None else Hold(plan, hold, by, list(scales))
     num_fitted = sum(scale.start.size for scale in scales.values()) + (held is not None)
-    loss_function = Objective(objective, request, resources, num_fitted)
+    loss_function = Objective(objective, plan, resources, num_fitted)
 
     constraint = None if held is None else [held.aim.quantity, float(held.aim.targets), held.moved.name]
-    with open_checkpoint(request, resources, fitted_parameters=sorted(scales), hold=constraint) as file:
+    with open_checkpoint(plan, resources, fitted_parameters=sorted(scales), hold=constraint) as file:
         saved = {} if file is None else resources.processes.from_leader(file.load)
         descent = Descent(loss_function, scales, optimizer, held)
         if saved:
@@ -112,17 +118,17 @@ def fit(
         warn(
             f"The fit ended on a bound, with {bounds}: the objective may have no minimum inside the bounds.", FitWarning
         )
-    fitted = assemble(circuit, environment, request.dt).set(values, checked=True)
+    fitted = assemble(circuit, environment, plan.options.dt).set(values, checked=True)
     history = _history(iterates, scales, held, data)
     return Fit(fitted.circuit, fitted.environment, values, loss, data, history, converged, reason)
 
 
-def _fitted_names(request: Request, parameters: Any) -> list[str]:
+def _fitted_names(plan: Plan, parameters: Any) -> list[str]:
     """As the result will name them."""
-    systems = request.systems
-    names = request.parameter_names("parameters", parameters)
+    systems = plan.systems
+    names = systems.parameter_names("parameters", parameters)
     paths = [systems.find(name).path for name in names]
-    varying = [systems.find(name).path for name in (*request.grid.columns, *request.epochs)]
+    varying = [systems.find(name).path for name in (*systems.grid.columns, *plan.options.epochs)]
     if not names or set(paths) & set(varying):
         raise InputError(f"parameters={names} cannot be fitted: name one or more that are not in over or epochs.")
     name_of = {parameter.path: name for name, parameter in systems.parameters("").items()}
@@ -132,7 +138,6 @@ def _fitted_names(request: Request, parameters: Any) -> list[str]:
 def _descend(descent: Descent, iterations: int, file: Checkpoint | None, resources: Resources) -> str:
     """Returns why it stopped early, if it did. However it ends, the checkpoint is brought up to date."""
     is_leader = resources.processes.rank == 0
-    shown = resources.progress if is_leader else False
 
     def save() -> float:
         if file is not None and is_leader:
@@ -141,7 +146,7 @@ def _descend(descent: Descent, iterations: int, file: Checkpoint | None, resourc
 
     next_save = time.monotonic() + resources.checkpoint_every
     try:
-        with progress_bar(iterations, "iteration", shown, len(descent.state.iterates)) as bar:
+        with progress_bar(iterations, "iteration", resources.shows_progress, len(descent.state.iterates)) as bar:
             while len(descent.state.iterates) < iterations:
                 descent.step()
                 bar.set_postfix(loss=descent.state.iterates[-1].loss, refresh=False)
@@ -162,7 +167,7 @@ def _descend(descent: Descent, iterations: int, file: Checkpoint | None, resourc
 def _on_fresh_noise(descent: Descent, best: Iterate, *, with_gradient: bool) -> tuple[Values, float, xr.Dataset, Any]:
     """The values to return, with their loss and sweep, and the gradient there if it can be had."""
     objective, hold, values = descent.objective, descent.hold, descent.values_at(best.free)
-    seed, realizations, gradient = other_seed(objective.request.seed, 1), objective.request.realizations, None
+    seed, realizations, gradient = other_seed(objective.options.seed, 1), objective.options.realizations, None
     try:
         if hold is not None and best.anchor is not None:
             values[hold.moved.name] = hold.moved.value(best.anchor["position"])
@@ -176,10 +181,10 @@ def _on_fresh_noise(descent: Descent, best: Iterate, *, with_gradient: bool) -> 
         return values, loss, data, gradient
     except KeyboardInterrupt:
         warn("The check on fresh noise was interrupted, so the fit's loss and data are NaN.", FitWarning)
-    request = objective.request_at(values)
-    blank = list(request.grid.sizes), np.full(tuple(request.grid.sizes.values()), np.nan)
-    data = with_models(xr.Dataset({"performance": blank, "cip": blank}), request.axes)
-    return values, np.nan, with_attributes(data, request.attributes()), None
+    plan = objective.plan_at(values)
+    blank = list(plan.systems.grid.sizes), np.full(tuple(plan.systems.grid.sizes.values()), np.nan)
+    data = with_models(xr.Dataset({"performance": blank, "cip": blank}), plan.axes)
+    return values, np.nan, with_attributes(data, plan.options.attributes()), None
 
 
 def _history(iterates: list[Iterate], scales: dict[str, Scale], hold: Hold | None, data: xr.Dataset) -> xr.Dataset:

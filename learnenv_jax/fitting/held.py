@@ -12,17 +12,19 @@ import xarray as xr
 from jax import Array
 
 from ..errors import FitWarning, InputError
-from ..plan.plan import Request
+from ..execution.execute import execute
+from ..plan.plan import Plan, plan_sweep
 from ..results.types import Averages
-from ..run.sweep import run_request
+from ..stopping.fixed_length import FixedLength
 from ..support.checks import brief, warn
 from ..support.progress import progress_bar
 from .matching import Matching
 from .memory import RunMemory
 from .moved import Moved, checked_aim
-from .objective import NoGradientError, Objective, Values
+from .objective import AVERAGES_ONLY, NoGradientError, Objective, Values
 from .response import Response
-from .tools import other_seed, quietly
+from .roots import RootFinder
+from .tools import newton, other_seed, quietly
 
 TOLERANCE = 0.02
 # Within this of the target's level, a straight line takes the loss and the moved parameter the rest of the way.
@@ -43,12 +45,12 @@ class Hold:
     level in that, and under "with NAME" how the position follows each fitted parameter.
     """
 
-    def __init__(self, request: Request, hold: Any, by: str | None, fitted: list[str]) -> None:
+    def __init__(self, plan: Plan, hold: Any, by: str | None, fitted: list[str]) -> None:
         if not isinstance(hold, Mapping) or len(hold) != 1 or np.ndim(next(iter(hold.values()))):
             raise InputError(f"hold={brief(hold)} is not one quantity at one value: give one like {{'cip': 1.0}}.")
         [(quantity, target)] = hold.items()
-        self.aim = checked_aim(request, quantity, target, f"hold[{quantity!r}]")
-        self.moved = Moved(request.jobs[""], by)
+        self.aim = checked_aim(plan, quantity, target, f"hold[{quantity!r}]")
+        self.moved = Moved(plan.jobs[""], by)
         if self.moved.name in fitted:
             raise InputError(
                 f"{self.moved.name} is moved to hold the {quantity}, so it cannot be fitted too: "
@@ -57,15 +59,12 @@ class Hold:
 
     def first_anchor(self, objective: Objective) -> Values:
         """From a rough match at the starting values."""
-        import optax
-
-        request = objective.request
-        simpler = dict.fromkeys(("epochs", "steps", "burn_in", "record_every", "record", "start", "realizations"))
+        simpler = dict.fromkeys(("epochs", "steps", "burn_in", "start", "realizations")) | AVERAGES_ONLY
         with quietly(), progress_bar(None, "", False) as bar:
-            job = request.replace(**simpler, derivatives=(), ceiling=False, independent_noise=False).jobs[""]
+            job = plan_sweep(objective.options.replace(**simpler, independent_noise=False), FixedLength).jobs[""]
             memory = RunMemory(None, objective.resources, bar)
             response = Response(job, self.moved, self.aim, None, objective.resources, memory)
-            matching = Matching(response, ROUGHLY, optax.with_extra_args_support(optax.sgd(1.0)), MAX_MOVES)
+            matching = Matching(response, ROUGHLY, newton(), MAX_MOVES)
             matching.run()
         values = matching.results[self.moved.name]
         if np.isnan(values).all():
@@ -80,7 +79,9 @@ class Hold:
     ) -> tuple[float, Values, Values]:
         """The loss and its gradient on the constraint, and the anchor there. The search begins at `position`."""
         name, target = self.moved.name, float(self.aim.targets)
+        roots = RootFinder(position, LONGEST_MOVE)
         for _ in range(MAX_MOVES):
+            position = float(roots.position)
             all_values = values | {name: self.moved.value(position)}
             (loss, loss_gradient), (held, held_gradient) = objective.evaluate(all_values, self._held, seed=seed)
             miss = float(self.aim.level(held) - self.aim.level(target))
@@ -97,7 +98,7 @@ class Hold:
                 return loss - loss_slope * miss / own_slope, gradient, anchor
             # A slope that has flattened out would throw the position far past the target.
             steeper = max(own_slope, slope, key=abs) if is_on_the_branch else slope
-            position -= float(np.clip(miss / steeper, -LONGEST_MOVE, LONGEST_MOVE))
+            roots.move(miss, steeper)
         raise NoGradientError(f"no {name} holds the {self.aim.quantity} at {target:g}")
 
     def foreseen(self, anchor: Values, before: Values, after: Values) -> float:
@@ -107,26 +108,26 @@ class Hold:
 
     def settle(self, objective: Objective, values: Values, anchor: Values) -> tuple[Values, int]:
         """The values with the moved parameter set on noise that the fit has not seen, and the realizations it took."""
-        request, position, slope = objective.request, float(anchor["position"]), float(anchor["slope"])
-        can_add_runs = request.start.kind != "sweep" and (
-            objective.job.system.recording() is None or objective.job.system.circuit.noise_count()
-        )
-        realizations = max(request.realizations, MIN_REALIZATIONS if can_add_runs else 1)
+        roots, system = RootFinder(float(anchor["position"]), LONGEST_MOVE), objective.job.system
+        runs_differ = system.recording() is None or system.circuit.noise_count()
+        can_add_runs = runs_differ and not objective.options.start.fixes_realizations
+        realizations = max(objective.options.realizations, MIN_REALIZATIONS if can_add_runs else 1)
+        seed = other_seed(objective.options.seed, LAST_SEARCH)
         for _ in range(MAX_MOVES):
-            options: dict[str, Any] = {"derivatives": (), "record_every": None, "record": None, "ceiling": False}
-            options |= {"seed": other_seed(request.seed, LAST_SEARCH), "realizations": realizations}
+            all_values = values | {self.moved.name: self.moved.value(roots.position)}
+            trial = objective.plan_at(all_values, seed=seed, realizations=realizations, **AVERAGES_ONLY)
             with quietly():
-                trial = objective.request_at(values | {self.moved.name: self.moved.value(position)}, **options)
-                miss, error = self._miss(run_request(trial, objective.resources))
+                miss, error = self._miss(execute(trial, objective.resources))
             if not np.isfinite(miss):
                 break
-            position -= float(np.clip(miss / slope, -LONGEST_MOVE, LONGEST_MOVE))
             wanted = min(int(np.ceil(realizations * (error / (NOISE_SHARE * TOLERANCE)) ** 2)), MAX_REALIZATIONS)
-            if can_add_runs and wanted > 1.5 * realizations:
+            needs_more_runs = can_add_runs and wanted > 1.5 * realizations
+            roots.move(miss, float(anchor["slope"]), afresh=needs_more_runs)
+            if needs_more_runs:
                 realizations = wanted
             elif abs(miss) < TOLERANCE:
                 break
-        return values | {self.moved.name: self.moved.value(position)}, realizations
+        return values | {self.moved.name: self.moved.value(roots.position)}, realizations
 
     def warn_unless_held(self, data: xr.Dataset) -> None:
         miss, error = self._miss(data)

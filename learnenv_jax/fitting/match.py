@@ -15,20 +15,22 @@ from ..errors import FitWarning, InputError, StatusWarning
 from ..execution.checkpoint import open_checkpoint
 from ..execution.devices import DeviceChoice
 from ..execution.resources import Resources
-from ..plan.plan import Request
+from ..plan.options import Options, refuse_several_circuits
+from ..plan.plan import Plan, plan_sweep
 from ..results.dataset import with_attributes, with_models, with_own_parameters
 from ..results.types import Run, State
+from ..stopping.fixed_length import FixedLength
 from ..support.checks import brief, one_of, positive, warn, whole
 from ..support.progress import progress_bar
 from ..systems.system_grid import naming_the_circuit
 from .matching import Matching
 from .memory import RunMemory
-from .moved import Moved, checked_aim, names_by_circuit
+from .moved import Moved, checked_aim, checked_targets, names_by_circuit
 from .response import WHERE_IT_RAN, Response
 from .tools import Optimizer, check_optimizer, quietly
 
 MAX_NAMED = 3
-# The match's own sweeps choose these, so the request's say nothing of them.
+# The match's own sweeps choose these, so the plan's say nothing of them.
 NOT_ATTRIBUTES = ("steps", "burn_in", "noise")
 
 
@@ -104,7 +106,48 @@ def match(
         >>> found.cip.values.round(1).tolist(), found.moved.values.tolist()
         ([2.0, 2.0], ['kappa', 'tau'])
     """
-    return _matched("match", "target", locals())
+    tolerance, iterations = positive("tolerance", tolerance), whole("iterations", iterations)
+    optimizer = None if optimizer is None else check_optimizer(optimizer)
+    if isinstance(start, str):
+        kind_of_start, earlier = one_of("start", start, ("settled", "usual")), None
+    else:
+        kind_of_start, earlier = None if start is None else "earlier", start
+    resources = Resources(
+        engine=engine,
+        device=device,
+        threads=threads,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        distributed=distributed,
+        progress=progress,
+    )
+    options = Options(
+        circuit, environment, over=over, zipped=zipped, seed=seed, start=earlier, observe=observe, dt=dt, dtype=dtype
+    )
+    options.refuse_tracers("match")
+    with quietly():  # The runs that count have noise of their own.
+        plan = plan_sweep(options, FixedLength)
+    aim, moved = checked_aim(plan, quantity, target, "target"), {}
+    for label, name in names_by_circuit(plan, by).items():
+        with naming_the_circuit(label):
+            moved[label] = Moved(plan.jobs[label], name)
+
+    with (
+        open_checkpoint(plan, resources, fitted_by="match") as file,
+        progress_bar(None, " runs", resources.shows_progress) as bar,
+    ):
+        memory = RunMemory(file, resources, bar)
+        responses = [
+            Response(job, moved[job.label], aim, kind_of_start, resources, memory) for job in plan.jobs.values()
+        ]
+        matchings = [Matching(response, tolerance, optimizer, iterations) for response in responses]
+        try:
+            for matching in matchings:
+                matching.run()
+        finally:
+            memory.save()
+    _warn(matchings)
+    return with_attributes(_as_dataset(plan, matchings), _attributes(plan, responses) | {"tolerance": tolerance})
 
 
 def fit_kappa(
@@ -159,44 +202,31 @@ def fit_kappa(
         >>> bool(found.converged), round(float(found.cip), 1)
         (True, 2.0)
     """
-    arguments = locals() | {"quantity": "cip", "by": "kappa"}
+    refuse_several_circuits("fit_kappa", circuit, fix="use match")
     if isinstance(circuit, Circuit) and not hasattr(circuit, "kappa"):
         raise InputError(f"circuit={brief(circuit)} has no kappa to fit: use match, which moves any parameter.")
-    return _matched("fit_kappa", "target_cip", arguments)
-
-
-def _matched(caller: str, target_argument: str, arguments: dict[str, Any]) -> xr.Dataset:
-    import optax
-
-    tolerance, iterations = positive("tolerance", arguments["tolerance"]), whole("iterations", arguments["iterations"])
-    optimizer = check_optimizer(optax.sgd(1.0) if arguments["optimizer"] is None else arguments["optimizer"])
-    start, earlier = arguments["start"], None
-    if isinstance(start, str):
-        one_of("start", start, ("settled", "usual"))
-    elif start is not None:
-        start, earlier = "earlier", start
-
-    resources = Resources.from_call(arguments)
-    with quietly():  # The runs that count have noise of their own.
-        request = Request.from_call(caller, arguments | {"tolerance": None, "start": earlier})
-    aim = checked_aim(request, arguments["quantity"], arguments[target_argument], target_argument)
-    moved = {}
-    for label, name in names_by_circuit(request, arguments["by"]).items():
-        with naming_the_circuit(label):
-            moved[label] = Moved(request.jobs[label], name)
-
-    shown = resources.progress if resources.processes.rank == 0 else False
-    with open_checkpoint(request, resources, fitted_by="match") as file, progress_bar(None, " runs", shown) as bar:
-        memory = RunMemory(file, resources, bar)
-        responses = [Response(job, moved[label], aim, start, resources, memory) for label, job in request.jobs.items()]
-        matchings = [Matching(response, tolerance, optimizer, iterations) for response in responses]
-        try:
-            for matching in matchings:
-                matching.run()
-        finally:
-            memory.save()
-    _warn(matchings)
-    return with_attributes(_as_dataset(request, matchings), _attributes(request, responses) | {"tolerance": tolerance})
+    Options(circuit, environment, dt=dt).refuse_tracers("fit_kappa")
+    return match(
+        circuit,
+        environment,
+        checked_targets("cip", target_cip, "target_cip"),
+        over,
+        by="kappa",
+        zipped=zipped,
+        tolerance=tolerance,
+        optimizer=optimizer,
+        iterations=iterations,
+        seed=seed,
+        start=start,
+        dt=dt,
+        dtype=dtype,
+        engine=engine,
+        device=device,
+        threads=threads,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        progress=progress,
+    )
 
 
 def _warn(matchings: list[Matching]) -> None:
@@ -209,13 +239,13 @@ def _warn(matchings: list[Matching]) -> None:
         warn(f"The errors of {len(doubts)} fitted value(s) may be too small: {doubts[0]}.", StatusWarning)
 
 
-def _as_dataset(request: Request, matchings: list[Matching]) -> xr.Dataset:
+def _as_dataset(plan: Plan, matchings: list[Matching]) -> xr.Dataset:
     parts = []
-    for label, matching in zip(request.jobs, matchings, strict=True):
-        part = with_own_parameters(matching.as_dataset(), request.axes, label)
+    for label, matching in zip(plan.jobs, matchings, strict=True):
+        part = with_own_parameters(matching.as_dataset(), plan.axes, label)
         parts.append(part.assign(moved=np.array(matching.moved.name, object)))
-    if not request.systems.has_named_circuits:
-        return with_models(parts[0], request.axes)
+    if not plan.systems.has_named_circuits:
+        return with_models(parts[0], plan.axes)
 
     # A parameter's own name shows only where it was moved. Its whole path keeps the value for every circuit.
     for name, path in {matching.moved.name: matching.moved.path for matching in matchings}.items():
@@ -224,13 +254,13 @@ def _as_dataset(request: Request, matchings: list[Matching]) -> xr.Dataset:
             if name in part and name != ".".join(path) and is_fixed_in_some:
                 part = part.assign({".".join(path): part[name]})
                 parts[place] = part if matching.moved.name == name else part.drop_vars(name)
-    circuits = xr.DataArray(np.array(list(request.jobs), object), dims="circuit", name="circuit")
+    circuits = xr.DataArray(np.array(list(plan.jobs), object), dims="circuit", name="circuit")
     data = xr.concat(parts, circuits, data_vars="all", coords="minimal", join="outer", compat="override")
-    return with_models(data, request.axes)
+    return with_models(data, plan.axes)
 
 
-def _attributes(request: Request, responses: list[Response]) -> dict[str, Any]:
-    attributes = {name: value for name, value in request.attributes().items() if name not in NOT_ATTRIBUTES}
+def _attributes(plan: Plan, responses: list[Response]) -> dict[str, Any]:
+    attributes = {name: value for name, value in plan.options.attributes().items() if name not in NOT_ATTRIBUTES}
     for name in WHERE_IT_RAN:
         values = dict.fromkeys(value for response in responses for value in response.where[name])
         attributes[name] = ("; " if name == "device_reason" else ", ").join(values)

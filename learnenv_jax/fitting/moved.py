@@ -6,26 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..circuits.allosteric import AllostericPair
-from ..circuits.bifunctional import BifunctionalEnzyme
 from ..circuits.learning import LearningCircuit
-from ..circuits.optimal import OptimalController
-from ..circuits.sepi import SEPI
-from ..circuits.two_component import TwoComponent
 from ..errors import InputError
 from ..plan.job import Job
-from ..plan.plan import Request
+from ..plan.plan import Plan
 from ..support.checks import bounded, brief, one_of
 
-# What each built-in circuit moves unless it is told otherwise.
-USUALLY_MOVED = {
-    LearningCircuit: "kappa",
-    SEPI: "tau",
-    OptimalController: "rho",
-    AllostericPair: "tau",
-    BifunctionalEnzyme: "tau",
-    TwoComponent: "tau",
-}
 # A survey begins with these values of a learning circuit's κ, and with these multiples of any other parameter.
 FIRST_KAPPAS = np.geomspace(3e-4, 0.3, 32)
 FIRST_MULTIPLES = np.geomspace(1e-4, 1e4, 49)
@@ -43,7 +29,7 @@ class Moved:
     """
 
     def __init__(self, job: Job, by: str | None) -> None:
-        self.system, systems = job.system, job.request.systems
+        self.system, systems = job.system, job.systems
         parameter = self.system.find(_usually_moved(job) if by is None else by)
         self.name = next(name for name, other in systems.parameters(job.label).items() if other.path == parameter.path)
         if parameter.path[0] != "circuit" or parameter.value is None or np.ndim(parameter.value):
@@ -51,7 +37,7 @@ class Moved:
                 f"by={by!r} cannot be moved, with the value {brief(parameter.value)}: "
                 "name a parameter of the circuit that is one number."
             )
-        if parameter.path in [systems.find(name).path for name in (*job.grid.columns, *job.request.epochs)]:
+        if parameter.path in [systems.find(name).path for name in (*job.grid.columns, *job.options.epochs)]:
             raise InputError(f"{self.name} is what is moved to meet the target: leave it out of over and epochs.")
 
         self.path = parameter.path
@@ -112,18 +98,21 @@ class Aim(NamedTuple):
         return self.sign * np.exp(level)
 
 
-def checked_aim(request: Request, quantity: str, targets: Any, argument: str) -> Aim:
+def checked_aim(plan: Plan, quantity: str, targets: Any, argument: str) -> Aim:
     """`argument` is what the caller calls the targets."""
-    one_of("quantity", quantity, ["cip", "performance", *request.observe])
-    if shape := next(iter(request.jobs.values())).dynamics.observable_shapes().get(quantity):
+    one_of("quantity", quantity, ["cip", "performance", *plan.options.observe])
+    if shape := next(iter(plan.jobs.values())).dynamics.observable_shapes().get(quantity):
         raise InputError(f"the observable {quantity!r} has the shape {shape}: match one number, such as its mean.")
-    sizes = request.grid.sizes
-    is_labelled = isinstance(targets, xr.DataArray) and request.caller == "match"
-    is_by_point = is_labelled and bool(targets.dims) and set(targets.dims) <= set(sizes)
+    sizes = plan.systems.grid.sizes
+    is_by_point = isinstance(targets, xr.DataArray) and bool(targets.dims) and set(targets.dims) <= set(sizes)
     if is_by_point:
         if any(size != sizes[dim] for dim, size in targets.sizes.items()):
             raise InputError(f"{argument} has the sizes {dict(targets.sizes)}: give it those of the grid, {sizes}.")
         targets = targets.variable.set_dims(sizes).values.ravel()
+    return Aim(quantity, checked_targets(quantity, targets, argument), is_by_point)
+
+
+def checked_targets(quantity: str, targets: Any, argument: str) -> np.ndarray:
     targets = bounded(argument, targets, above=0 if quantity == "cip" else None)
     if targets.ndim > 1 or not targets.size:
         raise InputError(f"{argument}={brief(targets)} cannot be fitted: give one number or a list of them.")
@@ -134,25 +123,24 @@ def checked_aim(request: Request, quantity: str, targets: Any, argument: str) ->
             f"{argument}={brief(targets)} cannot be met to within a share of its size: give targets of one sign, "
             "and none that is 0. Add a number to the observable if need be."
         )
-    return Aim(quantity, targets, is_by_point)
+    return targets
 
 
-def names_by_circuit(request: Request, by: Any) -> dict[str, str | None]:
+def names_by_circuit(plan: Plan, by: Any) -> dict[str, str | None]:
     """From one name for all circuits, or names for some."""
     if by is None or isinstance(by, str):
-        return dict.fromkeys(request.jobs, by)
-    if not isinstance(by, Mapping) or not request.systems.has_named_circuits:
+        return dict.fromkeys(plan.jobs, by)
+    if not isinstance(by, Mapping) or not plan.systems.has_named_circuits:
         raise InputError(f"by={brief(by)} names no parameter: give a name like 'gain', or one for each named circuit.")
     for label in by:
-        one_of("the circuit in by", label, request.jobs)
-    return {label: by.get(label) for label in request.jobs}
+        one_of("the circuit in by", label, plan.jobs)
+    return {label: by.get(label) for label in plan.jobs}
 
 
 def _usually_moved(job: Job) -> str:
     circuit = job.system.circuit
-    for kind, name in USUALLY_MOVED.items():
-        if isinstance(circuit, kind):
-            return f"circuit.{name}"
+    if circuit._cost_parameter is not None:
+        return f"circuit.{circuit._cost_parameter}"
     names = [name for name, parameter in job.system.parameters().items() if parameter.path[0] == "circuit"]
     if not names:
         raise InputError(f"{type(circuit).__name__} has no parameter to move: give it one, with le.parameter.")

@@ -1,4 +1,4 @@
-"""The user's objective and its gradient, through `jax.vmap` over the runs of a request."""
+"""The user's objective and its gradient, through `jax.vmap` over the runs of a plan."""
 
 import dataclasses
 import functools
@@ -14,20 +14,23 @@ from jax import Array
 from ..engine.advance import FEW_DIRECTIONS
 from ..errors import InputError
 from ..execution.devices import place
+from ..execution.execute import execute
+from ..execution.one_call import run_trajectory
 from ..execution.resources import Resources
 from ..plan.job import Job
-from ..plan.plan import Request
+from ..plan.plan import Plan, plan_sweep
 from ..plan.start import CircuitStart, rounded_start
 from ..results.fields import AVERAGED
 from ..results.status import Status
 from ..results.types import Averages
-from ..run.simulate import run_trajectory
-from ..run.sweep import run_request
+from ..stopping.fixed_length import FixedLength
 from ..support.checks import brief
 from ..support.tracing import working_in
 from .tools import quietly
 
 MAX_NAMED = 3
+# Only the last sweep of a fit, on fresh noise, has any use for these options.
+AVERAGES_ONLY: dict[str, Any] = {"derivatives": (), "record_every": None, "record": None, "ceiling": False}
 
 Values = dict[str, np.ndarray]
 
@@ -47,32 +50,29 @@ class Objective:
     """
 
     def __init__(
-        self, function: Callable[[Averages], Array], request: Request, resources: Resources, num_fitted: int
+        self, function: Callable[[Averages], Array], plan: Plan, resources: Resources, num_fitted: int
     ) -> None:
         if not callable(function):
             raise InputError(f"objective={brief(function)} is not a function: give one like lambda run: run.cip.")
-        self.function, self.request, self.job = function, request, request.jobs[""]
+        self.function, self.options, self.job = function, plan.options, plan.jobs[""]
         self.resources, self.processes = resources.for_an_inner_run(), resources.processes
         self.share = self.processes.share(self.job.num_trajectories)
         lanes_per_run = num_fitted if num_fitted <= FEW_DIRECTIONS else 1
-        self.placement = place(resources, len(self.share) * lanes_per_run, request.dtype)
+        self.placement = place(resources, len(self.share) * lanes_per_run, self.job.dtype)
         self.devices = self.placement.devices[: len(self.share)]
 
-    def request_at(self, values: Values, **changes: Any) -> Request:
+    def plan_at(self, values: Values, **changes: Any) -> Plan:
         """Checked as a sweep is, and with the settled states of these values."""
         circuit, environment, _ = self.job.system.set(values, checked=True)
-        lengths = {"steps": self.request.steps, "burn_in": self.request.burn_in}
         with quietly():
-            return self.request.replace(circuit=circuit, environment=environment, **lengths | changes)
+            return plan_sweep(self.options.replace(circuit=circuit, environment=environment, **changes), FixedLength)
 
     def evaluate(
         self, values: Values, *further: Callable[[Averages], Array], seed: int | None = None
     ) -> list[tuple[float, Values]]:
         """The value and the gradient of the objective, and of any further functions, from one set of runs."""
-        changes: dict[str, Any] = {"derivatives": (), "record_every": None, "record": None, "ceiling": False}
         try:
-            # Only the last sweep, on fresh noise, has any use for those options.
-            job = self.request_at(values, seed=self.request.seed if seed is None else seed, **changes).jobs[""]
+            job = self.plan_at(values, seed=self.options.seed if seed is None else seed, **AVERAGES_ONLY).jobs[""]
         except InputError as error:
             raise NoGradientError(str(error).partition(": ")[0]) from error
 
@@ -104,14 +104,14 @@ class Objective:
 
     def on_other_noise(self, values: Values, seed: int, realizations: int) -> tuple[float, xr.Dataset]:
         """The objective on the noise of `seed`, and the sweep that it comes from."""
-        data = run_request(self.request_at(values, seed=seed, realizations=realizations), self.resources)
+        data = execute(self.plan_at(values, seed=seed, realizations=realizations), self.resources)
 
         def by_trajectory(name: str) -> Any:
             array = data[name].transpose("realization", ...).values
             return array.reshape(-1, *array.shape[1 + len(self.job.grid.sizes) :])
 
         averages = {name: by_trajectory(name) for name in AVERAGED if name in data}
-        observed = {name: by_trajectory(name) for name in self.request.observe}
+        observed = {name: by_trajectory(name) for name in self.options.observe}
         data.attrs |= {"descent_device": self.devices[0].device_kind, "descent_device_reason": self.placement.reason}
         with working_in(self.job.dtype):
             return float(self._loss(self.function, Averages(**averages, observed=observed or None))), data
@@ -124,7 +124,9 @@ class Objective:
             return Averages(**{name: getattr(run, name) for name in (*AVERAGED, "observed")}), run.status
 
         _, points = job.realization_and_point(self.share)
-        starts = None if job.first_circuit_states is None else rounded_start(job.circuit_states_of(self.share), job)
+        starts = (
+            None if job.first_circuit_states is None else rounded_start(job.circuit_states_of(self.share), job.dynamics)
+        )
         arguments = copies | job.grid.at(points), job.keys(self.share), starts
         by_device = []
         for device, rows in zip(self.devices, np.array_split(np.arange(len(points)), len(self.devices)), strict=True):

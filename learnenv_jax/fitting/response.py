@@ -14,12 +14,14 @@ from ..circuits.learning import LearningCircuit
 from ..engine.observables import Now
 from ..environments.base import LOWEST_DEMAND
 from ..errors import InputError
+from ..execution.execute import execute
 from ..execution.resources import Resources
 from ..plan.job import Job
-from ..plan.start import settled_rows
+from ..plan.plan import plan_sweep
+from ..plan.start import FromStates, Start, settled_rows
 from ..results.fields import Field, Kind
 from ..results.status import Status
-from ..run.sweep import run_request
+from ..stopping.fixed_length import FixedLength
 from ..support.integers import ceil_div
 from ..systems.system_grid import naming_the_circuit
 from .memory import RunMemory
@@ -58,10 +60,10 @@ class Response:
         self, job: Job, moved: Moved, aim: Aim, start: str | None, resources: Resources, memory: RunMemory
     ) -> None:
         self.job, self.moved, self.aim, self.resources, self.memory = job, moved, aim, resources, memory
-        self.request, self.grid, self.system = job.request, job.grid, job.system
+        self.options, self.grid, self.system = job.options, job.grid, job.system
         self.start = self._checked_start(start)
         self.plays_a_record = self.system.recording() is not None
-        self.measured = ["cip", "performance", *self.request.observe]
+        self.measured = ["cip", "performance", *self.options.observe]
         self.where: dict[str, dict[str, None]] = {name: {} for name in WHERE_IT_RAN}
 
     def steps(self, points: np.ndarray, positions: np.ndarray, start: str) -> np.ndarray:
@@ -76,7 +78,7 @@ class Response:
         from ..theory import mean_field  # SciPy is slow to import.
 
         levels, allowed = np.full((2, len(points)), np.nan), self.moved.allows(positions)
-        if self.aim.quantity in self.request.observe:
+        if self.aim.quantity in self.options.observe:
             return levels
         circuit, environment, dt = self.system
         with quietly(), contextlib.suppress(InputError):
@@ -114,7 +116,7 @@ class Response:
         from ..theory.points import NotCoveredError, Points
 
         try:
-            mean, modes = Points.of(self.system, self.request.systems.at(self.job.label, points), len(points)).demand()
+            mean, modes = Points.of(self.system, self.job.systems.at(self.job.label, points), len(points)).demand()
         except NotCoveredError:
             return None, np.full(len(points), np.nan)
         variance = np.diagonal(modes.matrix(modes.variance), axis1=1, axis2=2)
@@ -124,7 +126,7 @@ class Response:
         return _Spread(tuple(centre.tolist())), np.broadcast_to(expected, len(points))
 
     def _pairs(self, points: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
-        return self.request.systems.at(self.job.label, points) | {self.moved.name: self.moved.value(positions)}
+        return self.job.systems.at(self.job.label, points) | {self.moved.name: self.moved.value(positions)}
 
     def _levels(self, quantity: np.ndarray, cip: np.ndarray) -> np.ndarray:
         return np.stack([self.aim.level(quantity), np.log(np.where(cip > 0, cip.astype(np.float64), np.nan))])
@@ -166,24 +168,27 @@ class Response:
         if self.plays_a_record and not self.system.circuit.noise_count():
             realizations = min(realizations, 2)  # They are all alike.
         spread, expected_spread = self.demand_spread(points) if start == "settled" else (None, np.nan)
+        if start == "earlier":
+            first_states: Start | str = FromStates(self._earlier_states(points, realizations))
+        else:
+            first_states = start
+        options = self.options.replace(
+            circuit=self.system.circuit,
+            over=self._pairs(points, positions),
+            zipped=True,
+            steps=steps,
+            burn_in=steps * quarters_skipped // 4,
+            record_every=ceil_div(steps, 4),
+            record=[quantity, "activity"],
+            seed=other_seed(self.options.seed, stream),
+            realizations=realizations,
+            start=first_states,
+            observe=self.options.observe | ({} if spread is None else {SPREAD: spread}),
+            derivatives=self.moved.name if with_slope else (),
+        )
         with quietly():
-            request = self.request.replace(
-                circuit=self.system.circuit,
-                over=self._pairs(points, positions),
-                zipped=True,
-                steps=steps,
-                burn_in=steps * quarters_skipped // 4,
-                record_every=ceil_div(steps, 4),
-                record=[quantity, "activity"],
-                seed=other_seed(self.request.seed, stream),
-                realizations=realizations,
-                start="settled" if start == "settled" else None,
-                observe=self.request.observe | ({} if spread is None else {SPREAD: spread}),
-                derivatives=self.moved.name if with_slope else (),
-            )
-            if start == "earlier":
-                request.jobs[""].first_circuit_states = self._earlier_states(points, realizations)
-            data = run_request(request, self.resources.for_an_inner_run()).transpose("realization", "point", ...)
+            data = execute(plan_sweep(options, FixedLength), self.resources.for_an_inner_run())
+        data = data.transpose("realization", "point", ...)
 
         unknown = xr.full_like(data["cip"], np.nan)
         runs = {name: data[name].values for own in self.measured for name in (own, f"{own}_se")}
@@ -199,7 +204,7 @@ class Response:
 
     def _earlier_states(self, points: np.ndarray, realizations: int) -> np.ndarray:
         """The earlier realizations serve in turn."""
-        earlier = np.arange(realizations)[:, None] % self.request.realizations
+        earlier = np.arange(realizations)[:, None] % self.options.realizations
         return self.job.circuit_states_of(earlier * self.grid.size + points)
 
 

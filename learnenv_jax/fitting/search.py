@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..results.status import Status
 from ..statistics.chains import ensemble_drift
 from .branch import Branch
 from .response import Response, Runs
+from .roots import RootFinder
 
 REALIZATIONS = 16
 # Student's t for 14 degrees of freedom over the normal's, at 95%.
@@ -54,7 +53,7 @@ class Search:
         guesses = [branch.guess(target) for branch, target in zip(branches, targets, strict=True)]
         self.position, self.slope = np.transpose(guesses)
         self.has_own_slope = np.zeros(len(targets), bool)
-        self.lowest, self.highest = np.transpose([branch.position[[0, -1]] for branch in branches])
+        self.limits = tuple(np.transpose([branch.position[[0, -1]] for branch in branches]))
         self.steps = response.steps(points, self.position, response.start)
         self.lengthening = np.ones(len(targets), int)
         self.noise = np.zeros(len(targets))
@@ -63,10 +62,9 @@ class Search:
 
     def descend(self, optimizer: Any, iterations: int) -> np.ndarray:
         """Returns the history of the parameter and of the quantity, as [member][2][iteration]."""
-        optimizer_state = optimizer.init(jnp.asarray(self.position, jnp.float32))
+        roots = RootFinder(self.position, LONGEST_MOVE, self.limits, optimizer)
         active = np.ones(len(self.targets), bool)
         history: list[np.ndarray] = []
-        low, high = self.lowest, self.highest
         last_position = last_miss = np.full(len(active), np.nan)
         while active.any() and len(history) < iterations:
             position = self.position
@@ -78,20 +76,13 @@ class Search:
                 secant = (miss - last_miss) / (position - last_position)
             secant_is_clear = (secant * self.slope > 0) & (np.abs(miss - last_miss) > self.tolerance)
             self.slope = np.where(active & ~self.has_own_slope & secant_is_clear, secant, self.slope)
-            overshoot = miss / self.slope
-            moves, optimizer_state = _optimizer_moves(optimizer, optimizer_state, position, overshoot)
-            proposal = position + np.clip(moves, -LONGEST_MOVE, LONGEST_MOVE)
-
-            # CIP has a kink where learning stops, so a move out of the known bracket is replaced by bisection.
-            low = np.where(lengthened, self.lowest, np.where(overshoot < 0, position, low))
-            high = np.where(lengthened, self.highest, np.where(overshoot > 0, position, high))
-            proposal = np.where((low <= proposal) & (proposal <= high), proposal, (low + high) / 2)
-            self.position = np.where(active, proposal, position)
+            roots.move(miss, self.slope, afresh=lengthened)
+            self.position = np.where(active, roots.position, position)
             last_position, last_miss = np.where(lengthened, np.nan, position), miss
 
-            expected_miss = miss + self.slope * (proposal - position)
+            expected_miss = miss + self.slope * (self.position - position)
             arrived = (np.abs(miss) < CLOSE_BY) & (np.abs(expected_miss) < self.tolerance / 8)
-            finished = (arrived | (high - low < 1e-4)) & ~lengthened
+            finished = (arrived | (roots.high - roots.low < 1e-4)) & ~lengthened
             active &= np.isfinite(values) & ~finished
         return np.stack(history, axis=2).swapaxes(0, 1)
 
@@ -204,17 +195,3 @@ def pooled(values: np.ndarray, control_variate: Any = 0) -> tuple[np.ndarray, np
 
 def _is_usual(runs: Runs, status: Status) -> np.ndarray:
     return (runs["status"] == status).mean(axis=0) >= 0.5
-
-
-def _optimizer_moves(optimizer: Any, state: Any, position: np.ndarray, overshoot: np.ndarray) -> tuple[np.ndarray, Any]:
-    """One update on the parabola whose minimum lies `overshoot` short of each position.
-
-    That is ½(level − target)² over its curvature, as far as the slope can tell. A line search needs no runs on it.
-    """
-    position32, gradient = jnp.asarray(position, jnp.float32), jnp.asarray(overshoot, jnp.float32)
-
-    def loss(trial: jax.Array) -> jax.Array:
-        return jnp.sum((trial - position32 + gradient) ** 2) / 2
-
-    moves, state = optimizer.update(gradient, state, position32, value=loss(position32), grad=gradient, value_fn=loss)
-    return np.asarray(moves), state

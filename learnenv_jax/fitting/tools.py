@@ -28,6 +28,13 @@ def check_optimizer(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
+def newton() -> Any:
+    """The optimizer with which a match takes Newton's full steps."""
+    import optax
+
+    return check_optimizer(optax.sgd(1.0))
+
+
 def other_seed(seed: int, stream: int) -> int:
     """A seed for fresh noise. It differs in the upper 32 bits, so it is none that a user would pick next."""
     return (seed + stream * 2**32) % 2**63

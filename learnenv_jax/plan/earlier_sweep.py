@@ -10,7 +10,6 @@ from ..errors import InputError
 from ..support.checks import brief
 from ..systems.grid import SAME_VALUE, Grid
 from ..systems.system_grid import SystemGrid
-from .job import Job
 
 
 def inherited_axes(earlier: xr.Dataset, systems: SystemGrid, realizations: int | None) -> tuple[Grid, Any]:
@@ -35,20 +34,20 @@ def inherited_axes(earlier: xr.Dataset, systems: SystemGrid, realizations: int |
     return grid.with_axes(sizes, labels), realizations or states.sizes.get("realization")
 
 
-def matched_states(earlier: xr.Dataset, job: Job) -> np.ndarray:
-    """The final state of the earlier run for each of the job's, as [realization][point][value]."""
-    earlier = _of_circuit(earlier, job.label)
-    states = _final_states(earlier, job)
-    sizes = {"realization": job.request.realizations, **job.grid.sizes, "state": states.sizes["state"]}
+def matched_states(earlier: xr.Dataset, label: str, grid: Grid, realizations: int, state_size: int) -> np.ndarray:
+    """The final state of the earlier run for each new one of this circuit, as [realization][point][value]."""
+    earlier = _of_circuit(earlier, label)
+    states = _final_states(earlier, state_size)
+    sizes = {"realization": realizations, **grid.sizes, "state": states.sizes["state"]}
     states = states.squeeze([dim for dim, size in states.sizes.items() if size == 1 and dim != "state"])
     for dim in map(str, states.dims[:-1]):
-        states = states.isel({dim: _matching_runs(earlier, dim, sizes[dim], job.grid)})
-    return states.variable.set_dims(sizes).values.reshape(job.request.realizations, job.grid.size, -1)
+        states = states.isel({dim: _matching_runs(earlier, dim, sizes[dim], grid)})
+    return states.variable.set_dims(sizes).values.reshape(realizations, grid.size, -1)
 
 
-def only_state(earlier: xr.Dataset, job: Job) -> np.ndarray:
+def only_state(earlier: xr.Dataset, state_size: int) -> np.ndarray:
     """The final state of a result that holds one run."""
-    states = _final_states(earlier, job)
+    states = _final_states(earlier, state_size)
     if several := [dim for dim, size in states.sizes.items() if size > 1 and dim != "state"]:
         raise InputError(f"start holds many runs, along {several}: choose one with .sel, or use sweep.")
     return states.values.ravel()
@@ -63,8 +62,8 @@ def _of_circuit(earlier: xr.Dataset, label: str) -> xr.Dataset:
     return earlier.sel(circuit=label)
 
 
-def _final_states(earlier: xr.Dataset, job: Job) -> xr.DataArray:
-    """They must suit the job's circuit. The dimension "state" comes last."""
+def _final_states(earlier: xr.Dataset, state_size: int) -> xr.DataArray:
+    """They must have the new circuit's size. The dimension "state" comes last."""
     if "final_state" in earlier and "status" not in earlier:
         raise InputError("start has lost its status, as a mean does: give the whole result, or choose runs with .sel.")
     if "final_state" not in earlier or _lacks_a_state(earlier):
@@ -72,13 +71,13 @@ def _final_states(earlier: xr.Dataset, job: Job) -> xr.DataArray:
             "start is a result without final states, as are all of format 1 and runs resumed from its checkpoints: "
             "run that sweep again, or use start='settled'."
         )
-    states, wanted_size = earlier["final_state"].transpose(..., "state"), job.dynamics.circuit_state.size
+    states = earlier["final_state"].transpose(..., "state")
     # In a result of several circuits, the smaller states are padded with NaN.
     filled = np.flatnonzero(states.notnull().values.reshape(-1, states.shape[-1]).any(axis=0))
-    size = filled[-1] + 1 if filled.size else min(wanted_size, states.shape[-1])
-    if size != wanted_size:
+    size = filled[-1] + 1 if filled.size else min(state_size, states.shape[-1])
+    if size != state_size:
         raise InputError(
-            f"start holds {size} number(s) a circuit, but this circuit's state has {wanted_size}: "
+            f"start holds {size} number(s) a circuit, but this circuit's state has {state_size}: "
             "carry on with a circuit of the same form."
         )
     return states[..., :size]

@@ -1,12 +1,13 @@
-"""`Job`: one circuit's share of a request.
+"""`Job`: one circuit's share of a plan.
 
 A trajectory is a realization at a grid point, numbered with the point fastest. It takes one lane, or one for
 each element of the parameters that are differentiated.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,45 +18,74 @@ from ..backends.interface import Recording
 from ..circuits.base import Circuit
 from ..compiler.derivatives import tangent_loop
 from ..compiler.loop import Loop
-from ..engine.dynamics import Dynamics, dynamics_of
+from ..engine.dynamics import Dynamics
 from ..engine.lanes import map_rows
-from ..engine.lost_changes import variable_losing_changes
+from ..engine.readout import sample_shapes
 from ..results.fields import Fields, Kind, Table
 from ..support.tracing import QUICK_OPTIONS, hinted_jit, host_device, quick_jit, running_on
-
-if TYPE_CHECKING:
-    from .plan import Request
+from ..systems.grid import Grid
+from ..systems.system import System
+from ..systems.system_grid import SystemGrid
+from .options import Options
+from .timeline import Timeline
 
 # Small computations around the loop are compiled once, for this many rows. A wide model's rows cost far more.
 ROWS_A_CALL, WIDE_ROWS_A_CALL = 128, 32
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Job:
     """It knows each lane's parameters, key and first state, and the fields of its results.
 
     Attributes:
-        system: the circuit in its environment, at the grid's first point and in the first epoch.
-        directions: for each differentiated parameter of this system, its tangent in each of a trajectory's lanes.
-        wrt: for each of the loop's parameters, whether it is differentiated.
+        options, systems, timeline: those of the plan.
         first_circuit_states: as [realization][point][value] in float64, or None for the usual start. Either of the
             first two axes may have one entry for all.
     """
 
-    def __init__(self, request: "Request", label: str) -> None:
-        self.request, self.label = request, label
-        self.grid, self.timeline, self.dtype = request.grid, request.timeline, request.dtype
-        self.system = request.systems.systems[label]
-        self.dynamics = dynamics_of(self.system, self.dtype, request.observe, request.substeps)
-        self.first_circuit_states: np.ndarray | None = None
+    options: Options
+    systems: SystemGrid
+    timeline: Timeline
+    label: str
+    dynamics: Dynamics
+    fields: Fields
+    first_circuit_states: np.ndarray | None = None
 
-        observables = {name: len(shape) for name, shape in self.dynamics.observable_shapes().items()}
-        in_order = {name: observables[name] for name in request.observe}
-        self.fields = Fields(in_order, request.derivatives, to_tolerance=request.tolerance is not None)
+    @property
+    def system(self) -> System:
+        """The circuit in its environment, at the grid's first point and in the first epoch."""
+        return self.systems.systems[self.label]
 
-        self._leaf_paths = [name and self.system.find(name).path for name in self.system.leaf_names()]
-        self.directions = self._directions()
+    @property
+    def grid(self) -> Grid:
+        return self.systems.grid
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.options.dtype
+
+    @functools.cached_property
+    def directions(self) -> dict[str, np.ndarray]:
+        """For each differentiated parameter of this system, its tangent in each of a trajectory's lanes."""
+        values = {name: self.system.find(name).value for name in self.options.derivatives if self.system.matching(name)}
+        shapes = {name: np.shape(value) for name, value in values.items() if value is not None}
+        identity = np.eye(sum(np.size(values[name]) for name in shapes))
+        directions, first = {}, 0
+        for name, shape in shapes.items():
+            stop = first + np.size(values[name])
+            directions[name] = identity[:, first:stop].reshape(-1, *shape)
+            first = stop
+        return directions
+
+    @functools.cached_property
+    def wrt(self) -> tuple[bool, ...]:
+        """For each of the loop's parameters, whether it is differentiated."""
         differentiated = set(map(self.leaf_index, self.directions))
-        self.wrt = tuple(index in differentiated for index in range(len(self._leaf_paths)))
+        return tuple(index in differentiated for index in range(len(self._leaf_paths)))
+
+    @functools.cached_property
+    def _leaf_paths(self) -> list[Any]:
+        return [name and self.system.find(name).path for name in self.system.leaf_names()]
 
     @property
     def loop(self) -> Loop:
@@ -63,7 +93,7 @@ class Job:
 
     @property
     def num_trajectories(self) -> int:
-        return self.grid.size * self.request.realizations
+        return self.grid.size * self.options.realizations
 
     @property
     def lanes_per_trajectory(self) -> int:
@@ -72,7 +102,7 @@ class Job:
     @property
     def lanes_per_key(self) -> int:
         """How many lanes in a row see the same noise."""
-        return self.lanes_per_trajectory * (1 if self.request.independent_noise else self.grid.size)
+        return self.lanes_per_trajectory * (1 if self.options.independent_noise else self.grid.size)
 
     @functools.cached_property
     def recording(self) -> Recording | None:
@@ -80,6 +110,19 @@ class Job:
             return None
         samples, stride = recording
         return Recording(np.asarray(samples, self.dtype), np.uint32(stride))
+
+    @property
+    def recordable(self) -> dict[str, tuple[int, ...]]:
+        """The shape of one sample of each quantity that this job's models define."""
+        return sample_shapes(self.dynamics)
+
+    @property
+    def recorded(self) -> dict[str, tuple[int, ...]]:
+        """Those of them that were asked for."""
+        if self.options.record_every is None:
+            return {}
+        chosen = self.options.record
+        return {name: shape for name, shape in self.recordable.items() if chosen is None or name in chosen}
 
     def leaf_index(self, name: str) -> int:
         """The position of a parameter among those of the loop."""
@@ -95,23 +138,17 @@ class Job:
     def keys(self, lanes: np.ndarray) -> np.ndarray:
         """fold_in(key(seed), realization), and the point folded in too if the noise is independent."""
         realization, point = self.realization_and_point(lanes)
-        keys = noise.fold_in(key_of_seed(self.request.seed), realization)
-        return noise.fold_in(keys, point) if self.request.independent_noise else keys
-
-    def first_keys(self) -> np.ndarray:
-        """The key of each realization, at the first point and in the first replica."""
-        keys = self.keys(np.arange(self.request.realizations) * self.grid.size * self.lanes_per_trajectory)
-        return keys if self.request.tolerance is None else noise.fold_in(keys, np.zeros(len(keys)))
+        keys = noise.fold_in(noise.key_of_seed(self.options.seed), realization)
+        return noise.fold_in(keys, point) if self.options.independent_noise else keys
 
     def parameters(self, lanes: np.ndarray, epoch: int, dtype: Any = None) -> list[np.ndarray]:
         """Those of `loop`. Each has one row a lane, unless it is an array that all lanes share."""
-        systems = self.request.systems
         leaves = jax.tree.leaves(self.system)
-        for name, column in systems.own(self.label, self.request.epochs).items():
+        for name, column in self.systems.own(self.label, self.options.epochs).items():
             leaves[self.leaf_index(name)] = column[epoch]
         # Scalars always get one row a lane, so that sweeping another one compiles nothing.
         rows = [np.asarray(leaf)[None] if np.ndim(leaf) else np.full(len(lanes), leaf) for leaf in leaves]
-        for name, values in systems.at(self.label, self.realization_and_point(lanes)[1]).items():
+        for name, values in self.systems.at(self.label, self.realization_and_point(lanes)[1]).items():
             rows[self.leaf_index(name)] = values
         for name in sorted(self.directions, key=self.leaf_index):
             rows.append(self.directions[name][lanes % self.lanes_per_trajectory])
@@ -119,7 +156,7 @@ class Job:
 
     def varying_parameters(self) -> list[bool]:
         """For each parameter of `loop`, whether it may differ from lane to lane."""
-        swept = set(map(self.leaf_index, self.request.systems.columns(self.label)))
+        swept = set(map(self.leaf_index, self.systems.columns(self.label)))
         of_directions = [self.lanes_per_trajectory > 1] * len(self.directions)
         return [index in swept for index in range(len(self.wrt))] + of_directions
 
@@ -132,20 +169,20 @@ class Job:
         dtype: Any = None,
         rows_a_call: int | None = None,
     ) -> Any:
-        """`function(dynamics, wrt, parameters, *arguments)` for each lane, as NumPy arrays.
+        """`function(wrt, dynamics, parameters, *arguments)` for each lane, as NumPy arrays.
 
         The arguments are pytrees of arrays with one row a lane. A function that is given many `rows_a_call` runs
         long enough to be worth optimizing.
         """
         if rows_a_call is None:
             rows_a_call = WIDE_ROWS_A_CALL if self.dynamics.loop.has_matrices else ROWS_A_CALL
-        compiled = _over_rows(function, self.dynamics, self.wrt, optimized=rows_a_call > ROWS_A_CALL)
+        compiled = _over_rows(function, self.wrt, optimized=rows_a_call > ROWS_A_CALL)
         parts = []
         with running_on(host_device(), dtype or self.dtype):
             for first in range(0, len(lanes), rows_a_call):
                 own_rows = functools.partial(_rows_from, first, rows_a_call)
                 parameters = self.parameters(own_rows(lanes), epoch, dtype)
-                parts.append(compiled(parameters, *jax.tree.map(own_rows, arguments)))
+                parts.append(compiled(self.dynamics, parameters, *jax.tree.map(own_rows, arguments)))
             parts = jax.device_get(parts)  # Only now, so that each call runs while the next is prepared.
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(lanes)], *parts)
 
@@ -167,14 +204,8 @@ class Job:
     def circuit_states_of(self, lanes: np.ndarray) -> np.ndarray:
         """Each lane's row of `first_circuit_states`."""
         assert self.first_circuit_states is not None
-        shape = self.request.realizations, self.grid.size, self.dynamics.circuit_state.size
+        shape = self.options.realizations, self.grid.size, self.dynamics.circuit_state.size
         return np.broadcast_to(self.first_circuit_states, shape)[self.realization_and_point(lanes)]
-
-    def losing_changes(self, lanes: np.ndarray, epoch: int, samples: np.ndarray, steps: int) -> np.ndarray:
-        """For each lane, the state variable whose changes are lost to rounding, or -1."""
-        if not any(use.may_lose_changes for use in self.dynamics.state_uses):
-            return np.full(len(lanes), -1, np.int32)
-        return self.evaluate(_losing_changes, lanes, epoch, samples, np.full(len(lanes), steps, self.dtype))
 
     def endings(self, states: np.ndarray, diverged_at: np.ndarray) -> Table:
         """The fields that describe the end of each trajectory, from its last state vector."""
@@ -203,22 +234,6 @@ class Job:
             names += [stem] if leaf.size == 1 else [f"{stem}{list(index)}" for index in np.ndindex(leaf.shape)]
         return names
 
-    def _directions(self) -> dict[str, np.ndarray]:
-        values = {name: self.system.find(name).value for name in self.request.derivatives if self.system.matching(name)}
-        shapes = {name: np.shape(value) for name, value in values.items() if value is not None}
-        identity = np.eye(sum(np.size(values[name]) for name in shapes))
-        directions, first = {}, 0
-        for name, shape in shapes.items():
-            stop = first + np.size(values[name])
-            directions[name] = identity[:, first:stop].reshape(-1, *shape)
-            first = stop
-        return directions
-
-
-def key_of_seed(seed: int) -> np.ndarray:
-    """The words of `jax.random.key(seed)`, for all 64 bits of the seed whatever JAX's precision is set to."""
-    return np.array(divmod(seed, 2**32), np.uint32)
-
 
 def _rows_from(first: int, count: int, array: np.ndarray) -> np.ndarray:
     """Past the end of the array, its last row is repeated."""
@@ -231,19 +246,13 @@ def _loop(dynamics: Dynamics, wrt: tuple[bool, ...]) -> Loop:
     return tangent_loop(dynamics.loop, wrt) if any(wrt) else dynamics.loop
 
 
-def _usual_state(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list) -> Array:
+def _usual_state(wrt: tuple[bool, ...], dynamics: Dynamics, parameters: list) -> Array:
     return _loop(dynamics, wrt).start(parameters)
 
 
-def _losing_changes(dynamics: Dynamics, wrt: tuple[bool, ...], parameters: list, samples: Array, steps: Array) -> Array:
-    return variable_losing_changes(dynamics, parameters[: len(wrt)], samples, steps)
-
-
 @functools.lru_cache(maxsize=256)
-def _over_rows(
-    function: Callable[..., Any], dynamics: Dynamics, wrt: tuple[bool, ...], *, optimized: bool
-) -> Callable[..., Any]:
-    mapped = functools.partial(map_rows, functools.partial(function, dynamics, wrt))
+def _over_rows(function: Callable[..., Any], wrt: tuple[bool, ...], *, optimized: bool) -> Callable[..., Any]:
+    mapped = functools.partial(map_rows, functools.partial(function, wrt))
     if optimized:
         return hinted_jit(mapped, QUICK_OPTIONS | {"xla_backend_optimization_level": 2})
     return quick_jit(mapped)

@@ -1,8 +1,9 @@
 """How much memory a sweep needs, so that one that cannot fit is refused before it begins."""
 
+import math
+
 from ..errors import InputError
 from ..statistics.uncertainty import BATCHES
-from ..stopping.series import numbers_a_sample
 from ..support.checks import readable_size
 from ..support.machine import free_memory
 from ..systems.grid import MAX_TRAJECTORIES
@@ -27,9 +28,9 @@ def bytes_in_the_result(job: Job) -> int:
     return FLOAT64_BYTES * (summary_numbers + job.dynamics.circuit_state.size) + _series_bytes(job)
 
 
-def spare_memory(jobs: list[Job]) -> int:
-    """What is free beside the results, of which there is one copy until the last job has ended."""
-    return free_memory() - sum(job.num_trajectories * bytes_in_the_result(job) for job in jobs)
+def spare_memory(job: Job) -> int:
+    """What is free beside the results of all circuits, if the others' take as much as this one's."""
+    return free_memory() - len(job.systems.systems) * job.num_trajectories * bytes_in_the_result(job)
 
 
 def check_size(jobs: list[Job]) -> None:
@@ -50,12 +51,12 @@ def check_size(jobs: list[Job]) -> None:
 
 
 def _ways_to_save(jobs: list[Job]) -> str:
-    request = jobs[0].request
-    if request.record_every is None:
+    options = jobs[0].options
+    if options.record_every is None:
         return "use fewer points or realizations"
-    if request.record is None:
+    if options.record is None:
         return "use fewer points or realizations, a larger record_every, or only some series, as in record=['cip']"
-    if len(request.record) > 1:
+    if len(options.record) > 1:
         return "use fewer points or realizations, a larger record_every, or fewer series in record"
     return "use fewer points or realizations, or a larger record_every"
 
@@ -66,4 +67,5 @@ def _numbers_reported(job: Job) -> int:
 
 
 def _series_bytes(job: Job) -> int:
-    return len(job.timeline.sample_ends) * numbers_a_sample(job) * job.dtype.itemsize
+    numbers_a_sample = sum(map(math.prod, job.recorded.values()))
+    return len(job.timeline.sample_ends) * numbers_a_sample * job.dtype.itemsize

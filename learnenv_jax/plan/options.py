@@ -1,53 +1,158 @@
-"""How an option of a run is declared: its default, its check, and how it is put on record."""
+"""`Options`: what a user has asked to be run. Each is checked by itself here, and with the others in `plan.py`."""
 
 import dataclasses
+import functools
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
-Check = Callable[[str, Any], Any]
+import numpy as np
+
+from ..circuits.base import Circuit
+from ..environments.base import Environment
+from ..errors import InputError
+from ..results.fields import WITH_ERRORS
+from ..solvers.base import Solver
+from ..solvers.own_step import OwnStep
+from ..support.checks import brief, is_traced, positive, precision, real_array, switch, whole
+from .declaring import Declared, option, optional
+from .start import Start, as_start
+from .timeline import MAX_EPOCHS, MAX_STEPS
 
 
-def as_given(name: str, value: Any) -> Any:
-    """The check of an option that can be judged only together with others."""
-    return value
+def _epochs(name: str, epochs: Any) -> dict[str, Any]:
+    """One array a parameter, with one row an epoch."""
+    if epochs is None:
+        return {}
+    if not isinstance(epochs, Mapping) or not epochs:
+        raise InputError(f"epochs={brief(epochs)} is not a schedule: give one like {{'gamma': [0.1, 0.2]}}.")
+    schedule, counts = {}, {}
+    for parameter, values in epochs.items():
+        schedule[parameter] = values if is_traced(values) else real_array(parameter, values)
+        is_list = isinstance(values, list | tuple) or np.ndim(schedule[parameter]) > 0
+        counts[parameter] = len(schedule[parameter]) if is_list else 0
+    if len(set(counts.values())) > 1 or not 0 < min(counts.values()) <= MAX_EPOCHS:
+        raise InputError(
+            f"epochs has the lengths {counts}: give each parameter a list of the same 1 to {MAX_EPOCHS} values."
+        )
+    return schedule
 
 
-def optional(check: Check) -> Check:
-    """`check`, which lets None pass."""
-    return lambda name, value: None if value is None else check(name, value)
+def _observe(name: str, observe: Any) -> dict[str, Callable]:
+    if observe is None:
+        return {}
+    if not isinstance(observe, Mapping) or not all(map(callable, observe.values())):
+        raise InputError(
+            f"observe={brief(observe)} does not name functions: "
+            "give some like {'shortage': lambda now: now.production < now.demand}."
+        )
+    for observable in observe:
+        if not (isinstance(observable, str) and observable.isidentifier()):
+            raise InputError(f"observe has the name {brief(observable)}: use letters, digits and underscores.")
+    return dict(observe)
 
 
-def option(
-    default: Any,
-    check: Check = as_given,
-    *,
-    in_checkpoint: Callable[[Any], Any] | None = lambda value: value,
-    attributes: Callable[[Any], Mapping[str, Any]] | bool = True,
-) -> Any:
-    """Declare a field of `Request` or `Resources`.
-
-    Args:
-        check: from the option's name and the user's value to a tidy value. It raises InputError for a bad one.
-        in_checkpoint: from the value to the plain data that a checkpoint must match, or None if it need not.
-        attributes: True makes a value other than the default an attribute of the result, under the option's name.
-            A function of the value gives the attributes itself.
-    """
-    metadata = {"check": check, "in_checkpoint": in_checkpoint, "attributes": attributes}
-    return dataclasses.field(default=default, metadata=metadata)
+def _series_names(name: str, names: Any) -> tuple[str, ...]:
+    """In one order, however they were given. Whether the models have them is checked later."""
+    if isinstance(names, str):
+        return (names,)
+    listed = list(names) if np.iterable(names) else [names]
+    if not all(isinstance(entry, str) for entry in listed):
+        raise InputError(f"{name}={brief(names)} does not name series: give a list like ['production', 'cip'].")
+    if not listed:
+        raise InputError(f"{name}=[] names no series: give some, like ['production'], or leave it out to keep all.")
+    return tuple(sorted(set(map(str, listed))))
 
 
-def options_of(declared: Any) -> list[dataclasses.Field]:
-    """Those of a dataclass, or of an instance of one."""
-    return [field for field in dataclasses.fields(declared) if "check" in field.metadata]
+def _share(name: str, value: Any) -> float:
+    share = positive(name, value)
+    if share >= 1:
+        raise InputError(f"{name}={brief(value)} is not a share of the value: write 2% as 0.02.")
+    return share
 
 
-def check_each(instance: Any) -> None:
-    """Replace each option's value by its checked one."""
-    for field in options_of(instance):
-        setattr(instance, field.name, field.metadata["check"](field.name, getattr(instance, field.name)))
+def _tolerance(name: str, tolerance: Any) -> float | dict[str, float]:
+    """Whether the quantities exist is checked later."""
+    if not isinstance(tolerance, Mapping):
+        return _share(name, tolerance)
+    if not tolerance:
+        raise InputError(f"{name}={{}} names no quantity: give one like {{'cip': 0.03}}, or a number.")
+    return {quantity: _share(f"{name}[{quantity!r}]", tolerance[quantity]) for quantity in sorted(tolerance, key=str)}
 
 
-def chosen_for(declared: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a call's arguments that are fields of this dataclass."""
-    names = {field.name for field in dataclasses.fields(declared)}
-    return {name: value for name, value in arguments.items() if name in names}
+def _tolerance_attribute(tolerance: Any) -> dict[str, Any]:
+    if tolerance is None:
+        return {}
+    return {"tolerance": json.dumps(tolerance) if isinstance(tolerance, dict) else tolerance}
+
+
+def _seed(name: str, seed: Any) -> int:
+    return whole(name, seed, at_least=0, at_most=2**63 - 1)
+
+
+def _per_epoch(name: str) -> Callable[[np.ndarray], dict[str, Any]]:
+    return lambda lengths: {name: lengths if len(lengths) > 1 else int(lengths[0])}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Options(Declared):
+    """The options are the arguments of `sweep` of the same names."""
+
+    circuit: Circuit | Mapping[str, Circuit]
+    environment: Environment
+    _: dataclasses.KW_ONLY
+    solver: Solver = dataclasses.field(default_factory=OwnStep)
+
+    over: Any = option(None, in_checkpoint=None, attributes=False)
+    zipped: Any = option(False, in_checkpoint=None, attributes=False)
+    epochs: dict[str, Any] = option(None, _epochs, in_checkpoint=list, attributes=False)
+    dt: Any = option(None, attributes=False)
+    steps: Any = option(None, attributes=_per_epoch("steps"))
+    burn_in: Any = option(None, attributes=_per_epoch("burn_in"))
+    record_every: int | None = option(None, optional(functools.partial(whole, at_most=MAX_STEPS)), attributes=False)
+    record: tuple[str, ...] | None = option(None, optional(_series_names), attributes=False)
+    realizations: int = option(None, optional(whole), attributes=False)
+    seed: int = option(0, _seed, attributes=lambda seed: {"seed": seed})
+    independent_noise: bool = option(False, switch, attributes=lambda on: {"noise": "independent" if on else "shared"})
+    start: Start = option(None, as_start, in_checkpoint=None, attributes=lambda start: start.attributes())
+    tolerance: float | dict[str, float] | None = option(None, optional(_tolerance), attributes=_tolerance_attribute)
+    observe: dict[str, Callable] = option(None, _observe, in_checkpoint=lambda it: sorted(it) or None, attributes=False)
+    derivatives: tuple[str, ...] = option((), attributes=False)
+    ceiling: bool = option(False, switch, in_checkpoint=None, attributes=False)
+    dtype: np.dtype = option(
+        "float32", lambda _, dtype: precision(dtype), in_checkpoint=str, attributes=lambda it: {"precision": it.name}
+    )
+
+    @property
+    def num_epochs(self) -> int:
+        return len(next(iter(self.epochs.values()))) if self.epochs else 1
+
+    @property
+    def tolerances(self) -> dict[str, float]:
+        """By quantity. One number is for performance and CIP."""
+        if isinstance(self.tolerance, float):
+            return dict.fromkeys(WITH_ERRORS, self.tolerance)
+        return self.tolerance or {}
+
+    def attributes(self) -> dict[str, Any]:
+        """What a result records of them."""
+        attributes: dict[str, Any] = {}
+        for name, field in self.options().items():
+            rule, value = field.metadata["attributes"], getattr(self, name)
+            if callable(rule):
+                attributes |= rule(value)
+            elif rule and value != field.default:
+                attributes[name] = int(value) if isinstance(value, bool) else value  # netCDF has no booleans.
+        return attributes
+
+    def refuse_tracers(self, entry_point: str) -> None:
+        """For all but `simulate`."""
+        if is_traced(self.circuit, self.environment, self.dt, self.epochs):
+            raise InputError(
+                f"{entry_point} cannot run under jit, vmap or grad: use simulate there, or sweep(derivatives=...)."
+            )
+
+
+def refuse_several_circuits(entry_point: str, circuit: Any, fix: str = "call it once for each") -> None:
+    if isinstance(circuit, Mapping):
+        raise InputError(f"{entry_point} takes one circuit, not {brief(list(circuit))}: {fix}.")

@@ -1,4 +1,4 @@
-"""The protocol for a rule that says how long trajectories run: `FixedLength` and `ToTolerance` follow it."""
+"""What a rule must do that says how long trajectories run. The rules themselves are in the folder `stopping`."""
 
 import abc
 import dataclasses
@@ -7,16 +7,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from ..backends import noise
 from ..results.fields import Table
+from ..systems.system_grid import SystemGrid
 from .job import Job
+from .options import Options
 from .timeline import Timeline, Windows
 
 
-class Stretch(NamedTuple):
+class Stage(NamedTuple):
     """A time line to follow with the present lanes.
 
     Attributes:
-        first_epoch: the request's epoch that is this time line's first.
+        first_epoch: the plan's epoch that is this time line's first.
         first_step: the number, for the noise, of this time line's step 0.
     """
 
@@ -63,24 +66,39 @@ def saved_by_name(key: str) -> Any:
 class Stopping(abc.ABC):
     """The trajectories from `first` up to `stop`, under way together.
 
-    The driver asks for the `next_stretch`, takes the lanes through it a few windows at a time, and hands each
-    round to `absorb`. When there is no further stretch it takes the `results`. Between any two rounds the fields
+    The driver asks for the `next_stage`, takes the lanes through it a few windows at a time, and hands each
+    round to `absorb`. When there is no further stage it takes the `results`. Between any two rounds the fields
     may be saved, so they must hold everything.
 
     Attributes:
-        position: the step that the lanes have reached, in the present stretch's time line.
+        position: the step that the lanes have reached, in the present stage's time line.
         state: [lane][row].
         finite_steps: [lane], how many steps were taken before any divergence.
     """
 
     # The runs, each with noise of its own, as which a trajectory begins.
     first_replicas: ClassVar[int] = 1
+    # Whether all trajectories take the same steps, so that they can be recorded.
+    has_one_length: ClassVar[bool] = True
+    # The names of any further numbers that its results give for each trajectory and epoch.
+    diagnostics: ClassVar[tuple[str, ...]] = ()
 
     first: int = saved_as("first")
     stop: int = saved_as("stop")
     position: int = saved_as("position")
     state: np.ndarray = saved_as("state")
     finite_steps: np.ndarray = saved_as("lived")
+
+    @classmethod
+    def prepare(cls, options: Options, systems: SystemGrid) -> Options:
+        """The options with this rule's own defaults. It refuses those that the rule cannot go with."""
+        return options
+
+    @classmethod
+    def first_keys(cls, job: Job) -> np.ndarray:
+        """The key of each realization, at the first point and in the first replica."""
+        keys = job.keys(np.arange(job.options.realizations) * job.grid.size * job.lanes_per_trajectory)
+        return keys if cls.first_replicas == 1 else noise.fold_in(keys, np.zeros(len(keys)))
 
     @classmethod
     @abc.abstractmethod
@@ -101,7 +119,7 @@ class Stopping(abc.ABC):
         """For each row of `state`, the key of its noise."""
 
     @abc.abstractmethod
-    def next_stretch(self, job: Job) -> Stretch | None:
+    def next_stage(self, job: Job) -> Stage | None:
         """What to follow now, or None at the end. The lanes stay as they are until its last step."""
 
     @abc.abstractmethod

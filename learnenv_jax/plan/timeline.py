@@ -12,7 +12,6 @@ from ..support.integers import ceil_div
 from ..systems.system import System
 
 PAPER_STEPS, PAPER_AVERAGED = 5 * 10**7, 10**7
-DEFAULT_CAP, MIN_CAP = 2 * 10**8, 1000
 MAX_STEPS = 10**12
 MAX_SAMPLES = 10**7
 MAX_EPOCHS = 1000
@@ -22,11 +21,11 @@ Lengths = float | Sequence[float] | np.ndarray
 
 
 class Windows(NamedTuple):
-    """Stretches of steps, one entry a window. Each lies in one epoch, one batch and one sample's interval.
+    """One entry a window. Each lies in one epoch, one batch and one sample's interval.
 
     Attributes:
         batch: counted across epochs, or -1 in a burn-in.
-        phase: likewise, the part of a repeated record, or -1 if there is none.
+        folded: likewise, the folded batch of a repeated record, or -1 if there is none.
         sample: -1 if nothing is recorded.
     """
 
@@ -34,7 +33,7 @@ class Windows(NamedTuple):
     length: np.ndarray
     epoch: np.ndarray
     batch: np.ndarray
-    phase: np.ndarray
+    folded: np.ndarray
     sample: np.ndarray
 
     @property
@@ -64,7 +63,8 @@ class Timeline:
         ends: the step at which each epoch ends.
         spans: for each epoch, how many steps of distinct demand are averaged.
         batch_edges: [epoch][edge].
-        phase_starts, phases: where each part of each averaged pass of a repeated record begins, and which it is.
+        folded_starts, folded: where each batch of each averaged pass of a repeated record begins, and which folded
+            batch it belongs to. That is the sum of the same batch of every pass.
         sample_ends: the step that ends each recorded sample.
     """
 
@@ -79,18 +79,18 @@ class Timeline:
         self.batch_edges = (self.ends - averaged)[:, None] + averaged[:, None] * np.arange(BATCHES + 1) // BATCHES
 
         nothing: np.ndarray = np.zeros(0, np.int64)
-        self.phase_starts, self.phases = (nothing, nothing) if period is None else self._cut_into_phases()
+        self.folded_starts, self.folded = (nothing, nothing) if period is None else self._cut_the_passes()
         self.sample_ends = nothing if record_every is None else self._cut_into_samples(record_every)
 
     def batch_lengths(self) -> np.ndarray:
         """[epoch][batch]"""
         return np.diff(self.batch_edges, axis=1)
 
-    def phase_lengths(self) -> np.ndarray:
-        """[epoch][phase], summed over the passes. It has no rows unless a record is repeated."""
-        next_starts = np.append(self.phase_starts[1:], self.total)
-        stops = np.minimum(next_starts, self.ends[self.phases // BATCHES])
-        return np.bincount(self.phases, stops - self.phase_starts).astype(np.int64).reshape(-1, BATCHES)
+    def folded_lengths(self) -> np.ndarray:
+        """[epoch][folded batch], summed over the passes. It has no rows unless a record is repeated."""
+        next_starts = np.append(self.folded_starts[1:], self.total)
+        stops = np.minimum(next_starts, self.ends[self.folded // BATCHES])
+        return np.bincount(self.folded, stops - self.folded_starts).astype(np.int64).reshape(-1, BATCHES)
 
     def sample_lengths(self) -> np.ndarray:
         return np.diff(self.sample_ends, prepend=0)
@@ -100,7 +100,7 @@ class Timeline:
 
     def all_windows(self) -> Windows:
         """The whole run. Empty windows are kept, so that their number does not depend on the lengths."""
-        cuts = np.concatenate([[0], self.batch_edges.ravel(), self.phase_starts, self.sample_ends])
+        cuts = np.concatenate([[0], self.batch_edges.ravel(), self.folded_starts, self.sample_ends])
         return self._between(np.sort(cuts))
 
     def next_windows(self, position: int, count: int, longest: int) -> Windows:
@@ -114,22 +114,22 @@ class Timeline:
 
         epoch = np.searchsorted(self.ends, position, "right")
         regular = (position // longest + 1 + np.arange(count)) * longest
-        candidates = [regular, self.batch_edges[epoch], next_of(self.phase_starts), next_of(self.sample_ends)]
+        candidates = [regular, self.batch_edges[epoch], next_of(self.folded_starts), next_of(self.sample_ends)]
         # Merging sorted arrays in this way is many times faster than np.unique.
         merged = np.sort(np.concatenate(candidates), kind="stable")
         cuts = next_of(merged[np.diff(merged, prepend=position) > 0])
         return self._between(np.append(position, cuts[cuts <= self.ends[epoch]]))
 
-    def _cut_into_phases(self) -> tuple[np.ndarray, np.ndarray]:
-        """Cut every averaged pass into the same parts."""
-        starts, phases = [], []
+    def _cut_the_passes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Cut every averaged pass into the same batches."""
+        starts, folded = [], []
         for epoch, period in enumerate(self.spans):
             pass_starts = np.arange(self.batch_edges[epoch, 0], self.ends[epoch], period)
             cuts = (pass_starts[:, None] + period * np.arange(BATCHES) // BATCHES).ravel()
             cuts = cuts[cuts < self.ends[epoch]]
             starts.append(cuts)
-            phases.append(epoch * BATCHES + np.arange(len(cuts)) % BATCHES)
-        return np.concatenate(starts), np.concatenate(phases)
+            folded.append(epoch * BATCHES + np.arange(len(cuts)) % BATCHES)
+        return np.concatenate(starts), np.concatenate(folded)
 
     def _cut_into_samples(self, record_every: int) -> np.ndarray:
         num_samples = int(np.sum(ceil_div(self.steps, record_every)))
@@ -148,10 +148,10 @@ class Timeline:
         epoch = np.minimum(np.searchsorted(self.ends, start, "right"), len(self.ends) - 1)
         sample = np.minimum(np.searchsorted(self.sample_ends, start, "right"), len(self.sample_ends) - 1)
         batch = np.searchsorted(self.batch_edges[:, :-1].ravel(), start, "right") - 1
-        phase = self.phases[np.searchsorted(self.phase_starts, start, "right") - 1] if len(self.phases) else -1
+        folded = self.folded[np.searchsorted(self.folded_starts, start, "right") - 1] if len(self.folded) else -1
         in_burn_in = start < self.batch_edges[epoch, 0]
-        batch, phase = np.where(in_burn_in, -1, batch), np.where(in_burn_in, -1, phase)
-        return Windows(start, np.diff(cuts), epoch, batch, phase, sample)
+        batch, folded = np.where(in_burn_in, -1, batch), np.where(in_burn_in, -1, folded)
+        return Windows(start, np.diff(cuts), epoch, batch, folded, sample)
 
 
 def make_timeline(
@@ -169,11 +169,11 @@ def make_timeline(
         limit: the most steps that are allowed in all.
         settling: the shorter burn-in that the first epoch needs after a settled start.
     """
-    burn_ins = None if burn_in is None else _per_epoch("burn_in", burn_in, num_epochs, 0, limit)
+    burn_ins = None if burn_in is None else per_epoch("burn_in", burn_in, num_epochs, 0, limit)
     if steps is None:
         first_burn_in = settling if settling is None or burn_ins is None else burn_ins[0]
         steps = _default_steps(system, num_epochs, first_burn_in)
-    lengths = _per_epoch("steps", steps, num_epochs, 1, limit)
+    lengths = per_epoch("steps", steps, num_epochs, 1, limit)
     if burn_ins is None:
         burn_ins = _default_burn_ins(system, lengths, settling)
 
@@ -185,19 +185,6 @@ def make_timeline(
             )
     whole("steps, summed over the epochs,", sum(lengths), at_most=limit)
     return Timeline(lengths, burn_ins, record_every, system.pass_steps())
-
-
-def capped_lengths(steps: Any, burn_in: Any, num_epochs: int) -> tuple[list[int], list[int]]:
-    """For a run to a tolerance: the cap of each epoch, and the least that is left out of it."""
-    caps = _per_epoch("steps", DEFAULT_CAP if steps is None else steps, num_epochs, MIN_CAP, MAX_STEPS)
-    burn_ins = _per_epoch("burn_in", 0 if burn_in is None else burn_in, num_epochs, 0, MAX_STEPS)
-    for cap, skipped in zip(caps, burn_ins, strict=True):
-        if 2 * skipped > cap:
-            raise InputError(
-                f"burn_in={skipped:,} is over half of the cap steps={cap:,}, and a run to a tolerance averages its "
-                f"second half: use steps={2 * skipped:,} or more, or leave burn_in out."
-            )
-    return caps, burn_ins
 
 
 def _default_steps(system: System, num_epochs: int, settled_burn_in: int | None) -> list[int]:
@@ -219,7 +206,7 @@ def _default_burn_ins(system: System, lengths: list[int], settling: int | None) 
     return burn_ins
 
 
-def _per_epoch(name: str, value: Any, num_epochs: int, least: int, limit: int) -> list[int]:
+def per_epoch(name: str, value: Any, num_epochs: int, least: int, limit: int) -> list[int]:
     is_list = np.iterable(value) and not isinstance(value, str)
     values = list(value) if is_list else [value] * num_epochs
     if len(values) != num_epochs:

@@ -95,7 +95,7 @@ def with_own_parameters(data: xr.Dataset, axes: Axes, label: str) -> xr.Dataset:
 
 
 def with_attributes(data: xr.Dataset, attributes: Mapping[str, Any]) -> xr.Dataset:
-    """Add a request's attributes, and the labels that are derived from them."""
+    """Add the options' attributes, and the labels that are derived from them."""
     return with_provenance(data.assign_attrs(attributes))
 
 

@@ -58,7 +58,6 @@ AVERAGED = {
 WITH_ERRORS = ("performance", "cip")
 SAMPLED = {"production": ("metabolite",), "demand": ("metabolite",)}
 DIAGNOSTICS = ("status", "slow_variable", "guarded_fraction")
-OF_A_TOLERANCE = ("steps_used", "replicas")
 AT_THE_END = {"diverged_at": (), "final_state": ("state",)}
 LABELS = ("realization", "epoch", "step", "time", "dt", "circuit", "point")
 # An observable may not have these names either, since some results or functions give them a meaning.
@@ -74,18 +73,17 @@ class Fields:
     Args:
         observables: the number of axes of each.
         derivatives: the names of the parameters that are differentiated.
+        diagnostics: those that the rule for stopping adds.
     """
 
-    def __init__(self, observables: Mapping[str, int], derivatives: Iterable[str], *, to_tolerance: bool) -> None:
+    def __init__(self, observables: Mapping[str, int], derivatives: Iterable[str], diagnostics: Iterable[str]) -> None:
         own_dims = {name: tuple(f"{name}_axis{axis}" for axis in range(ndim)) for name, ndim in observables.items()}
         self.observables, self.derivatives = list(observables), list(derivatives)
 
         self.built_in = self._of_averages(AVERAGED, WITH_ERRORS)
         self.built_in += [Field(Kind.SERIES, quantity, dims) for quantity, dims in SAMPLED.items()]
         self.built_in += [Field(Kind.MEAN, quantity, dims) for quantity, dims in AT_THE_END.items()]
-        self.built_in += [Field(Kind.MEAN, quantity) for quantity in DIAGNOSTICS]
-        if to_tolerance:
-            self.built_in += [Field(Kind.MEAN, quantity) for quantity in OF_A_TOLERANCE]
+        self.built_in += [Field(Kind.MEAN, quantity) for quantity in (*DIAGNOSTICS, *diagnostics)]
         self.observed = self._of_averages(own_dims, own_dims)
 
         self.by_name = {field.name: field for field in self.built_in + self.observed}

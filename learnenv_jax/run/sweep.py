@@ -1,33 +1,23 @@
 """`sweep`: many trajectories on every core or device, as a labelled dataset."""
 
-import functools
 import os
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..circuits.base import Circuit
 from ..engine.observables import Observe
 from ..environments.base import Environment
-from ..execution.checkpoint import open_checkpoint
-from ..execution.devices import DeviceChoice, place
-from ..execution.driver import Driver
-from ..execution.migration import old_probes, series_from_sample_sums, sweep_from_format_2
+from ..execution.devices import DeviceChoice
+from ..execution.execute import execute
 from ..execution.resources import Resources
-from ..execution.runners.base import Runner
-from ..execution.runners.on_cores import CoreRunner
-from ..execution.runners.on_devices import DeviceRunner
-from ..execution.warning import warn_about
-from ..plan.plan import Request
-from ..plan.stopping import Stopping
+from ..plan.options import Options
+from ..plan.plan import Plan, plan_sweep, warn_if_dt_shortens_the_run
 from ..plan.timeline import Lengths
-from ..results.dataset import as_dataset, with_attributes
 from ..results.types import Run, State
 from ..stopping.fixed_length import FixedLength
 from ..stopping.tolerance import ToTolerance
-from ..support.integers import ceil_div
 
 
 def sweep(
@@ -109,50 +99,45 @@ def sweep(
         >>> bool(data.cip.sel(tau=1) > data.cip.sel(tau=3))
         True
     """
-    arguments = locals()
-    resources = Resources.from_call(arguments)
-    return run_request(Request.from_call("sweep", arguments), resources)
+    resources = Resources(
+        engine=engine,
+        device=device,
+        threads=threads,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        distributed=distributed,
+        progress=progress,
+    )
+    options = Options(
+        circuit,
+        environment,
+        over=over,
+        zipped=zipped,
+        realizations=realizations,
+        steps=steps,
+        burn_in=burn_in,
+        seed=seed,
+        dt=dt,
+        independent_noise=independent_noise,
+        epochs=epochs,
+        record_every=record_every,
+        record=record,
+        start=start,
+        tolerance=tolerance,
+        observe=observe,
+        derivatives=derivatives,
+        ceiling=ceiling,
+        dtype=dtype,
+    )
+    options.refuse_tracers("sweep")
+    return execute(plan_as_asked(options), resources)
 
 
-def run_request(request: Request, resources: Resources) -> xr.Dataset:
-    """Run every trajectory of a request, and warn of those that cannot be trusted."""
-    jobs, processes = list(request.jobs.values()), resources.processes
-    rule: type[Stopping] = FixedLength if request.tolerance is None else ToTolerance
-
-    def own_share(num_lanes: int) -> int:
-        return ceil_div(num_lanes, processes.size)
-
-    widest = max(job.num_trajectories * job.lanes_per_trajectory for job in jobs) * rule.first_replicas
-    devices, reason = place(resources, own_share(widest), request.dtype)
-    with open_checkpoint(request, resources) as checkpoint:
-        runners: list[Runner] = []
-        for job in jobs:
-            num_lanes = own_share(rule.lanes_needed(job, devices[0].platform))
-            if devices[0].platform == "cpu" and len(devices) == 1:
-                lanes_per_key = min(num_lanes, job.lanes_per_key) if rule.first_replicas == 1 else 1
-                runners.append(CoreRunner(job, resources, devices, num_lanes, lanes_per_key))
-            else:
-                runners.append(DeviceRunner(job, resources, devices, num_lanes))
-        if checkpoint is not None:
-            checkpoint.old_probes = lambda: np.concatenate(list(map(old_probes, jobs, runners)))
-            checkpoint.from_format_2 = functools.partial(sweep_from_format_2, jobs=jobs)
-            checkpoint.from_sample_sums = functools.partial(series_from_sample_sums, jobs=jobs)
-        driver = Driver(jobs, rule, runners, resources, checkpoint)
-        driver.run()
-
-    tables = dict(zip(request.jobs, driver.tables, strict=True))
-    data = as_dataset(request.axes, tables, {job.label: job.regulator_names() for job in jobs})
-    where = {
-        "engine": ", ".join(sorted(set().union(*driver.engines))),
-        "kernel": ", ".join(sorted(set().union(*driver.kernels))),
-        "device": devices[0].device_kind,
-        "device_reason": reason,
-    }
-    data = with_attributes(data, request.attributes() | where)
-    if request.ceiling:
-        from ..theory import control  # SciPy is slow to import.
-
-        data["ceiling"] = control.ceiling(request.environment, data)
-    if processes.rank == 0:
-        warn_about(data, request)
-    return data
+def plan_as_asked(options: Options) -> Plan:
+    """The plan for a user's own options, with the rule for stopping that they ask for."""
+    if options.tolerance is not None:
+        return plan_sweep(options, ToTolerance)
+    plan = plan_sweep(options, FixedLength)
+    if options.steps is None:
+        warn_if_dt_shortens_the_run(plan.systems, plan.timeline)
+    return plan

@@ -33,7 +33,7 @@ class Measures(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """The parts of an average, one row a part.
+    """The batches of an average, one row each.
 
     Attributes:
         lengths: the steps in each.
@@ -45,11 +45,11 @@ class Batches(NamedTuple):
     end_states: Any = None
 
     def means(self) -> Measures:
-        """Of each part."""
+        """Of each batch."""
         return jax.tree.map(lambda sums: (sums.T / self.lengths).T, self.sums)
 
     def mean(self) -> Measures:
-        """Of all the parts together."""
+        """Of all the batches together."""
         return jax.tree.map(lambda sums: sums.sum(axis=0) / self.lengths.sum(), self.sums)
 
 

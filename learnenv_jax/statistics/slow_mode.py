@@ -36,7 +36,7 @@ class SlowMode(NamedTuple):
         levels: its means over the batches.
         changes: how much it changed in each batch but the first.
         weights: the probability of each of `RATES`.
-        periodic: whether the batches are the parts of a record that is played round and round.
+        periodic: whether the batches are folded from a record that is played round and round.
     """
 
     levels: Array

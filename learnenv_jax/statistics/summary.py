@@ -37,13 +37,13 @@ class Summary(NamedTuple):
 
 
 def summarize(
-    system: System, batches: Batches, phases: Batches | None, span: Array, diverged: Array, losing_changes: Array
+    system: System, batches: Batches, folded: Batches | None, span: Array, diverged: Array, losing_changes: Array
 ) -> Summary:
     """Judge one epoch.
 
     Args:
-        batches: consecutive stretches of time.
-        phases: for a repeated record, its parts, each summed over the passes. Errors then count the record once.
+        batches: consecutive in time.
+        folded: for a repeated record, the batches of one pass, summed over all. Errors count the record once.
         span: the steps of distinct demand that are averaged, which for a repeated record is one pass.
         losing_changes: the position of a state variable whose changes are lost to rounding, or -1.
     """
@@ -52,8 +52,8 @@ def summarize(
     diverged = diverged | ~jnp.isfinite(built_in_means).all()
     means = quantities(system, mean, diverged)
 
-    system, batches, phases, guarded_fraction = lax.stop_gradient((system, batches, phases, mean.guarded))
-    errors, drifting, slow_regulator = _errors_and_drift(system, batches, phases, span)
+    system, batches, folded, guarded_fraction = lax.stop_gradient((system, batches, folded, mean.guarded))
+    errors, drifting, slow_regulator = _errors_and_drift(system, batches, folded, span)
     worst_first = {
         Status.DIVERGED: diverged,
         Status.ROUNDED: losing_changes >= 0,
@@ -71,17 +71,17 @@ def summarize(
 
 
 def _errors_and_drift(
-    system: System, batches: Batches, phases: Batches | None, span: Array
+    system: System, batches: Batches, folded: Batches | None, span: Array
 ) -> tuple[dict[str, Array], Array, Array]:
     """The standard errors, whether the run is too short for them to hold, and the regulator that is to blame."""
-    parts = phases or batches
-    part_means = parts.means()
-    end_activity = jax.vmap(lambda state: jnp.ravel(system.circuit.activity(state)))(parts.end_states)
-    mode = fit_slow_mode(part_means.activity, end_activity, part_means.spread, periodic=phases is not None)
-    errors, follows_mode = over_columns(lambda column: error_of_mean(column, mode), influences(system, parts))
+    for_errors = folded or batches
+    batch_means = for_errors.means()
+    end_activity = jax.vmap(lambda state: jnp.ravel(system.circuit.activity(state)))(for_errors.end_states)
+    mode = fit_slow_mode(batch_means.activity, end_activity, batch_means.spread, periodic=folded is not None)
+    errors, follows_mode = over_columns(lambda column: error_of_mean(column, mode), influences(system, for_errors))
     too_short = _too_short(mode, follows_mode["performance"] | follows_mode["cip"], system, span)
-    if phases is None:
-        too_short |= _too_short_for_the_demand(system, part_means.spread, span)
+    if folded is None:
+        too_short |= _too_short_for_the_demand(system, batch_means.spread, span)
     has_empty_batches = batches.lengths.min() == 0
 
     activity, mean = batches.means().activity, batches.mean()

@@ -1,44 +1,42 @@
 """Trajectories that all run for the steps that were asked for."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..compiler.derivatives import of_chosen
 from ..engine.dynamics import Dynamics
+from ..engine.readout import BatchSums, EpochSums, epoch_summary, epoch_tangents
 from ..plan.job import Job
 from ..plan.memory import bytes_under_way, spare_memory
-from ..plan.stopping import Progress, Stopping, Stretch, over_epochs, saved_as, saved_by_name
+from ..plan.stopping import Progress, Stage, Stopping, over_epochs, saved_as, saved_by_name
 from ..plan.timeline import Windows
 from ..results.fields import Kind, Table
-from ..statistics.averages import Batches, influences, nan_where_diverged, quantities
-from ..statistics.summary import Summary, summarize
-from ..statistics.uncertainty import BATCHES, over_columns, standard_error
+from ..statistics.summary import Summary
+from ..statistics.uncertainty import BATCHES
 from .series import SeriesByName, blank_series, write_samples
-from .window_sums import add_to_long_parts, last_windows, totals_of_short_parts
+from .window_sums import add_to_batches, last_windows, totals_of_samples
 
 MAX_BYTES_UNDER_WAY = 2**28
 
 
 @dataclasses.dataclass
 class FixedLength(Stopping):
-    """It keeps the sums over each batch and each phase of a repeated record, in float64, and the recorded series.
+    """It keeps the sums over each batch, and each folded one of a repeated record, in float64, and the recorded series.
 
     Attributes:
-        batch_sums, phase_sums: [part][lane][term], with the tangents' terms.
-        batch_states, phase_states: [part][trajectory][value], at the part's latest end.
+        batch_sums, folded_sums: [batch][lane][term], with the tangents' terms.
+        batch_states, folded_states: [batch][trajectory][value], at the batch's latest end.
         series: filled in as far as the samples have ended.
         open_sample_sums: [trajectory][term], over the steps since then.
     """
 
     batch_sums: np.ndarray = saved_as("batch_sums")
-    phase_sums: np.ndarray = saved_as("phase_sums")
+    folded_sums: np.ndarray = saved_as("phase_sums")
     batch_states: np.ndarray = saved_as("batch_states")
-    phase_states: np.ndarray = saved_as("phase_states")
+    folded_states: np.ndarray = saved_as("phase_states")
     series: SeriesByName = saved_by_name("series")
     open_sample_sums: np.ndarray = saved_as("open_sample_sums")
 
@@ -51,7 +49,7 @@ class FixedLength(Stopping):
         room = max(max_lanes // job.lanes_per_trajectory, 1)
         count = min(room, job.num_trajectories - first)
         lanes = job.lanes_of(first, first + count)
-        num_batches, num_phases = job.timeline.batch_lengths().size, job.timeline.phase_lengths().size
+        num_batches, num_folded = job.timeline.batch_lengths().size, job.timeline.folded_lengths().size
         num_values = job.dynamics.states.size
         return cls(
             first=first,
@@ -60,9 +58,9 @@ class FixedLength(Stopping):
             state=job.first_states(lanes),
             finite_steps=np.zeros(len(lanes), np.int64),
             batch_sums=np.zeros((num_batches, len(lanes), job.loop.term_count)),
-            phase_sums=np.zeros((num_phases, len(lanes), job.loop.term_count)),
+            folded_sums=np.zeros((num_folded, len(lanes), job.loop.term_count)),
             batch_states=np.full((num_batches, count, num_values), np.nan, job.dtype),
-            phase_states=np.full((num_phases, count, num_values), np.nan, job.dtype),
+            folded_states=np.full((num_folded, count, num_values), np.nan, job.dtype),
             series=blank_series(job, count),
             open_sample_sums=np.zeros((count, job.dynamics.terms.size)),
         )
@@ -73,8 +71,8 @@ class FixedLength(Stopping):
     def keys(self, job: Job) -> np.ndarray:
         return job.keys(self.lanes(job))
 
-    def next_stretch(self, job: Job) -> Stretch | None:
-        return Stretch(job.timeline) if self.position < job.timeline.total else None
+    def next_stage(self, job: Job) -> Stage | None:
+        return Stage(job.timeline) if self.position < job.timeline.total else None
 
     def steps_done(self, job: Job) -> int:
         return self.position * (self.stop - self.first)
@@ -83,7 +81,7 @@ class FixedLength(Stopping):
         first_lanes = slice(None, None, job.lanes_per_trajectory)
         values = progress.states[:, first_lanes, job.dynamics.layout.values]
         _add_windows(self.batch_sums, self.batch_states, windows.batch, progress.sums, values)
-        _add_windows(self.phase_sums, self.phase_states, windows.phase, progress.sums, values)
+        _add_windows(self.folded_sums, self.folded_states, windows.folded, progress.sums, values)
         self.move_on(windows, progress)
         if self.series:
             own_sums = progress.sums[:, first_lanes, : job.dynamics.terms.size]
@@ -99,7 +97,7 @@ class FixedLength(Stopping):
 
     def _record(self, job: Job, windows: Windows, sums: np.ndarray, values: np.ndarray) -> None:
         """Write the samples that end in these windows, whose sums and last values are [trajectory][window]..."""
-        totals = totals_of_short_parts(self.open_sample_sums, windows.sample, sums)
+        totals = totals_of_samples(self.open_sample_sums, windows.sample, sums)
         end_windows = last_windows(windows.sample)
         if self.position < job.timeline.sample_ends[windows.sample[-1]]:
             self.open_sample_sums = totals[:, -1].copy()
@@ -116,21 +114,22 @@ class FixedLength(Stopping):
         timeline, lanes = job.timeline, self.lanes(job)
         of_epoch = slice(epoch * BATCHES, (epoch + 1) * BATCHES)
 
-        def by_lane(sums: np.ndarray, lengths: np.ndarray, states: np.ndarray) -> Parts:
-            return Parts(
+        def by_lane(sums: np.ndarray, lengths: np.ndarray, states: np.ndarray) -> BatchSums:
+            return BatchSums(
                 sums=sums[of_epoch].swapaxes(0, 1),
-                lengths=np.tile(lengths.ravel()[of_epoch].astype(float), (len(lanes), 1)),
+                lengths=np.tile(lengths[epoch].astype(float), (len(lanes), 1)),
                 end_values=states[of_epoch].swapaxes(0, 1).repeat(job.lanes_per_trajectory, axis=0),
             )
 
-        batches = by_lane(self.batch_sums, timeline.batch_lengths(), self.batch_states)
-        phases = by_lane(self.phase_sums, timeline.phase_lengths(), self.phase_states) if len(self.phase_sums) else None
-        span = np.full(len(lanes), float(timeline.spans[epoch]))
-        diverged = self.finite_steps < timeline.ends[epoch]
-        losing = job.losing_changes(lanes, epoch, batches.end_values, timeline.ends[epoch])
-        summary, tangents = job.evaluate(
-            _summary, lanes, epoch, batches, phases, span, diverged, losing, dtype="float64"
+        is_folded = len(self.folded_sums) > 0
+        sums = EpochSums(
+            batches=by_lane(self.batch_sums, timeline.batch_lengths(), self.batch_states),
+            folded=by_lane(self.folded_sums, timeline.folded_lengths(), self.folded_states) if is_folded else None,
+            span=np.full(len(lanes), float(timeline.spans[epoch])),
+            age=np.full(len(lanes), float(timeline.ends[epoch])),
+            diverged=self.finite_steps < timeline.ends[epoch],
         )
+        summary, tangents = job.evaluate(_summary, lanes, epoch, sums, dtype="float64")
 
         summary = jax.tree.map(lambda rows: rows[:: job.lanes_per_trajectory], summary)
         table = job.fields.table(Kind.MEAN, summary.means | summary.diagnostics)
@@ -139,30 +138,22 @@ class FixedLength(Stopping):
         return table | _derivatives(job, Kind.DERIVATIVE_ERROR, summary.errors, tangents.errors)
 
 
-class Parts(NamedTuple):
-    """One epoch's batches, or its phases, as flat vectors."""
-
-    sums: Any
-    lengths: Any
-    end_values: Any
-
-
 def _trajectories_that_fit(job: Job, platform: str) -> int:
     """A CPU is as fast with few at a time. An accelerator needs them all, and may take half of the spare memory."""
     allowed = MAX_BYTES_UNDER_WAY
     if platform != "cpu":
-        allowed = max(allowed, spare_memory(list(job.request.jobs.values())) // 2)
+        allowed = max(allowed, spare_memory(job) // 2)
     return max(allowed // bytes_under_way(job), 1)
 
 
 def _add_windows(
-    totals: np.ndarray, end_states: np.ndarray, parts: np.ndarray, sums: np.ndarray, values: np.ndarray
+    totals: np.ndarray, end_states: np.ndarray, batches: np.ndarray, sums: np.ndarray, values: np.ndarray
 ) -> None:
-    """Add each window to its batch or phase, and keep the state in which that was left."""
-    add_to_long_parts(totals, parts, sums)
-    for window in last_windows(parts).tolist():
-        if parts[window] >= 0:
-            end_states[parts[window]] = values[window]
+    """Add each window to its batch, and keep the state in which that was left."""
+    add_to_batches(totals, batches, sums)
+    for window in last_windows(batches).tolist():
+        if batches[window] >= 0:
+            end_states[batches[window]] = values[window]
 
 
 def _derivatives(job: Job, kind: Kind, values: dict[str, np.ndarray], tangents: dict[str, np.ndarray]) -> Table:
@@ -173,51 +164,18 @@ def _derivatives(job: Job, kind: Kind, values: dict[str, np.ndarray], tangents: 
         if tangents:
             by_trajectory = tangents[quantity].reshape(len(value), job.lanes_per_trajectory, *value.shape[1:])
             derivatives = job.by_parameter(np.moveaxis(by_trajectory, 1, -1))
-        for name in job.request.derivatives:
+        for name in job.options.derivatives:
             if name not in derivatives:
-                derivatives[name] = np.multiply.outer(
-                    0 * abs(value), np.ones_like(job.request.systems.find(name).value)
-                )
+                derivatives[name] = np.multiply.outer(0 * abs(value), np.ones_like(job.systems.find(name).value))
             table |= job.fields.table(kind, {quantity: derivatives[name]}, wrt=name)
     return table
 
 
-def _summary(
-    dynamics: Dynamics,
-    wrt: tuple[bool, ...],
-    parameters: list,
-    batches: Parts,
-    phases: Parts | None,
-    span: Array,
-    diverged: Array,
-    losing: Array,
-) -> tuple[Summary, Summary]:
+def _summary(wrt: tuple[bool, ...], dynamics: Dynamics, parameters: list, sums: EpochSums) -> tuple[Summary, Summary]:
     """One lane's results for one epoch, and their tangents."""
-    leaves, parameter_tangents = parameters[: len(wrt)], parameters[len(wrt) :]
-    num_terms = dynamics.terms.size
-
-    def named(parts: Parts, sums: Array) -> Batches:
-        end_states = dynamics.states.unpack(parts.end_values.astype(sums.dtype))
-        return Batches(dynamics.terms.unpack(sums), parts.lengths, end_states.circuit)
-
-    by_time = named(batches, batches.sums[:, :num_terms])
-    by_phase = None if phases is None else named(phases, phases.sums[:, :num_terms])
-    summary = summarize(dynamics.system(leaves), by_time, by_phase, span, diverged, losing)
+    leaves, leaf_tangents = parameters[: len(wrt)], parameters[len(wrt) :]
+    summary = epoch_summary(dynamics, leaves, sums)
     if not any(wrt):
         return summary, Summary({}, {}, {})
-
-    for_errors = phases or batches
-
-    def to_first_order(leaves: list, batch_sums: Array, error_sums: Array) -> tuple[dict, dict]:
-        system = dynamics.system(leaves)
-        means = quantities(system, named(batches, batch_sums).mean(), diverged)
-        return means, influences(system, named(for_errors, error_sums))
-
-    function, chosen = of_chosen(to_first_order, leaves, wrt)
-    batch_sums, batch_tangents = dynamics.loop.split_tangent_sums(batches.sums)
-    error_sums, error_tangents = dynamics.loop.split_tangent_sums(for_errors.sums)
-    _, (mean_tangents, influence_tangents) = jax.jvp(
-        function, (chosen, batch_sums, error_sums), (parameter_tangents, batch_tangents, error_tangents)
-    )
-    tangents = Summary(mean_tangents, over_columns(standard_error, influence_tangents), {})
-    return summary, nan_where_diverged(tangents, jnp.isnan(summary.means["performance"]))
+    sums = sums._replace(diverged=jnp.isnan(summary.means["performance"]))
+    return summary, epoch_tangents(dynamics, leaves, sums, wrt, leaf_tangents)

@@ -18,7 +18,7 @@ NEGLIGIBLE = 0.01
 TOLERATED_DRIFT, DRIFT_IN_ERROR = 0.1, 0.7
 
 
-class Stage(NamedTuple):
+class Verdict(NamedTuple):
     """One entry a trajectory.
 
     Attributes:
@@ -36,23 +36,23 @@ class Stage(NamedTuple):
     slowest: np.ndarray
 
 
-def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, parts: np.ndarray, earlier: np.ndarray) -> Stage:
-    """From the means over the stage's parts and over earlier stages, each as [time][trajectory][chain][term]."""
-    tolerances, terms = job.request.tolerances, job.dynamics.terms
+def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, batches: np.ndarray, earlier: np.ndarray) -> Verdict:
+    """From the means over the stage's batches and over earlier stages, each as [time][trajectory][chain][term]."""
+    tolerances, terms = job.options.tolerances, job.dynamics.terms
     tolerance = min(tolerances.values())
     memory_steps, demand_size = job.evaluate(_scales, trajectories, epoch, dtype="float64")
     asked_for = max(min(MIN_STEPS, job.timeline.steps[epoch]), 2 * job.timeline.burn_in[epoch])
     min_steps = np.maximum(MIN_MEMORY_TIMES * memory_steps, asked_for)
 
     # What the precision cannot resolve counts as zero, or a value that decays would never be known.
-    signals = _signals(job, parts.mean(axis=0))
+    signals = _signals(job, batches.mean(axis=0))
     smallest_square = (np.finfo(job.dtype).eps * demand_size) ** 2
     resolved = signals.mean(axis=1) > np.outer(smallest_square, [1, 1, 0])
     relative_errors = np.where(resolved, chain_error(signals) / signals.mean(axis=1), 0)
     noise = {"performance": relative_errors[:, 0] / 2, "cip": relative_errors[:, 1]}  # Performance is a root.
-    noise |= _noise_of_observables(job, parts.mean(axis=0), is_still=~resolved[:, 1])
+    noise |= _noise_of_observables(job, batches.mean(axis=0), is_still=~resolved[:, 1])
 
-    activity = terms.unpack(parts).activity
+    activity = terms.unpack(batches).activity
     drift = stage_drift(activity, terms.unpack(earlier).activity)
     biases = drift.relative_biases()
     largest_bias = np.max(list(biases.values()), axis=0)
@@ -62,7 +62,7 @@ def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, parts: np.ndarra
     negligible = tolerance * np.where(shows, TOLERATED_DRIFT, NEGLIGIBLE)
     now, before = (
         np.concatenate([_signals(job, means) * resolved[:, None], *_observed(job, means).values()], axis=-1)
-        for means in (parts, earlier)
+        for means in (batches, earlier)
     )
     mixed, steady = stationarity(now, before, negligible)
 
@@ -72,7 +72,7 @@ def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, parts: np.ndarra
     ]
     most_restless = activity.std(axis=(0, 2)).argmax(axis=-1)
     slowest = np.where(tolerated, most_restless, drift.regulator)
-    return Stage(tolerance * np.max(errors, axis=0), mixed, steady & tolerated, min_steps, drift, slowest)
+    return Verdict(tolerance * np.max(errors, axis=0), mixed, steady & tolerated, min_steps, drift, slowest)
 
 
 def _signals(job: Job, means: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ def _observed(job: Job, means: np.ndarray) -> dict[str, np.ndarray]:
     """The observables that have a tolerance, each with its elements along one last axis."""
     measures = job.dynamics.terms.unpack(means)
     by_name = measures.smooth | measures.jumping
-    return {name: by_name[name].reshape(*means.shape[:-1], -1) for name in job.request.tolerances if name in by_name}
+    return {name: by_name[name].reshape(*means.shape[:-1], -1) for name in job.options.tolerances if name in by_name}
 
 
 def _noise_of_observables(job: Job, means: np.ndarray, is_still: np.ndarray) -> dict[str, np.ndarray]:
@@ -98,7 +98,7 @@ def _noise_of_observables(job: Job, means: np.ndarray, is_still: np.ndarray) -> 
     return noise
 
 
-def _scales(dynamics: Dynamics, wrt: tuple, parameters: list) -> tuple[Array, Array]:
+def _scales(wrt: tuple, dynamics: Dynamics, parameters: list) -> tuple[Array, Array]:
     """The circuit's memory time in steps, and the size of the demand."""
     circuit, environment, dt = dynamics.system(parameters)
     return circuit.memory_time() / dt, jnp.linalg.norm(environment.mean_demand())

@@ -13,20 +13,26 @@ from jax import Array
 
 from ..backends import noise
 from ..engine.dynamics import Dynamics
+from ..engine.lost_changes import variable_losing_changes
+from ..errors import InputError
 from ..plan.job import Job
-from ..plan.stopping import Progress, Stopping, Stretch, over_epochs, saved_as
-from ..plan.timeline import Timeline, Windows
-from ..results.fields import Kind, Table
+from ..plan.options import Options
+from ..plan.stopping import Progress, Stage, Stopping, over_epochs, saved_as
+from ..plan.timeline import MAX_STEPS, Timeline, Windows, per_epoch
+from ..results.fields import WITH_ERRORS, Kind, Table
 from ..results.status import Status
 from ..statistics.averages import Batches, influences, nan_where_diverged, quantities
-from ..statistics.chains import CHAINS, EARLIER_STAGES, PARTS, chain_error
+from ..statistics.chains import CHAINS, EARLIER_STAGES, STAGE_BATCHES, chain_error
 from ..statistics.drift import Drift
 from ..statistics.summary import MAX_GUARDED
 from ..statistics.uncertainty import BATCHES
-from .stage import DRIFT_IN_ERROR, Stage, judge_stage
+from ..support.checks import brief, one_of
+from ..systems.system_grid import SystemGrid
+from .stage import DRIFT_IN_ERROR, Verdict, judge_stage
 
 # The lanes in use are fixed, so that what is run does not depend on the cores or the processes.
 CPU_LANES, ACCELERATOR_LANES = 1024, 16384
+DEFAULT_CAP, MIN_CAP = 2 * 10**8, 1000
 FIRST_STAGE = 4096
 # Replicas are added so as to get this far inside the tolerance, and multiply by at most so much a stage.
 AIM, MAX_GROWTH = 0.85, 4
@@ -44,7 +50,7 @@ class ToTolerance(Stopping):
     Attributes:
         capacity: the most lanes to use.
         trajectory, replica: [lane]. Trajectories are counted from `first`.
-        part_sums: [part of this stage][lane][term].
+        batch_sums: [batch of this stage][lane][term].
         stage_means: [stage][trajectory][chain][term], with each trajectory's latest stage last.
         expected_error: [trajectory], the relative error that the last stage predicts for this one, if it had mixed.
         last_states: [trajectory][chain][row], those of the chains' first replicas after the latest stage.
@@ -53,12 +59,14 @@ class ToTolerance(Stopping):
     """
 
     first_replicas = CHAINS
+    has_one_length = False
+    diagnostics = ("steps_used", "replicas")
 
     capacity: int = saved_as("room")
     epoch: int = saved_as("epoch")
     trajectory: np.ndarray = saved_as("owner")
     replica: np.ndarray = saved_as("replica")
-    part_sums: np.ndarray = saved_as("batch_sums")
+    batch_sums: np.ndarray = saved_as("batch_sums")
     stage_means: np.ndarray = saved_as("means")
     expected_error: np.ndarray = saved_as("expected")
     last_states: np.ndarray = saved_as("last_states")
@@ -69,6 +77,32 @@ class ToTolerance(Stopping):
     min_finite_steps: np.ndarray = saved_as("least_lived")
     drift: np.ndarray = saved_as("drift")
     slow_variable: np.ndarray = saved_as("slow_variable")
+
+    @classmethod
+    def prepare(cls, options: Options, systems: SystemGrid) -> Options:
+        """`steps` is the cap of each epoch, and `burn_in` the least that is left out of it."""
+        for quantity in options.tolerances:
+            one_of("the quantity in tolerance", quantity, [*WITH_ERRORS, *options.observe])
+        reasons = {
+            "record_every, since each point has its own length: record in a second sweep": options.record_every,
+            "a recorded demand, of which there are no replicas: run the model that OrnsteinUhlenbeck.fitted_to "
+            "or learnenv demand finds": systems.first.recording() is not None,
+            "derivatives, which settle later than the values: take them in a second sweep": options.derivatives,
+        }
+        for reason, applies in reasons.items():
+            if applies:
+                raise InputError(f"tolerance={brief(options.tolerance)} cannot go with {reason}, or leave it out.")
+
+        steps, burn_in, num_epochs = options.steps, options.burn_in, options.num_epochs
+        caps = per_epoch("steps", DEFAULT_CAP if steps is None else steps, num_epochs, MIN_CAP, MAX_STEPS)
+        burn_ins = per_epoch("burn_in", 0 if burn_in is None else burn_in, num_epochs, 0, MAX_STEPS)
+        for cap, skipped in zip(caps, burn_ins, strict=True):
+            if 2 * skipped > cap:
+                raise InputError(
+                    f"burn_in={skipped:,} is over half of the cap steps={cap:,}, and a run to a tolerance averages its "
+                    f"second half: use steps={2 * skipped:,} or more, or leave burn_in out."
+                )
+        return options.replace(steps=caps, burn_in=burn_ins)
 
     @classmethod
     def lanes_needed(cls, job: Job, platform: str) -> int:
@@ -102,7 +136,7 @@ class ToTolerance(Stopping):
     def keys(self, job: Job) -> np.ndarray:
         return noise.fold_in(job.keys(self.lanes(job)), self.replica)
 
-    def next_stretch(self, job: Job) -> Stretch | None:
+    def next_stage(self, job: Job) -> Stage | None:
         """The present stage. Stages end at the cap, at half of it, and so on."""
         if not len(self.trajectory):
             return None
@@ -110,21 +144,21 @@ class ToTolerance(Stopping):
         num_stages = max(2, (cap // FIRST_STAGE).bit_length())
         stage_ends = [cap // 2**halvings for halvings in range(num_stages)]
         end = min(end for end in stage_ends if end > self.position)
-        return Stretch(Timeline([end], [end // 2]), self.epoch, int(job.timeline.ends[self.epoch]) - cap)
+        return Stage(Timeline([end], [end // 2]), self.epoch, int(job.timeline.ends[self.epoch]) - cap)
 
     def steps_done(self, job: Job) -> int:
         finished = (self.status != UNDER_WAY).sum(axis=1) @ job.timeline.steps
         return int(finished + self.position * (self.status[self.epoch] == UNDER_WAY).sum())
 
     def absorb(self, job: Job, windows: Windows, progress: Progress) -> None:
-        stretch = self.next_stretch(job)
-        assert stretch is not None
+        stage = self.next_stage(job)
+        assert stage is not None
         with np.errstate(all="ignore"):  # Diverged lanes hold anything.
             for window in np.flatnonzero(windows.batch >= 0).tolist():
-                self.part_sums[windows.batch[window] * PARTS // BATCHES] += progress.sums[window]
+                self.batch_sums[windows.batch[window] * STAGE_BATCHES // BATCHES] += progress.sums[window]
             self.move_on(windows, progress)
-            if self.position == stretch.timeline.total:
-                self._end_stage(job, stretch.timeline.batch_lengths().reshape(PARTS, -1).sum(axis=1))
+            if self.position == stage.timeline.total:
+                self._end_stage(job, stage.timeline.batch_lengths().reshape(STAGE_BATCHES, -1).sum(axis=1))
         if not len(self.trajectory) and self.epoch + 1 < len(job.timeline.steps):
             self.epoch += 1
             vars(self).update(_start_of_an_epoch(self.last_states, job.loop.term_count))
@@ -139,34 +173,34 @@ class ToTolerance(Stopping):
     def _cap(self, job: Job) -> int:
         return int(job.timeline.steps[self.epoch])
 
-    def _end_stage(self, job: Job, part_lengths: np.ndarray) -> None:
+    def _end_stage(self, job: Job, batch_lengths: np.ndarray) -> None:
         """Stop the trajectories that are known well enough, and give their lanes to those that need more."""
-        tolerance, epoch = min(job.request.tolerances.values()), self.epoch
+        tolerance, epoch = min(job.options.tolerances.values()), self.epoch
         running = np.unique(self.trajectory)
         chain_sums, earlier_means = self._chain_sums(running), self.stage_means[:, running]
-        self._record_stage(running, chain_sums.sum(axis=0) / part_lengths.sum())
-        part_means = chain_sums / part_lengths[:, None, None, None]
-        stage = judge_stage(job, self.first + running, epoch, part_means, earlier_means)
+        self._record_stage(running, chain_sums.sum(axis=0) / batch_lengths.sum())
+        batch_means = chain_sums / batch_lengths[:, None, None, None]
+        verdict = judge_stage(job, self.first + running, epoch, batch_means, earlier_means)
 
         # Chains that lie close by chance look both precise and mixed, so the stage before must have foreseen that.
         at_the_cap = self.position == self._cap(job)
         foreseen = self.expected_error[running] < (np.inf if at_the_cap else tolerance)
-        known = stage.steady & foreseen & (stage.error <= tolerance) & (self.position >= stage.min_steps)
-        self._give_verdicts(job, running, stage, known, at_the_cap)
+        known = verdict.steady & foreseen & (verdict.error <= tolerance) & (self.position >= verdict.min_steps)
+        self._give_verdicts(job, running, verdict, known, at_the_cap)
 
         # Replicas cannot shorten a transient, so they go to those that the next stage could finish.
         goes_on = self.status[epoch, running] == UNDER_WAY
-        could_finish = stage.mixed & (2 * self.position >= stage.min_steps)
-        next_error = stage.error / np.sqrt(2)
+        could_finish = verdict.mixed & (2 * self.position >= verdict.min_steps)
+        next_error = verdict.error / np.sqrt(2)
         wanted_growth = np.where(could_finish, (next_error / (AIM * tolerance)) ** 2, 1)
         growth = self._regroup(job, running[goes_on], wanted_growth[goes_on])
-        self.expected_error[running[goes_on]] = np.where(stage.mixed, next_error, np.inf)[goes_on] / np.sqrt(growth)
+        self.expected_error[running[goes_on]] = np.where(verdict.mixed, next_error, np.inf)[goes_on] / np.sqrt(growth)
 
     def _chain_sums(self, running: np.ndarray) -> np.ndarray:
-        """[part][running trajectory][chain][term], averaged over each chain's replicas."""
-        sums = np.zeros((PARTS, len(running), CHAINS, self.part_sums.shape[2]))
-        places = np.arange(PARTS)[:, None], np.searchsorted(running, self.trajectory), self.replica % CHAINS
-        np.add.at(sums, places, self.part_sums)
+        """[batch][running trajectory][chain][term], averaged over each chain's replicas."""
+        sums = np.zeros((STAGE_BATCHES, len(running), CHAINS, self.batch_sums.shape[2]))
+        places = np.arange(STAGE_BATCHES)[:, None], np.searchsorted(running, self.trajectory), self.replica % CHAINS
+        np.add.at(sums, places, self.batch_sums)
         replicas_per_chain = self.num_replicas[self.epoch, running] // CHAINS
         return sums / replicas_per_chain[:, None, None]
 
@@ -179,10 +213,15 @@ class ToTolerance(Stopping):
         founders = self.replica < CHAINS
         self.last_states[self.trajectory[founders], self.replica[founders]] = self.state[founders]
 
-    def _give_verdicts(self, job: Job, running: np.ndarray, stage: Stage, known: np.ndarray, at_the_cap: bool) -> None:
+    def _give_verdicts(
+        self, job: Job, running: np.ndarray, verdict: Verdict, known: np.ndarray, at_the_cap: bool
+    ) -> None:
         mean = job.dynamics.terms.unpack(self.stage_means[-1, running].mean(axis=1))
         samples = self.last_states[running][..., job.dynamics.layout.values]
-        losing = job.losing_changes(self.first + running, self.epoch, samples, self.position)
+        losing = np.full(len(running), -1)
+        if any(use.may_lose_changes for use in job.dynamics.state_uses):
+            ages = np.full(len(running), self.position, job.dtype)
+            losing = job.evaluate(_losing_changes, self.first + running, self.epoch, samples, ages)
         is_finite = np.isfinite(mean.error + mean.change + mean.activity.sum(axis=1))
         stops = known | at_the_cap
         worst_first = {
@@ -193,10 +232,10 @@ class ToTolerance(Stopping):
             Status.OK: known,
         }
         status = np.select(list(worst_first.values()), list(worst_first), UNDER_WAY)
-        to_blame = np.select([status == Status.ROUNDED, status == Status.CAPPED], [losing, stage.slowest], -1)
+        to_blame = np.select([status == Status.ROUNDED, status == Status.CAPPED], [losing, verdict.slowest], -1)
         self.status[self.epoch, running] = status
         self.slow_variable[self.epoch, running] = to_blame
-        self.drift[self.epoch, running] = np.where(np.isfinite(stage.drift.share), stage.drift.share, 0)
+        self.drift[self.epoch, running] = np.where(np.isfinite(verdict.drift.share), verdict.drift.share, 0)
 
     def _regroup(self, job: Job, going: np.ndarray, wanted_growth: np.ndarray) -> np.ndarray:
         """Keep the lanes of these trajectories, and multiply them if there is room. Returns the factors granted."""
@@ -214,7 +253,7 @@ class ToTolerance(Stopping):
 
         self.trajectory, self.replica = going[member], copy * CHAINS + chain
         self.state, self.finite_steps = self.state[parents], self.finite_steps[parents]
-        self.part_sums = np.zeros((PARTS, len(parents), self.part_sums.shape[2]))
+        self.batch_sums = np.zeros((STAGE_BATCHES, len(parents), self.batch_sums.shape[2]))
         return new_copies / old_copies
 
     def _of_epoch(self, job: Job, epoch: int) -> Table:
@@ -246,7 +285,7 @@ def _start_of_an_epoch(states: np.ndarray, num_terms: int) -> dict[str, Any]:
         "replica": replica,
         "state": states[trajectory, replica],
         "finite_steps": np.zeros(len(trajectory), np.int64),
-        "part_sums": np.zeros((PARTS, len(trajectory), num_terms)),
+        "batch_sums": np.zeros((STAGE_BATCHES, len(trajectory), num_terms)),
         "stage_means": np.full((EARLIER_STAGES, count, CHAINS, num_terms), np.nan),
         "expected_error": np.full(count, np.inf),
     }
@@ -270,9 +309,13 @@ def _lay_out(realizations: np.ndarray, copies: np.ndarray) -> np.ndarray:
     return np.array([member[row], copy[row], chain])[:, order]
 
 
-def _summary(dynamics: Dynamics, wrt: tuple, parameters: list, means: Array, diverged: Array) -> Any:
+def _summary(wrt: tuple, dynamics: Dynamics, parameters: list, means: Array, diverged: Array) -> Any:
     """The averages, the guarded fraction, and each chain's part in the averages that have a standard error."""
     system = dynamics.system(parameters)
     chains = Batches(dynamics.terms.unpack(means), jnp.ones(CHAINS))
     guarded_fraction, by_chain = nan_where_diverged((chains.mean().guarded, influences(system, chains)), diverged)
     return quantities(system, chains.mean(), diverged), guarded_fraction, by_chain
+
+
+def _losing_changes(wrt: tuple, dynamics: Dynamics, parameters: list, samples: Array, age: Array) -> Array:
+    return variable_losing_changes(dynamics, parameters, samples, age)

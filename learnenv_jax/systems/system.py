@@ -49,6 +49,10 @@ class System(NamedTuple):
             named[short if counts[short] == 1 else whole_path] = parameter
         return named
 
+    def informed(self) -> "System":
+        """With the circuit that runs in this environment. See `Circuit.informed`."""
+        return self._replace(circuit=self.circuit.informed(self.environment, self.dt))
+
     def find(self, name: str) -> Parameter:
         """The parameter of this name. Its whole path, such as `environment.gamma`, always serves too."""
         matches = self.matching(name)

@@ -1,8 +1,9 @@
 """One or several circuits in an environment, over a grid of their parameters."""
 
 import contextlib
+import copy
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -53,6 +54,12 @@ class SystemGrid:
                 self.systems[label] = system.set(self.own(label, first_values), checked=True)
                 self._check_values(label)
 
+    def on(self, grid: Grid) -> "SystemGrid":
+        """A copy on a grid that differs only by axes along which no parameter changes."""
+        wider = copy.copy(self)
+        wider.grid = grid
+        return wider
+
     @property
     def first(self) -> System:
         """Any of the systems. All have the same environment and time step."""
@@ -102,6 +109,17 @@ class SystemGrid:
                 for system in self.systems.values() if isinstance(name, str) else ():
                     system.refuse_setting(name)
                 one_of(role, name, {known: None for system in self.systems.values() for known in system.parameters()})
+
+    def parameter_names(self, argument: str, names: Any) -> tuple[str, ...]:
+        """From one name or several, each of a parameter that some system has set."""
+        names = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+        role = f"the parameter in {argument}"
+        self.check_names(role, names)
+        for name in names:
+            if self.find(name).value is None:
+                raise InputError(f"{role} {name!r} is not set in the model: give it a value first.")
+        by_path = {self.find(name).path: name for name in names}
+        return tuple(by_path.values())
 
     def _matching(self, name: str) -> list[Parameter]:
         return [parameter for system in self.systems.values() for parameter in system.matching(name)]

@@ -33,7 +33,7 @@ def quick_for(quick, platforms):
 
 
 def run_with(monkeypatch, run):
-    dynamics._cache.clear()
+    dynamics._loop_of.cache_clear()
     monkeypatch.setattr(choice, "_examine", lambda loop, platform: ("triton", ""))
     monkeypatch.setattr(choice, "backend", lambda name, platform: choice.Backend(name, run))
 
@@ -172,7 +172,7 @@ def test_hints_that_jax_has_dropped_are_left_out(monkeypatch):
 
 def test_auto_falls_back_when_the_kernel_disagrees(monkeypatch):
     expected = le.sweep(le.SEPI(), ENV, steps=100)
-    dynamics._cache.clear()
+    dynamics._loop_of.cache_clear()
     monkeypatch.setitem(llvm_ops.BITWISE, "xor", "or")  # Breaks the kernel's noise.
     with pytest.warns(le.EngineWarning, match="disagrees with the scan"):
         actual = le.sweep(le.SEPI(), ENV, steps=100)

@@ -1,6 +1,5 @@
 """What a later process takes from the cache, and what it must not."""
 
-import collections
 import inspect
 import json
 from pathlib import Path
@@ -87,14 +86,15 @@ def test_a_process_gets_the_same_numbers_whatever_has_become_of_the_cache(folder
 
 
 @pytest.fixture
-def restart(monkeypatch):
+def restart():
     """Forget every loop, and with it all that this process has compiled or decided for one."""
 
     def forget():
-        monkeypatch.setattr(dynamics, "_cache", collections.OrderedDict())
+        dynamics._loop_of.cache_clear()
 
     forget()
-    return forget
+    yield forget
+    forget()
 
 
 class Follower(le.Circuit):

@@ -15,7 +15,8 @@ from learnenv_jax.fitting.branch import survey, while_learning
 from learnenv_jax.fitting.moved import FIRST_KAPPAS, Moved
 from learnenv_jax.fitting.response import Response
 from learnenv_jax.fitting.search import pooled
-from learnenv_jax.plan.plan import Request
+from learnenv_jax.plan.options import Options
+from learnenv_jax.run.sweep import plan_as_asked
 
 from ..helpers import ENV, FIVE
 
@@ -87,7 +88,7 @@ def test_a_start_that_cannot_be_had_is_refused():
 
 def test_the_control_variate_has_its_stated_mean_and_is_dropped_near_the_clip():
     over = {"gamma": [0.05, 0.1, 3], "mean": [1, 1.5, 1]}
-    job = Request(caller="fit_kappa", circuit=QUICK, environment=ENV, over=over, zipped=True).jobs[""]
+    job = plan_as_asked(Options(QUICK, ENV, over=over, zipped=True)).jobs[""]
     spread, expected = Response(job, Moved(job, None), None, None, Resources(), None).demand_spread(np.arange(3))
     with pytest.warns(le.StatusWarning, match="under_resolved|diverged"):
         data = le.sweep(QUICK, ENV, over, zipped=True, steps=4e5, burn_in=1e3, realizations=16, observe={"x": spread})

@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.execution.checkpoint import read_checkpoint
+from learnenv_jax.execution.checkpoint import Checkpoint, read_checkpoint
 
 from ..helpers import DATA, ENV
-from . import released, released_0_2
+from . import released, released_0_2, released_0_3
 
 pytestmark = pytest.mark.short_runs
 
@@ -103,3 +103,32 @@ def test_a_format_2_fit_opens_and_runs_on(tmp_path):
     shutil.copy(DATA / "format-2-fit.checkpoint", tmp_path / "fit")
     stored = le.Fit.load(DATA / "format-2-fit.nc")
     xr.testing.assert_allclose(stored.history, fitted(checkpoint=tmp_path / "fit").history, rtol=1e-3)
+
+
+FORMAT_3 = {
+    "sweep": released_0_3.swept,
+    "tolerance": released_0_3.to_a_tolerance,
+    "match": released_0_3.matched,
+    "fit": released_0_3.fitted,
+    "check-dt": released_0_3.extrapolated,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name == "sweep" else pytest.mark.full) for name in FORMAT_3]
+)
+def test_a_half_finished_format_3_checkpoint_runs_on_to_the_stored_result(name, tmp_path, monkeypatch):
+    [checkpoint] = DATA.glob(f"format-3-{name}.checkpoint*")
+    shutil.copy(checkpoint, tmp_path)
+    loaded, load = [], Checkpoint.load
+    monkeypatch.setattr(Checkpoint, "load", lambda self: loaded.append(load(self)) or loaded[-1])
+    resumed = FORMAT_3[name](checkpoint=tmp_path / f"format-3-{name}.checkpoint")
+    assert any(loaded)
+    if name == "fit":
+        stored = le.Fit.load(DATA / "format-3-fit.nc")
+        xr.testing.assert_allclose(stored.history, resumed.history, rtol=1e-3)
+        stored, resumed = stored.data, resumed.data
+    else:
+        stored = le.load(DATA / f"format-3-{name}.nc")
+    # Another processor rounds in another way.
+    xr.testing.assert_allclose(stored, resumed[list(stored)], rtol=2e-3, atol=1e-6)

@@ -7,10 +7,11 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
+from learnenv_jax.execution import execute
 from learnenv_jax.execution.runners import on_devices
 from learnenv_jax.execution.runners.on_devices import DeviceRunner
-from learnenv_jax.plan.plan import Request
-from learnenv_jax.run import sweep
+from learnenv_jax.plan.options import Options
+from learnenv_jax.plan.plan import plan_sweep
 from learnenv_jax.stopping import fixed_length
 
 from ..helpers import ENV, FIVE
@@ -31,7 +32,7 @@ OPTIONS = {
 
 
 def use_the_device_runner(monkeypatch):
-    monkeypatch.setattr(sweep, "CoreRunner", lambda *arguments: DeviceRunner(*arguments[:-1]))
+    monkeypatch.setattr(execute, "CoreRunner", lambda *arguments: DeviceRunner(*arguments[:-1]))
 
 
 @pytest.mark.parametrize("name", OPTIONS)
@@ -68,8 +69,8 @@ def test_the_next_round_is_started_before_the_last_is_taken_in(monkeypatch, tmp_
 
 
 def test_a_recording_does_not_narrow_an_accelerators_launch():
-    arguments = {"circuit": FIVE, "environment": ENV, "realizations": 3000, "steps": 1e5, "record_every": 100}
-    job = Request.from_call("sweep", arguments).jobs[""]
+    options = Options(FIVE, ENV, realizations=3000, steps=1e5, record_every=100)
+    job = plan_sweep(options, fixed_length.FixedLength).jobs[""]
     assert (
         fixed_length.FixedLength.lanes_needed(job, "cpu") < fixed_length.FixedLength.lanes_needed(job, "cuda") == 3000
     )

@@ -10,7 +10,7 @@ from learnenv_jax.execution import driver
 from learnenv_jax.execution.checkpoint import read_checkpoint
 from learnenv_jax.plan import memory
 from learnenv_jax.stopping import fixed_length
-from learnenv_jax.stopping.window_sums import add_to_long_parts, totals_of_short_parts
+from learnenv_jax.stopping.window_sums import add_to_batches, totals_of_samples
 
 from ..cases import Tracker
 from ..helpers import DT, ENV, FIVE, KEY, normals, numpy_loop, stiffness
@@ -62,9 +62,9 @@ def test_windows_are_added_strictly_in_order():
     for part, window in zip(parts, sums, strict=True):
         wanted[part] += window
 
-    short = totals_of_short_parts(carried[4], parts, sums.swapaxes(0, 1))
+    short = totals_of_samples(carried[4], parts, sums.swapaxes(0, 1))
     np.testing.assert_array_equal(short.swapaxes(0, 1), wanted[4:])
-    add_to_long_parts(carried, parts, sums)
+    add_to_batches(carried, parts, sums)
     np.testing.assert_array_equal(carried, wanted)
 
 

@@ -14,11 +14,11 @@ import pytest
 import xarray as xr
 
 import learnenv_jax as le
-from learnenv_jax.execution import resources
-from learnenv_jax.plan import options
-from learnenv_jax.plan import plan as request
-from learnenv_jax.plan.plan import Request
-from learnenv_jax.run.sweep import run_request
+from learnenv_jax.execution.execute import execute
+from learnenv_jax.execution.resources import Resources
+from learnenv_jax.plan.declaring import option
+from learnenv_jax.plan.options import Options
+from learnenv_jax.run.sweep import plan_as_asked
 
 from ..cases import Tracker
 from ..helpers import ENV, FIVE
@@ -33,9 +33,9 @@ class WithGamma(Tracker):
 
 def test_a_name_that_a_circuit_and_the_environment_share():
     circuits = {"mine": WithGamma(), "sepi": le.SEPI()}
-    for option in ({"over": {"gamma": [1, 2]}}, {"epochs": {"gamma": [1, 2]}}, {"derivatives": "gamma"}):
+    for varied in ({"over": {"gamma": [1, 2]}}, {"epochs": {"gamma": [1, 2]}}, {"derivatives": "gamma"}):
         with pytest.raises(le.InputError, match=r"gamma is ambiguous.*circuit\.gamma or environment\.gamma"):
-            le.sweep(circuits, ENV, **option)
+            le.sweep(circuits, ENV, **varied)
     data = le.sweep(circuits, ENV, {"environment.gamma": [0.01, 0.04]}, ceiling=True, **SHORT).squeeze()
     np.testing.assert_allclose(data.cip[:, 1] / data.cip[:, 0], 4, rtol=0.2)
     assert data["circuit.gamma"].sel(circuit="mine") == 1
@@ -113,25 +113,33 @@ def test_a_limit_on_the_address_space_is_respected():
 
 
 def test_every_argument_of_sweep_and_simulate_is_a_field_with_the_same_default():
-    fields = {
-        field.name: field for kind in (request.Request, resources.Resources) for field in dataclasses.fields(kind)
-    }
+    fields = Options.options() | Resources.options()
     for function in (le.sweep, le.simulate):
         for name, argument in inspect.signature(function).parameters.items():
-            if argument.default is not argument.empty:
+            if argument.default is not argument.empty and name != "state":
                 assert argument.default == fields[name].default, name
 
 
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [(le.sweep, ()), (le.simulate, (jax.random.key(0),)), (le.match, (1.0,)), (le.fit_kappa, (1.0,))],
+)
+def test_no_entry_point_drops_an_argument(function, arguments):
+    for name, argument in inspect.signature(function).parameters.items():
+        if argument.default is not argument.empty:
+            with pytest.raises(le.InputError, match=name):
+                function(FIVE, ENV, *arguments, **{name: Ellipsis})
+
+
 def test_a_new_option_reaches_the_attributes_and_the_checkpoint_from_its_declaration_alone(tmp_path):
-    @dataclasses.dataclass(kw_only=True, eq=False)
-    class Wider(request.Request):
-        note: str = options.option("none")
+    @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+    class Wider(Options):
+        note: str = option("none")
 
     def run(kind, **note):
-        asked = kind(caller="sweep", circuit=le.SEPI(), environment=ENV, **SHORT, **note)
-        return run_request(asked, resources.Resources(checkpoint=tmp_path / "run"))
+        return execute(plan_as_asked(kind(le.SEPI(), ENV, **SHORT, **note)), Resources(checkpoint=tmp_path / "run"))
 
-    before_the_option = run(request.Request)
+    before_the_option = run(Options)
     xr.testing.assert_identical(run(Wider), before_the_option)
     with pytest.raises(le.InputError, match='note was "none", and is now "mine"'):
         run(Wider, note="mine")
@@ -140,12 +148,12 @@ def test_a_new_option_reaches_the_attributes_and_the_checkpoint_from_its_declara
 
 
 def test_a_smaller_step_that_shortens_a_default_run_too_much_is_pointed_out():
-    def request(**options):
-        return Request.from_call("sweep", {"circuit": FIVE, "environment": ENV} | options)
+    def planned(circuit=FIVE, **options):
+        return plan_as_asked(Options(circuit, ENV, **options)).options
 
     with pytest.warns(UserWarning, match=r"16 times less time.* only 3.6 of.*steps=8e\+08, burn_in=6.4e\+08"):
-        request(dt=1 / 875 / 16)
+        planned(dt=1 / 875 / 16)
     with warnings.catch_warnings(action="error"):
-        followed = request(dt=1 / 875 / 16, steps=8e8, burn_in=6.4e8)
-        request(dt=1 / 875 / 2), request(dt=1 / 875 / 16, tolerance=0.03), request(dt=1e-5, circuit=le.SEPI())
-    assert followed.steps * followed.dt == pytest.approx(request().steps * request().dt)
+        followed = planned(dt=1 / 875 / 16, steps=8e8, burn_in=6.4e8)
+        planned(dt=1 / 875 / 2), planned(dt=1 / 875 / 16, tolerance=0.03), planned(dt=1e-5, circuit=le.SEPI())
+    assert followed.steps * followed.dt == pytest.approx(planned().steps * planned().dt)

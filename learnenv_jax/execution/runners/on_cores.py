@@ -104,7 +104,7 @@ class CoreRunner(Runner):
 
 def _has_many_short_samples(job: Job) -> bool:
     """Given many windows, the scan draws noise in short chunks. Windows that fit in one have the same sums as ever."""
-    record_every = job.request.record_every
+    record_every = job.options.record_every
     return record_every is not None and record_every <= SHORT_CHUNK and len(job.timeline.sample_ends) >= MANY_WINDOWS
 
 

@@ -32,7 +32,7 @@ SHARES_OF_THE_WIDTH = 16
 
 
 @dataclasses.dataclass
-class Tile:
+class DeviceTile:
     """The lanes on one device.
 
     Attributes:
@@ -77,7 +77,7 @@ class DeviceRunner(Runner):
             device = self.devices[number % len(self.devices)]
             lanes = np.arange(first, min(first + lanes_per_tile, len(state)))
             rows = np.resize(lanes, self.width)
-            self._tiles.append(Tile(device, len(lanes), rows, *self._put((state[rows], keys[rows]), device)))
+            self._tiles.append(DeviceTile(device, len(lanes), rows, *self._put((state[rows], keys[rows]), device)))
 
     def set_parameters(self, parameters: list[np.ndarray]) -> None:
         for tile in self._tiles:
@@ -96,7 +96,7 @@ class DeviceRunner(Runner):
 
         return fetch
 
-    def _start_tile(self, tile: Tile, windows: Windows, step: int, num_kept: int) -> Progress:
+    def _start_tile(self, tile: DeviceTile, windows: Windows, step: int, num_kept: int) -> Progress:
         """Its progress, padded, on its way to the host."""
         num_windows = len(windows.start)
         used = np.array([tile.num_lanes, num_windows], np.int32)

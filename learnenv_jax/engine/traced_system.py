@@ -1,0 +1,193 @@
+"""From a system and a solver to traced code. This is where the models' names end and flat vectors begin."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..compiler.digest import callbacks, digest
+from ..compiler.loop import Feed
+from ..compiler.packing import Packing
+from ..errors import InputError
+from ..solvers.base import ModelStates, Move, Solver
+from ..statistics.averages import Measures
+from ..support.tracing import tracing_apart
+from ..systems.system import System
+from .observables import Now, Observe, observed
+from .tracing_models import trace_afresh
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TracedSystem:
+    """Two are equal if their code computes the same, whatever their parameters and their classes.
+
+    Attributes:
+        structure: that of the `System` as a pytree, whose leaves are the loop's parameters.
+        states, circuit_state, env_state: the places of `ModelStates`, and of each half, among the loop's values.
+        terms: those of `Measures` in the loop's terms.
+        traced_start: from the parameters to the first values.
+        traced_step: from the values, `alive`, the parameters and the inputs to the next values, `alive` and the terms.
+        digest: of all the traced code. Any process gets the same.
+        callbacks: the Python functions that the step calls, which a digest cannot look into.
+    """
+
+    structure: Any
+    dtype: np.dtype
+    metabolites: int
+    feed: Feed
+    states: Packing
+    circuit_state: Packing
+    env_state: Packing
+    terms: Packing
+    slow_environment: bool
+    traced_start: Any
+    traced_step: Any
+    digest: str
+    callbacks: tuple
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TracedSystem) and (self.digest, self.callbacks) == (other.digest, other.callbacks)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.digest})"
+
+    def system(self, leaves: Sequence[Array]) -> System:
+        """The system as it runs."""
+        return self.structure.unflatten(leaves).informed()
+
+    def observable_shapes(self) -> dict[str, tuple[int, ...]]:
+        measures = self.terms.unpack(np.zeros(self.terms.size))
+        return {name: value.shape for name, value in (measures.smooth | measures.jumping).items()}
+
+
+def trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Observe) -> TracedSystem:
+    """The code as it is now. Anything that it reads may have been edited since the last call."""
+    structure: Any = jax.tree.structure(system)
+    built_in = all(type(model).__module__.startswith("learnenv_jax.") for model in system[:2])
+    slow_environment = system.environment.may_be_slow()
+    parameters = _array_types(map(np.shape, jax.tree.leaves(system)), dtype)
+    with tracing_apart(dtype):
+        start = functools.partial(_start, structure, solver, dtype, system.recording() is not None)
+        traced_start, (packings, metabolites, feed) = trace_afresh(start, parameters, built_in=built_in)
+        states, circuit_state, env_state = packings
+        traced_step, terms = trace_step(system, solver, observe, states, feed)
+        results = functools.partial(_results, structure, states)
+        traced_results, _ = trace_afresh(results, parameters, _array_types(states.shapes, dtype), built_in=built_in)
+        code_digest = digest([traced_start, traced_step, traced_results], states, terms, feed, slow_environment)
+
+    return TracedSystem(
+        structure=structure,
+        dtype=dtype,
+        metabolites=metabolites,
+        feed=feed,
+        states=states,
+        circuit_state=circuit_state,
+        env_state=env_state,
+        terms=terms,
+        slow_environment=slow_environment,
+        traced_start=traced_start,
+        traced_step=traced_step,
+        digest=code_digest,
+        callbacks=callbacks(traced_step),
+    )
+
+
+def trace_step(system: System, solver: Solver, observe: Observe, states: Packing, feed: Feed) -> tuple[Any, Packing]:
+    """The step's jaxpr, and the places of its terms."""
+    parameters = _array_types(map(np.shape, jax.tree.leaves(system)), states.dtype)
+    alive, inputs, *values = _array_types([(), (feed.size,), *states.shapes], states.dtype)
+    step = functools.partial(_step, jax.tree.structure(system), solver, observe, states, feed)
+    with tracing_apart(states.dtype):
+        return trace_afresh(step, values, alive, parameters, inputs)
+
+
+def _array_types(shapes: Iterable[tuple[int, ...]], dtype: np.dtype) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+
+
+def _start(structure: Any, solver: Solver, dtype: np.dtype, plays_a_record: bool, leaves: list[Array]) -> tuple:
+    """The first values, with the places of the states, the number of metabolites and the inputs of a step."""
+    system = structure.unflatten(leaves).informed()
+    circuit, environment, _ = system
+    mean = environment.mean_demand()
+    metabolites = len(mean)
+    if circuit.dimension not in (None, metabolites):
+        raise InputError(
+            f"the circuit regulates {circuit.dimension} metabolite(s) but the environment has "
+            f"{metabolites}: change the circuit's layout, or give the environment an M of that size "
+            "with from_stiffness."
+        )
+    env_noise, circuit_noise = solver.noise_counts(system)
+    feed = Feed(metabolites, (0, circuit_noise)) if plays_a_record else Feed(0, (env_noise, circuit_noise))
+    first = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), ModelStates(circuit.init(mean), environment.init()))
+    packings = [Packing(states, dtype) for states in (first, *first)]
+    return jax.tree.leaves(first), (packings, metabolites, feed)
+
+
+def _step(
+    structure: Any,
+    solver: Solver,
+    observe: Observe,
+    states: Packing,
+    feed: Feed,
+    values: list[Array],
+    alive: Array,
+    leaves: list[Array],
+    inputs: Array,
+) -> tuple:
+    """The next values, `alive` and the terms, with the places of the terms."""
+    system = structure.unflatten(leaves)
+    env_inputs, circuit_noise = jnp.split(inputs, [feed.size - feed.streams[1]])
+    moves = solver.step(system, states.structure.unflatten(values), env_inputs, circuit_noise)
+    by_move = []
+    for move in moves:
+        by_move.append(_measure(move, system, observe, alive))
+        alive = by_move[-1].alive
+    measures = _of_the_whole_step(by_move)
+    terms = Packing(measures, states.dtype)
+    return (jax.tree.leaves(moves[-1].end), alive, terms.pack(measures)), terms
+
+
+def _measure(move: Move, as_given: System, observe: Observe, alive: Array) -> Measures:
+    (circuit, environment, _), state = move.system, move.start.circuit
+    error = jnp.sum((move.production - move.demand) ** 2)
+    deviation = circuit.deviation(state)
+    activity = jnp.ravel(circuit.activity(state)).astype(alive.dtype)
+    now = Now(move.demand, move.production, activity, state, as_given.circuit, environment)
+    smooth, jumping = observed(observe, now)
+    return Measures(
+        alive=jnp.where(error < jnp.inf, alive, 0),
+        guarded=jnp.any(move.guarded),
+        error=error,
+        change=jnp.sum(move.change**2),
+        activity=activity,
+        deviation=None if deviation is None else jnp.sum(deviation**2),
+        smooth=smooth,
+        jumping=jumping,
+        spread=jax.lax.stop_gradient(jnp.sum((environment.mean_demand() - move.demand) ** 2)),
+    )
+
+
+def _of_the_whole_step(by_move: list[Measures]) -> Measures:
+    count, last = len(by_move), by_move[-1]
+    if count == 1:
+        return last
+    means = jax.tree.map(lambda *terms: sum(jnp.asarray(term, last.alive.dtype) for term in terms) / count, *by_move)
+    return means._replace(alive=last.alive, change=means.change * count**2)  # CIP divides by the whole step's dt².
+
+
+def _results(structure: Any, states: Packing, leaves: list[Array], values: list[Array]) -> tuple:
+    """What the results take from the models' code, beside the step."""
+    circuit, environment, _ = structure.unflatten(leaves).informed()
+    circuit_state, env_state = states.structure.unflatten(values)
+    activity = jnp.ravel(circuit.activity(circuit_state)).astype(states.dtype)
+    time_scales = circuit.memory_time(), environment.slowest_time_scale()
+    return (circuit.responsiveness(activity), time_scales, environment.demand(env_state)), None

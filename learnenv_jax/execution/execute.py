@@ -1,0 +1,53 @@
+"""`execute`: from a plan to its result."""
+
+import xarray as xr
+
+from ..plan.job import Job
+from ..plan.plan import Plan
+from ..plan.stopping import Stopping
+from ..results.dataset import as_dataset, with_attributes
+from ..support.integers import ceil_div
+from .checkpoint import open_checkpoint
+from .devices import place
+from .driver import Driver
+from .resources import Resources
+from .runners.base import Runner
+from .runners.on_cores import CoreRunner
+from .runners.on_devices import DeviceRunner
+from .warning import warn_about
+
+
+def execute(plan: Plan, resources: Resources) -> xr.Dataset:
+    """Run every trajectory, and warn of those that cannot be trusted."""
+    jobs, options = list(plan.jobs.values()), plan.options
+    widest = max(job.num_trajectories * job.lanes_per_trajectory for job in jobs) * plan.rule.first_replicas
+    devices, reason = place(resources, ceil_div(widest, resources.processes.size), options.dtype)
+    with open_checkpoint(plan, resources) as checkpoint:
+        runners = [_runner(job, plan.rule, resources, devices) for job in jobs]
+        driver = Driver(jobs, plan.rule, runners, resources, checkpoint)
+        driver.run()
+
+    tables = dict(zip(plan.jobs, driver.tables, strict=True))
+    data = as_dataset(plan.axes, tables, {job.label: job.regulator_names() for job in jobs})
+    where = {
+        "engine": ", ".join(sorted(set().union(*driver.engines))),
+        "kernel": ", ".join(sorted(set().union(*driver.kernels))),
+        "device": devices[0].device_kind,
+        "device_reason": reason,
+    }
+    data = with_attributes(data, options.attributes() | where)
+    if options.ceiling:
+        from ..theory import control  # SciPy is slow to import.
+
+        data["ceiling"] = control.ceiling(options.environment, data)
+    if resources.processes.rank == 0:
+        warn_about(data, plan)
+    return data
+
+
+def _runner(job: Job, rule: type[Stopping], resources: Resources, devices: list) -> Runner:
+    num_lanes = ceil_div(rule.lanes_needed(job, devices[0].platform), resources.processes.size)
+    if devices[0].platform != "cpu" or len(devices) > 1:
+        return DeviceRunner(job, resources, devices, num_lanes)
+    lanes_per_key = min(num_lanes, job.lanes_per_key) if rule.first_replicas == 1 else 1
+    return CoreRunner(job, resources, devices, num_lanes, lanes_per_key)
