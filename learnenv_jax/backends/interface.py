@@ -76,12 +76,13 @@ class Outcome(NamedTuple):
     saved_states: Any = None
 
 
-Run = Callable[[Loop, Launch], Outcome]
+RunLoop = Callable[[Loop, Launch], Outcome]
+Run = RunLoop  # Only engine/reverse.py still imports this name.
 
 
 class Backend(NamedTuple):
     name: str
-    run: Run
+    run: RunLoop
 
     @property
     def engine(self) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from ..compiler.loop import Loop
 from ..support.tracing import host_device, quick_jit, tracing_apart
 from . import scan
-from .interface import Launch, Outcome, Recording, Run
+from .interface import Launch, Outcome, Recording, RunLoop
 
 # Half of the lanes share a key, and so differ only by the jitter of their starts.
 LANES = 32
@@ -24,7 +24,7 @@ TOLERANCE = 2e-3
 MAX_ODD_LANES = 3
 
 
-def outcome(loop: Loop, run: Run, form_of: Callable[[Loop], Loop], device: Any) -> np.ndarray:
+def outcome(loop: Loop, run: RunLoop, form_of: Callable[[Loop], Loop], device: Any) -> np.ndarray:
     """All that a back end computes in the trial, with one row a lane. `run` and `form_of` are as in `Backend`."""
     random = np.random.default_rng(0)
     keys = random.integers(2**32, size=(LANES, 2), dtype=np.uint32)

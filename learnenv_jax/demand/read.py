@@ -19,7 +19,7 @@ from .columns import demands_among, measured_values, note_those_left_out
 from .report import Log, Reading, listing
 from .source import decode, read_bytes
 from .stamps import DateOrder
-from .table import Choices, find_column, from_frame, from_sheet, from_text
+from .table import Selection, find_column, from_frame, from_sheet, from_text
 from .times import Times, read_times, time_columns, timed_rows
 from .workbook import WORKBOOK_MARKS, read_sheet
 
@@ -100,7 +100,7 @@ def read_demand(
         raise InputError(f"columns={brief(columns)} is empty: name one or more, or leave it out to read all.")
     series_in = None if series_in is None else one_of("series_in", series_in, ("rows", "columns"))
 
-    frame, separator, log = _table(source, Choices(wanted, table, series_in), separator, encoding, sheet)
+    frame, separator, log = _table(source, Selection(wanted, table, series_in), separator, encoding, sheet)
     labels = None if by is None else [find_column("by", name, list(frame), log) for name in _listed(by) or ()]
     clocks = _time_names(frame, _listed(time), labels or wanted, log)
     others = [name for name in frame if name not in (*clocks, *(labels or ()))]
@@ -138,25 +138,25 @@ def _listed(value: Any) -> list | None:
 
 
 def _table(
-    source: Any, choices: Choices, separator: str | None, encoding: str | None, sheet: str | None
+    source: Any, selection: Selection, separator: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[pd.DataFrame, str | None, Log]:
     if isinstance(source, pd.DataFrame | pd.Series):
         log = Log("the DataFrame", "row")
-        if choices.table is not None:
-            raise InputError(f"table={brief(choices.table)} does not apply to a DataFrame: leave it out.")
-        table = from_frame(pd.DataFrame(source).T if choices.series_in == "rows" else source)
-        table = table.dropna(how="all") if time_columns(table, choices.wanted) else table
+        if selection.table is not None:
+            raise InputError(f"table={brief(selection.table)} does not apply to a DataFrame: leave it out.")
+        table = from_frame(pd.DataFrame(source).T if selection.series_in == "rows" else source)
+        table = table.dropna(how="all") if time_columns(table, selection.wanted) else table
     else:
         path = as_path("source", source)
         log = Log(str(path))
         raw = read_bytes(path)
         if raw.startswith(WORKBOOK_MARKS):
             log.row_word = "row"
-            table = from_sheet(read_sheet(raw, sheet, log), choices, log)
+            table = from_sheet(read_sheet(raw, sheet, log), selection, log)
         elif sheet is not None:
             raise InputError(f"sheet={brief(sheet)} does not apply to {path}, which is no workbook: leave it out.")
         else:
-            table, separator = from_text(decode(raw, encoding, choices.wanted, log), separator, choices, log)
+            table, separator = from_text(decode(raw, encoding, selection.wanted, log), separator, selection, log)
     if len(table) < 2:
         raise InputError(f"{log.source} has {len(table)} row(s) of data: give a series of two or more samples.")
     return table, separator, log

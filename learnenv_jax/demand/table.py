@@ -38,7 +38,7 @@ def find_column(argument: str, name: Any, known: Sequence[str], log: Log) -> str
     return matches[0]
 
 
-class Choices(NamedTuple):
+class Selection(NamedTuple):
     """Which cells of a file to read. `wanted` are names that it should hold, and the others are arguments."""
 
     wanted: Sequence[str]
@@ -46,21 +46,21 @@ class Choices(NamedTuple):
     series_in: str | None
 
 
-def from_text(text: str, separator: str | None, choices: Choices, log: Log) -> tuple[pd.DataFrame, str]:
+def from_text(text: str, separator: str | None, selection: Selection, log: Log) -> tuple[pd.DataFrame, str]:
     """The table as strings, indexed by line number, and its separator."""
     lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
     if separator is None:
-        separator = find_separator(lines, choices.wanted, log)
+        separator = find_separator(lines, selection.wanted, log)
     elif not isinstance(separator, str) or len(separator := separator.replace("\\t", "\t")) != 1:
         raise InputError(f"separator={brief(separator)} is not one character: give one such as ';' or '\\t'.")
     rows = split(lines, separator)
-    if blocks.runs_along_rows(rows, choices.series_in, log):
-        return _from_lying(_parsed(text, separator, rows, 0, log), choices, log), separator
+    if blocks.runs_along_rows(rows, selection.series_in, log):
+        return _from_lying(_parsed(text, separator, rows, 0, log), selection, log), separator
 
-    layout = _layout(rows, choices, log)
+    layout = _layout(rows, selection, log)
     sheet = _parsed(text, separator, rows, layout.first_data, log)
-    if len(tables := blocks.upright_tables(sheet, layout)) > 1 or choices.table is not None:
-        return _from_plain(blocks.choose(tables, choices.table, log), choices, log), separator
+    if len(tables := blocks.upright_tables(sheet, layout)) > 1 or selection.table is not None:
+        return _from_plain(blocks.choose(tables, selection.table, log), selection, log), separator
 
     cells, header = sheet[layout.first_data :], None if layout.header is None else rows[layout.header]
     if header is not None:
@@ -105,35 +105,35 @@ def _parsed(text: str, separator: str, head: list[list[str]], first_data: int, l
     return pd.concat([above, cells], ignore_index=True) if first_data else cells
 
 
-def from_sheet(sheet: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:
+def from_sheet(sheet: pd.DataFrame, selection: Selection, log: Log) -> pd.DataFrame:
     """The table of a worksheet, indexed by row number."""
     rows = blocks.texts_of(sheet[:HEAD_LINES])
-    if blocks.runs_along_rows(rows, choices.series_in, log):
-        return _from_lying(sheet, choices, log)
-    tables = blocks.upright_tables(sheet, _layout(rows, choices, log))
-    return _from_plain(blocks.choose(tables, choices.table, log), choices, log)
+    if blocks.runs_along_rows(rows, selection.series_in, log):
+        return _from_lying(sheet, selection, log)
+    tables = blocks.upright_tables(sheet, _layout(rows, selection, log))
+    return _from_plain(blocks.choose(tables, selection.table, log), selection, log)
 
 
-def _layout(rows: list[list[str]], choices: Choices, log: Log) -> Layout:
+def _layout(rows: list[list[str]], selection: Selection, log: Log) -> Layout:
     """That of the first table, even if a later one is larger."""
-    if (layout := find_layout(rows, choices.wanted)) is None:
+    if (layout := find_layout(rows, selection.wanted)) is None:
         raise InputError(f"{log.source} has no table of numbers in its first {HEAD_LINES} {log.row_word}s: check it.")
     above = rows[: layout.header or 0]
-    return _layout(above, choices, log) if blocks.holds_a_table(above) else layout
+    return _layout(above, selection, log) if blocks.holds_a_table(above) else layout
 
 
-def _from_plain(cells: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:
+def _from_plain(cells: pd.DataFrame, selection: Selection, log: Log) -> pd.DataFrame:
     cells = cells.set_axis(range(cells.shape[1]), axis=1)
     rows = blocks.texts_of(cells[:HEAD_LINES])
-    layout = _layout(rows, choices, log)
+    layout = _layout(rows, selection, log)
     return _named(cells.iloc[layout.first_data :], None if layout.header is None else rows[layout.header], layout, log)
 
 
-def _from_lying(sheet: pd.DataFrame, choices: Choices, log: Log) -> pd.DataFrame:
+def _from_lying(sheet: pd.DataFrame, selection: Selection, log: Log) -> pd.DataFrame:
     tables = blocks.lying_tables(sheet)
     if not tables:
         raise InputError(f"{log.source} has no row of three or more values: leave series_in out.")
-    upright = blocks.turned_upright(blocks.choose(tables, choices.table, log))
+    upright = blocks.turned_upright(blocks.choose(tables, selection.table, log))
     log.notes.append("Each row is a series.")
     log.row_word = "column"
     return _named(upright.iloc[1:], blocks.texts_of(upright.iloc[:1])[0], Layout(0, 1, upright.shape[1], ()), log)

@@ -41,7 +41,7 @@ class FeedbackModel(NamedTuple):
         return activity if self.self_activation else self.present
 
 
-class Response(NamedTuple):
+class LinearResponse(NamedTuple):
     """How a linear circuit follows the demand, along the eigenvectors of its feedback, which are called axes here.
 
     Along each, q' = (1 - loss) q + gain·target·y, where y holds the demand's modes at unit variance.
@@ -66,10 +66,10 @@ class Fluctuations(NamedTuple):
     spread: np.ndarray
     skew: np.ndarray  # The part of the mean drive that comes from the curvature of 1/D.
     squared_error: np.ndarray  # The mean of |P - D|².
-    response: Response
+    response: LinearResponse
 
 
-def linear_response(model: FeedbackModel, weight: np.ndarray) -> Response:
+def linear_response(model: FeedbackModel, weight: np.ndarray) -> LinearResponse:
     """The stationary state if each regulator responds linearly with this weight."""
     rate = model.dt / model.tau
     # In these units the feedback is symmetric, so its eigenvectors decouple it.
@@ -89,7 +89,7 @@ def linear_response(model: FeedbackModel, weight: np.ndarray) -> Response:
     pair_loss = loss + loss.mT - loss * loss.mT
     half = (forcing / 2 + (1 - loss) * following) @ forcing.mT
     variance = (half + half.mT) / pair_loss
-    return Response(axes / unit, gain, loss, target, persistence, following, pair_loss, variance, largest_gain)
+    return LinearResponse(axes / unit, gain, loss, target, persistence, following, pair_loss, variance, largest_gain)
 
 
 def fluctuations(model: FeedbackModel, production: np.ndarray, weight: np.ndarray) -> Fluctuations:

@@ -14,7 +14,7 @@ from .coverage import NotCoveredError, require_mean_field
 from .fluctuations import FeedbackModel, control_input_power, fluctuations
 from .memo import Arrays, Memo
 from .modes import Modes
-from .outcome import Outcome
+from .outcome import Convergence
 from .points import Points
 from .relaxation import Relaxed, relax
 
@@ -110,7 +110,7 @@ def _predict(model: FeedbackModel) -> Arrays:
         "responsiveness": (model.sigma * leverage[..., None]).mT @ model.sigma,
     }
     for values in predicted.values():
-        values[outcome != Outcome.SETTLED] = np.nan
+        values[outcome != Convergence.SETTLED] = np.nan
     return predicted | {"outcome": outcome}
 
 

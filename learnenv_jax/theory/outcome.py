@@ -8,15 +8,15 @@ from ..errors import StatusWarning
 from ..support.checks import warn
 
 
-class Outcome(enum.IntEnum):
+class Convergence(enum.IntEnum):
     SETTLED = 0
     RAN_AWAY = 1  # The circuit outgrew the time step.
     UNFINISHED = 2  # The solver used up its steps.
 
 
 EXPLANATIONS = {
-    Outcome.RAN_AWAY: "the activities do not settle at this time step: use a smaller dt, or a larger kappa or tau",
-    Outcome.UNFINISHED: "its solver did not converge: simulate those from the usual start",
+    Convergence.RAN_AWAY: "the activities do not settle at this time step: use a smaller dt, or a larger kappa or tau",
+    Convergence.UNFINISHED: "its solver did not converge: simulate those from the usual start",
 }
 
 

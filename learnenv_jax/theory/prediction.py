@@ -17,7 +17,7 @@ from ..systems.grid import MAX_TRAJECTORIES, Grid
 from ..systems.system_grid import SystemGrid
 from .coverage import NotCoveredError, require_mean_field
 from .learning import learning_model, predict, sepi_model
-from .outcome import Outcome, warn_unless_settled
+from .outcome import Convergence, warn_unless_settled
 from .points import Points
 from .signalling import signalling
 
@@ -99,7 +99,7 @@ def _predict(points: Points) -> dict[str, np.ndarray]:
     if isinstance(circuit, SEPI):
         return predict(sepi_model(points))
     state = signalling(points)
-    settled = state.outcome == Outcome.SETTLED
+    settled = state.outcome == Convergence.SETTLED
     kinase = np.where(settled, state.kinase, np.nan)
     return {
         "performance": np.where(settled, -np.sqrt(state.squared_error), np.nan),

@@ -12,7 +12,7 @@ import numpy as np
 from ..circuits.learning import MAX_PROJECTIONS
 from .fluctuations import FeedbackModel, fluctuations, lowest_response
 from .gaussian import rectified
-from .outcome import Outcome
+from .outcome import Convergence
 from .slopes import slopes_by_production, slopes_by_weight
 
 MAX_STEPS = 600
@@ -54,7 +54,7 @@ def relax(model: FeedbackModel, duration: np.ndarray) -> Relaxed:
     """The state after `duration`, which has one row a point."""
     activity = usual_start(model)
     share = np.full_like(activity, 0.5)
-    outcome = np.full(len(activity), Outcome.UNFINISHED)
+    outcome = np.full(len(activity), Convergence.UNFINISHED)
     time_left = np.array(duration)
     step_length = np.ones_like(duration)
     rows = np.arange(len(activity))  # The points that are still on their way.
@@ -64,9 +64,9 @@ def relax(model: FeedbackModel, duration: np.ndarray) -> Relaxed:
         time_left[rows] -= tried * np.minimum(room, 1)
         step_length[rows] = tried * np.clip(0.8 * room, 0.2, 3)
         is_stable = gain < MAX_GAIN
-        outcome[rows[~is_stable]] = Outcome.RAN_AWAY
-        outcome[rows[time_left[rows, 0] <= 0]] = Outcome.SETTLED
-        rows = rows[outcome[rows] == Outcome.UNFINISHED]
+        outcome[rows[~is_stable]] = Convergence.RAN_AWAY
+        outcome[rows[time_left[rows, 0] <= 0]] = Convergence.SETTLED
+        rows = rows[outcome[rows] == Convergence.UNFINISHED]
         if not len(rows):
             break
     return Relaxed(activity, share, outcome)

@@ -18,7 +18,7 @@ from ..support.tracing import working_in
 from ..systems.system import System
 from .coverage import NotCoveredError, require_mean_field
 from .learning import learning_model, settle
-from .outcome import Outcome, warn_unless_settled
+from .outcome import Convergence, warn_unless_settled
 from .points import Points
 from .signalling import signalling
 
@@ -63,7 +63,7 @@ def find_settled(system: System, columns: Mapping[str, np.ndarray], count: int) 
 
 def _settled(points: Points) -> Settled:
     circuit = points.system.circuit
-    all_settled = np.full(points.size, Outcome.SETTLED)
+    all_settled = np.full(points.size, Convergence.SETTLED)
     if type(circuit).settled_state is not Circuit.settled_state:
         return Settled(_offered_states(points), all_settled)
     if isinstance(circuit, LearningCircuit):

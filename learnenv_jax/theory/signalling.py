@@ -7,7 +7,7 @@ import numpy as np
 from ..circuits.two_component import TwoComponent
 from .coverage import require_mean_field
 from .gaussian import rectified
-from .outcome import Outcome
+from .outcome import Convergence
 from .points import Points
 from .search import first_true
 
@@ -42,7 +42,7 @@ def signalling(points: Points) -> Signalling:
     # The feedback can be bistable. The kinase rises from its basal level, and stops at the first balance.
     kinase = first_true(falls, basal, np.maximum(basal, tau / dt), parts=64, rounds=6)
     speed = kinase * dt / tau
-    outcome = np.where(speed < 1 - 1e-9, Outcome.SETTLED, Outcome.RAN_AWAY)
+    outcome = np.where(speed < 1 - 1e-9, Convergence.SETTLED, Convergence.RAN_AWAY)
     speed = np.minimum(speed, 1)
     squared_error = 2 * variance * decay / ((2 - speed) * (speed + decay - speed * decay))
     cip = squared_error * (kinase / tau) ** 2

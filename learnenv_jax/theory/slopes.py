@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fluctuations import FeedbackModel, Fluctuations, Response
+from .fluctuations import FeedbackModel, Fluctuations, LinearResponse
 from .gaussian import LEAST_SPREAD
 
 
@@ -43,7 +43,7 @@ def slopes_by_weight(model: FeedbackModel, state: Fluctuations, weight: np.ndarr
     return Slopes(drive=model.sigma @ skew_change, spread=spread_change)
 
 
-def _half_covariance_change(response: Response, pull: np.ndarray, following_change: np.ndarray) -> np.ndarray:
+def _half_covariance_change(response: LinearResponse, pull: np.ndarray, following_change: np.ndarray) -> np.ndarray:
     """[point][regulator][axis][axis]. With its transpose it adds up to the change in the error's covariance.
 
     That covariance is X - F Tᵀ - T Fᵀ + T Tᵀ, for the variance X, the following F and the target T. With the

@@ -14,7 +14,7 @@ from .fluctuations import WIDEST_SPREAD, FeedbackModel
 from .gaussian import rectified
 from .learning import make_model, settle
 from .modes import Modes, over_points
-from .outcome import Outcome, warn_unless_settled
+from .outcome import Convergence, warn_unless_settled
 from .search import bisect, first_true
 from .static import regulation_of
 
@@ -123,7 +123,7 @@ def _onset(at_unit_gamma: FeedbackModel) -> np.ndarray:
         # Just below the threshold a regulator dies slowly, so wait far longer than a run does.
         activity, _, outcome = settle(model, memory_times=1e6)
         # Activities that run away are no failure here: that Γ is far above the threshold.
-        unfinished[(outcome == Outcome.UNFINISHED).reshape(points, trials).any(axis=1)] = True
+        unfinished[(outcome == Convergence.UNFINISHED).reshape(points, trials).any(axis=1)] = True
         alive = activity > model.floor + 1e-6 * model.mean.min(axis=1, keepdims=True)
         needed = np.linalg.matrix_rank(model.sigma * alive[..., None])
         return (alive.sum(axis=1) - needed).reshape(points, trials)
@@ -131,7 +131,7 @@ def _onset(at_unit_gamma: FeedbackModel) -> np.ndarray:
     max_gamma = WIDEST_SPREAD**2 / at_unit_gamma.variance().max(axis=1, keepdims=True)
     when_steady = redundant(np.zeros_like(max_gamma))
     gamma = first_true(lambda trials: redundant(trials) > when_steady, 1e-8 * max_gamma, max_gamma, parts=8, rounds=5)
-    warn_unless_settled(np.where(unfinished, Outcome.UNFINISHED, Outcome.SETTLED), "may give a wrong threshold")
+    warn_unless_settled(np.where(unfinished, Convergence.UNFINISHED, Convergence.SETTLED), "may give a wrong threshold")
     always_grows = at_unit_gamma.d >= at_unit_gamma.kappa
     never_grows = gamma >= max_gamma * (1 - 1e-9)
     return np.select([always_grows, never_grows], [0, np.inf], gamma)[:, 0]
