@@ -4,12 +4,13 @@ A point is known by the numbers that the solver reads, not by the circuit or the
 edited model cannot get an old answer, and any grid can use the points of another.
 """
 
-import collections
+import contextlib
 import hashlib
 import sys
 import threading
 from collections.abc import Callable, Hashable
 
+import cachetools
 import numpy as np
 
 from .fluctuations import FeedbackModel
@@ -25,9 +26,7 @@ class Memo:
     """Once it is full, it forgets the points that were asked for longest ago."""
 
     def __init__(self, max_bytes: int = MAX_BYTES) -> None:
-        self._max_bytes = max_bytes
-        self._used_bytes = 0
-        self._answers: collections.OrderedDict[Hashable, Arrays] = collections.OrderedDict()
+        self._answers: cachetools.LRUCache[Hashable, Arrays] = cachetools.LRUCache(max_bytes, getsizeof=_bytes_of)
         self._lock = threading.Lock()
 
     def call(self, solve: Callable[..., Arrays], model: FeedbackModel, *arguments: Hashable) -> Arrays:
@@ -36,32 +35,17 @@ class Memo:
         The arrays returned are the caller's own.
         """
         keys = [(solve, arguments, digest) for digest in _digests(model)]
-        answers = self._recall(keys)
+        with self._lock:
+            answers: dict[Hashable, Arrays] = {key: self._answers[key] for key in keys if key in self._answers}
         new_points = {key: point for point, key in enumerate(keys) if key not in answers}
         if new_points:
             solved = solve(model.take(np.array(list(new_points.values()))), *arguments)
             for row, key in enumerate(new_points):
                 # A copy, since a view would keep all the other rows alive.
                 answers[key] = {name: np.array(values[row]) for name, values in solved.items()}
-                self._keep(key, answers[key])
+                with self._lock, contextlib.suppress(ValueError):  # It may be larger than the whole cache.
+                    self._answers[key] = answers[key]
         return {name: np.array([answers[key][name] for key in keys]) for name in answers[keys[0]]}
-
-    def _recall(self, keys: list) -> dict[Hashable, Arrays]:
-        with self._lock:
-            known = {key: self._answers[key] for key in keys if key in self._answers}
-            for key in known:
-                self._answers.move_to_end(key)
-        return known
-
-    def _keep(self, key: Hashable, answer: Arrays) -> None:
-        with self._lock:
-            if key in self._answers:  # Another thread was quicker.
-                return
-            self._answers[key] = answer
-            self._used_bytes += _bytes_of(answer)
-            while self._used_bytes > self._max_bytes:
-                _, oldest = self._answers.popitem(last=False)
-                self._used_bytes -= _bytes_of(oldest)
 
 
 def _digests(model: FeedbackModel) -> list[bytes]:
