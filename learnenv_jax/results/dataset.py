@@ -1,7 +1,7 @@
 """Turns tables of fields into a labelled xarray Dataset."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -44,8 +44,8 @@ class Axes(NamedTuple):
 
 def as_dataset(axes: Axes, tables: Mapping[str, Table], regulator_names: Mapping[str, list[str] | None]) -> xr.Dataset:
     """The tables of all circuits, by their labels, as one Dataset."""
-    parts = [_one_circuit(axes, label, table, regulator_names[label]) for label, table in tables.items()]
-    data = _joined(parts, list(tables)) if axes.systems.has_named_circuits else parts[0]
+    parts = {label: _one_circuit(axes, label, table, regulator_names[label]) for label, table in tables.items()}
+    data = join_circuits(parts) if axes.systems.has_named_circuits else parts[""]
     data = with_models(data, axes)
     if len(axes.sample_steps):
         data.coords["step"] = axes.sample_steps
@@ -58,14 +58,8 @@ def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
     systems, grid = axes.systems, axes.systems.grid
     environment = systems.first.environment
     _add_parameters(data, axes, next(iter(systems.systems)), owners=("circuit", "environment"))
-    for name, column in grid.columns.items():
-        data.coords[name] = (grid.dim_of[name], *_array_dims(data.sizes, name, systems.find(name))), column
-    for name, column in axes.epochs.items():
-        data.coords[name] = ("epoch", *_array_dims(data.sizes, name, systems.find(name))), column
-    if "stiffness" in data.coords and data["stiffness"].ndim > 1:
-        # A matrix cannot follow a DataArray as its coordinate, so this tells the theory that M varies.
-        along = data["stiffness"].dims[0]
-        data.coords["stiffness_index"] = along, np.arange(data.sizes[along])
+    add_axes(data, systems, axes.epochs)
+    add_stiffness_index(data, "stiffness")
     data = data.assign_coords(grid.labels)
 
     if isinstance(environment, Recorded) and environment.names:
@@ -73,7 +67,7 @@ def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
             if data.sizes.get(dim) == len(environment.names):
                 data.coords[dim] = np.array(environment.names, object)
     data.coords["dt"] = systems.first.dt
-    data = data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords})
+    data = numbered(data)
 
     circuit_settings = {label: settings(system.circuit) for label, system in systems.systems.items()}
     return data.assign_attrs(
@@ -90,8 +84,7 @@ def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
 def with_own_parameters(data: xr.Dataset, axes: Axes, label: str) -> xr.Dataset:
     """Add those of one circuit that `data` lacks, with labels along their axes so that circuits can be joined."""
     _add_parameters(data, axes, label, owners=("circuit",))
-    own_dims = [dim for dim in data.dims if dim not in axes.systems.grid.sizes and dim not in data.coords]
-    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in own_dims})
+    return numbered(data, but=axes.systems.grid.sizes)
 
 
 def with_attributes(data: xr.Dataset, attributes: Mapping[str, Any]) -> xr.Dataset:
@@ -99,10 +92,31 @@ def with_attributes(data: xr.Dataset, attributes: Mapping[str, Any]) -> xr.Datas
     return with_provenance(data.assign_attrs(attributes))
 
 
-def _joined(parts: list[xr.Dataset], labels: list[str]) -> xr.Dataset:
-    circuits = xr.DataArray(np.array(labels, object), dims="circuit", name="circuit")
+def add_axes(data: xr.Dataset, systems: SystemGrid, epochs: Mapping[str, np.ndarray]) -> None:
+    """Make the swept and the scheduled parameters coordinates of `data`."""
+    for name, column in {**systems.grid.columns, **epochs}.items():
+        along = systems.grid.dim_of.get(name, "epoch")
+        data.coords[name] = (along, *_array_dims(data.sizes, name, systems.find(name))), column
+
+
+def add_stiffness_index(data: xr.Dataset, name: str) -> None:
+    """A matrix cannot follow a DataArray as its coordinate, so this tells the theory that M, called `name`, varies."""
+    if name in data.coords and data[name].ndim > 1:
+        along = data[name].dims[0]
+        data.coords["stiffness_index"] = along, np.arange(data.sizes[along])
+
+
+def numbered(data: xr.Dataset, but: Container[str] = ()) -> xr.Dataset:
+    """`data` with 0, 1, 2 and so on along each dimension that has no labels, but for those named."""
+    unlabelled = [dim for dim in data.dims if dim not in data.coords and dim not in but]
+    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in unlabelled})
+
+
+def join_circuits(by_label: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """The circuits' results along "circuit". NaN stands for what one lacks, and pads it along numbered dimensions."""
+    circuits = xr.DataArray(np.array(list(by_label), object), dims="circuit", name="circuit")
     # Each circuit has its own names for its regulators, which become data for the join.
-    parts = [part.reset_coords("regulator_name") if "regulator_name" in part else part for part in parts]
+    parts = [part.reset_coords("regulator_name") if "regulator_name" in part else part for part in by_label.values()]
     data = xr.concat(parts, circuits, data_vars="all", coords="minimal", join="outer", compat="override")
     if "regulator_name" in data:
         data = data.assign_coords(regulator_name=data["regulator_name"].fillna("").variable)
@@ -117,8 +131,7 @@ def _one_circuit(axes: Axes, label: str, table: Table, regulator_names: list[str
         data.update(_derivatives(axes, table, parameter, data.sizes))
     if regulator_names is not None:
         data.coords["regulator_name"] = "regulator", np.array(regulator_names, object)
-    own_dims = [dim for dim in data.dims if dim not in axes.systems.grid.sizes and dim != "step"]
-    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in own_dims})
+    return numbered(data, but=(*axes.systems.grid.sizes, "step"))
 
 
 def _place_among_variables(field: Field) -> tuple[int, str]:

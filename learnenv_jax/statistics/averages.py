@@ -89,13 +89,16 @@ def sample(system: System, means: Measures, circuit_state: Any, env_state: Any, 
     return quantities(system, means, diverged) | nan_where_diverged(at_the_end, diverged)
 
 
-def dominant_angle(matrix: Array) -> Array:
-    """The direction of the larger eigenvalue, in degrees within ±90. An isotropic matrix gives NaN."""
+def dominant_angle(matrix: Any, xp: Any = jnp) -> Any:
+    """The direction of the larger eigenvalue, in degrees within ±90. An isotropic matrix gives NaN.
+
+    Axes after the first two hold further matrices. `xp` is the array library that computes it.
+    """
     sine_part = matrix[0, 1] + matrix[1, 0]
     cosine_part = matrix[0, 0] - matrix[1, 1]
-    is_isotropic = jnp.abs(sine_part) + jnp.abs(cosine_part) <= 1e-6 * jnp.abs(jnp.trace(matrix))
-    double_angle = jnp.arctan2(sine_part, jnp.where(is_isotropic, 1, cosine_part))
-    return jnp.where(is_isotropic, jnp.nan, jnp.rad2deg(double_angle) / 2)
+    is_isotropic = xp.abs(sine_part) + xp.abs(cosine_part) <= 1e-6 * xp.abs(xp.trace(matrix))
+    double_angle = xp.arctan2(sine_part, xp.where(is_isotropic, 1, cosine_part))
+    return xp.where(is_isotropic, xp.nan, xp.rad2deg(double_angle) / 2)
 
 
 def nan_where_diverged(tree: Any, diverged: Array) -> Any:

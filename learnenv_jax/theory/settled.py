@@ -7,20 +7,14 @@ import jax
 import numpy as np
 
 from ..circuits.base import Circuit
-from ..circuits.learning import LearningCircuit
-from ..circuits.optimal import OptimalController
-from ..circuits.sepi import SEPI
-from ..circuits.two_component import TwoComponent
-from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..errors import InputError
 from ..support.checks import brief
 from ..support.tracing import working_in
 from ..systems.system import System
-from .coverage import NotCoveredError, require_mean_field
-from .learning import learning_model, settle
+from .by_circuit import theory_of
+from .coverage import NotCoveredError
 from .outcome import Convergence, warn_unless_settled
 from .points import Points
-from .signalling import signalling
 
 
 class Settled(NamedTuple):
@@ -63,26 +57,9 @@ def find_settled(system: System, columns: Mapping[str, np.ndarray], count: int) 
 
 def _settled(points: Points) -> Settled:
     circuit = points.system.circuit
-    all_settled = np.full(points.size, Convergence.SETTLED)
     if type(circuit).settled_state is not Circuit.settled_state:
-        return Settled(_offered_states(points), all_settled)
-    if isinstance(circuit, LearningCircuit):
-        relaxed = settle(learning_model(points))
-        return Settled(relaxed.activity, relaxed.outcome)
-    if isinstance(circuit, TwoComponent):
-        state = signalling(points)
-        return Settled((state.signal, state.kinase, np.zeros(points.size)), state.outcome)
-    if isinstance(circuit, SEPI | OptimalController):  # These learn nothing, and start at the mean demand.
-        require_mean_field(circuit, SEPI, OptimalController)
-        return Settled(_mean_demand(points), all_settled)
-    raise NotCoveredError(f"no settled state is known for {type(circuit).__name__}")
-
-
-def _mean_demand(points: Points) -> np.ndarray:
-    environment: Any = points.system.environment
-    if type(environment).mean_demand is OrnsteinUhlenbeck.mean_demand:
-        return points.mean_demand(environment.dimension)
-    return np.array([points.at(point).environment.mean_demand() for point in range(points.size)], np.float64)
+        return Settled(_offered_states(points), np.full(points.size, Convergence.SETTLED))
+    return Settled(*theory_of(circuit).settle(points))
 
 
 def _offered_states(points: Points) -> Any:
