@@ -1,7 +1,5 @@
 """`--start`: a word, or the file of an earlier result."""
 
-from typing import Any
-
 import click
 import numpy as np
 import xarray as xr
@@ -9,7 +7,7 @@ import xarray as xr
 from ..errors import InputError
 from ..results.storage import load
 from ..support.files import as_path
-from ..systems.grid import SAME_VALUE
+from ..systems.grid import are_same, places_among
 from .models import ModelsAndGrid
 
 
@@ -30,8 +28,8 @@ def start_from(text: str | None, models: ModelsAndGrid, zipped: bool) -> str | x
         if not names:
             continue
         if names == [dim] and dim in models.fixed:
-            places = _places(models.fixed[dim], earlier[dim])
-            if places is not None:
+            places = places_among(np.ravel(models.fixed[dim]), earlier[dim])
+            if (places >= 0).all():
                 earlier = earlier.isel({dim: places[0]})
                 continue
         if not _is_swept_again(earlier, dim, names, models, zipped):
@@ -85,19 +83,6 @@ def _is_swept_again(earlier: xr.Dataset, dim: str, names: list[str], models: Mod
     if zipped != was_zipped or any(name not in models.over for name in names):
         return False
     if names == [dim]:
-        return _places(models.over[dim], earlier[dim]) is not None
-    for name in names:
-        if models.over[name].shape != earlier[name].shape:
-            return False
-        if not np.allclose(models.over[name], earlier[name], rtol=SAME_VALUE, atol=0):
-            return False
-    return True
-
-
-def _places(values: Any, axis: xr.DataArray) -> np.ndarray | None:
-    """The place of each value on the axis, or None if one is missing. Of several close places it is the nearest."""
-    column = np.reshape(values, (-1, 1))
-    is_same = np.isclose(column, axis.values, rtol=SAME_VALUE, atol=0)
-    if not is_same.any(axis=1).all():
-        return None
-    return np.abs(column - axis.values).argmin(axis=1)
+        return bool((places_among(np.ravel(models.over[dim]), earlier[dim]) >= 0).all())
+    pairs = [(models.over[name], earlier[name].values) for name in names]
+    return all(new.shape == old.shape and are_same(new, old).all() for new, old in pairs)

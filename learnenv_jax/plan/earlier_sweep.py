@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..errors import InputError
 from ..support.checks import brief
-from ..systems.grid import SAME_VALUE, Grid
+from ..systems.grid import Grid, are_same, places_among
 from ..systems.system_grid import SystemGrid
 from .job import Job
 
@@ -104,20 +104,22 @@ def _matching_runs(earlier: xr.Dataset, dim: str, size: int, grid: Grid) -> np.n
         return np.arange(size)
 
     new_rows, earlier_rows = _side_by_side(grid.columns, names), _side_by_side(earlier, names)
-    gaps = np.abs(new_rows[:, None] - earlier_rows)
     # Zero, as in a range from -1 to 1, is only as exact as its neighbours.
-    scales = np.where((new_rows[:, None] == 0) | (earlier_rows == 0), np.abs(new_rows).max(axis=0), abs(earlier_rows))
-    matches = (gaps <= SAME_VALUE * scales).all(axis=2)
-    if (missing := ~matches.any(axis=1)).any():
+    scale_of_zero = np.abs(new_rows).max(axis=0)
+    places = places_among(new_rows, earlier_rows, scale_of_zero)
+    if (missing := places < 0).any():
         values = ", ".join(f"{name}={brief(grid.columns[name][missing])}" for name in names)
         further = "" if names[0] == dim else f", {names[0]}=..."
         raise InputError(
             f"start has no run at {values}: choose one with .sel, pair them in order with start.drop_vars({names}), "
             f"or run all with start.rename({dim}='earlier_{dim}'{further})."
         )
-    distances = np.where(matches, gaps.sum(axis=2), np.inf)
-    in_place = matches.shape == (size, size) and (distances.diagonal() == distances.min(axis=1)).all()
-    return np.arange(size) if in_place else distances.argmin(axis=1)
+    # Where values repeat, each run keeps its own place if that is as near as any.
+    if len(earlier_rows) == size and are_same(new_rows, earlier_rows, scale_of_zero).all():
+        in_place, nearest = (np.abs(new_rows - rows).sum(axis=1) for rows in (earlier_rows, earlier_rows[places]))
+        if (in_place == nearest).all():
+            return np.arange(size)
+    return places
 
 
 def _side_by_side(columns: Mapping[Any, Any], names: list[str]) -> np.ndarray:

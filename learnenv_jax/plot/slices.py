@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from ..errors import InputError
 from ..results.means import pooled
 from ..support.checks import one_of
-from ..systems.grid import SAME_VALUE
+from ..systems.grid import places_among
 from .style import SYMBOLS, palette, plain
 
 MAX_LEGEND_ENTRIES = 12
@@ -131,8 +131,8 @@ def _place_of(wanted: str | float, labels: np.ndarray) -> int | None:
     """Where a name is among the labels, or the nearest number if it is the same point."""
     if isinstance(wanted, str):
         return labels.tolist().index(wanted) if wanted in labels.tolist() else None
-    nearest = int(np.abs(labels - wanted).argmin())
-    return nearest if np.isclose(labels[nearest], wanted, rtol=SAME_VALUE, atol=0) else None
+    [place] = places_among([wanted], labels)
+    return None if place < 0 else int(place)
 
 
 def cut_at_wraps(x: Any, angles: Any, *others: Any) -> list[np.ndarray]:
