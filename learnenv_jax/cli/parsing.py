@@ -92,33 +92,41 @@ def _name_of(param: click.Parameter | None) -> str:
 class Command(click.Command):
     """A command that refuses a repeated option, and reads an unquoted `0.1, 0.2` as one list."""
 
-    def make_parser(self, ctx: click.Context) -> Any:
-        parser = super().make_parser(ctx)
-        # click has no public way for an option to take a varying number of words.
-        flags = {option: flag for flag, option in parser._long_opt.items()}
-        for option, flag in flags.items():
-            option.process = _OptionReader(flag, option.obj, option.process)  # type: ignore[method-assign]
-        return parser
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, _with_lists_joined(args, self.get_params(ctx)))
 
 
-class _OptionReader:
-    """Called by click's parser each time that it meets one option."""
-
-    def __init__(self, flag: str, option: click.Parameter, store: Callable[[Any, Any], None]) -> None:
-        self.flag = flag
-        self.option = option
-        self.store = store
-        self.seen = False
-
-    def __call__(self, value: Any, state: Any) -> None:
-        if self.seen and not self.option.multiple:  # Only the last use would count.
-            raise InputError(f"{self.flag} is given more than once: give it once, with a comma list if it takes one.")
-        self.seen = True
-        if isinstance(self.option.type, CommaList):
-            unread_words = state.rargs
-            while unread_words and _continues_list(value, unread_words[0]):
-                value += unread_words.pop(0)
-        self.store(value, state)
+def _with_lists_joined(arguments: list[str], parameters: list[click.Parameter]) -> list[str]:
+    """The arguments with each list as one word. From the first that click will refuse, they stay as they are."""
+    # By each spelling: the option, and the long flag by which a message names it.
+    options: dict[str, tuple[click.Option, str]] = {}
+    for option in parameters:
+        if isinstance(option, click.Option):
+            for spellings in (option.opts, option.secondary_opts):
+                long_flags = [spelling for spelling in spellings if spelling.startswith("--")]
+                options |= {spelling: (option, long_flags[-1]) for spelling in spellings}
+    unread, read, seen = list(arguments), [], set()
+    while unread:
+        if unread[0] == "-" or not unread[0].startswith("-"):
+            read.append(unread.pop(0))
+            continue
+        spelling, equals, value = unread[0].partition("=")
+        if spelling not in options:
+            break
+        option, flag = options[spelling]
+        has_value = bool(equals) or (not option.is_flag and len(unread) > 1)
+        if has_value == option.is_flag:
+            break
+        if flag in seen and not option.multiple:  # Only the last use would count.
+            raise InputError(f"{flag} is given more than once: give it once, with a comma list if it takes one.")
+        seen.add(flag)
+        read.append(unread.pop(0))
+        if has_value:
+            value = value if equals else unread.pop(0)
+            while isinstance(option.type, CommaList) and unread and _continues_list(value, unread[0]):
+                value += unread.pop(0)
+            read[-1] = f"{spelling}={value}"
+    return read + unread
 
 
 def _continues_list(text: str, next_word: str) -> bool:
