@@ -92,7 +92,7 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **_read
       learnenv demand load.csv --columns COAST,NCENT
       learnenv demand air.csv --columns CO,NOx --missing -200 --max-gap 200 --json
     """
-    from ..support.files import as_path, write_atomically
+    from ..support.files import as_path
 
     if no_plot and picture is not None:
         raise InputError("--plot and --no-plot contradict each other: give one.")
@@ -116,9 +116,9 @@ def demand(file: str, picture: str | None, no_plot: bool, as_json: bool, **_read
         click.echo(verdict if estimate is None else _describe(estimate))
     if path is not None:
         from ..plot.demand import demand as draw
+        from .picture import save_figure
 
-        figure = draw(record, fitted)
-        write_atomically(path, lambda out: figure.savefig(out, format=path.suffix.lower()[1:], dpi=150))
+        save_figure(draw(record, fitted), path)
         click.echo(f"Wrote {path}.", err=True)
 
 

@@ -62,7 +62,7 @@ def fit(**flags: Any) -> int:
         "observe": models.observe,
         "dt": models.dt,
     }
-    options |= {"by": _moved(flags["move"] or [], models), "start": _start(flags, models)}
+    options |= {"by": _moved(flags["move"] or [], models), "start": start_from(flags["start"], models, flags["zipped"])}
     result = models.labelled(match(models.circuit, models.environment, targets, models.over, **options))
 
     table = means(result)
@@ -93,11 +93,6 @@ def _moved(words: list[str], models: ModelsAndGrid) -> str | dict[str, str] | No
             raise InputError(f"--move {word} cannot be used: give one name, or CIRCUIT=NAME for each, as in {example}.")
         by_circuit[label] = name
     return by_circuit if len(models.circuit_names) > 1 else by_circuit.get(models.circuit_names[0])
-
-
-def _start(flags: dict[str, Any], models: ModelsAndGrid) -> Any:
-    word = (flags["start"] or "").lower()
-    return word if word in ("settled", "usual") else start_from(flags["start"], models, flags["zipped"])
 
 
 def _as_json(table: xr.Dataset) -> str:

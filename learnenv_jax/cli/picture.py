@@ -23,7 +23,10 @@ def check_picture_path(name: str, path: Path, *, overwrite: bool) -> None:
 def draw(data: xr.Dataset, path: Path, **options: Any) -> None:
     from ..plot import overview
 
-    figure = overview(data, **options)
+    save_figure(overview(data, **options), path)
+
+
+def save_figure(figure: Any, path: Path) -> None:
     write_atomically(path, lambda file: figure.savefig(file, format=path.suffix.lower()[1:], dpi=150))
 
 

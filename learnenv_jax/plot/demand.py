@@ -12,7 +12,7 @@ from ..environments.recorded import Recorded
 from ..errors import InputError
 from ..support.checks import brief
 from ..support.integers import ceil_div
-from .style import COLOURS, plain
+from .style import COLOURS, GREY, plain
 
 # A longer series is drawn as the range of each short stretch, and a larger cloud is thinned.
 MAX_POINTS = 10_000
@@ -112,7 +112,7 @@ def _lags(ax: Axes, record: Recorded, fitted: OrnsteinUhlenbeck | None) -> None:
         label = "Ornstein-Uhlenbeck model"
         if fitted.estimate is not None and not fitted.estimate.adequate:
             label += " (a poor fit)"
-        ax.plot([], [], "--", color="0.3", linewidth=1, label=label)
+        ax.plot([], [], "--", color=GREY, linewidth=1, label=label)
         ax.legend(**ABOVE)
     ax.axhline(0, color="0.8", linewidth=0.6, zorder=0)
     ax.set(xlabel=f"lag ({unit})", ylabel="autocorrelation")

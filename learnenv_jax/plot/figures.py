@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from .frontier import frontier
 from .lines import curves
 from .maps import colour_scale, heatmap, map_axes, wide_span
 from .slices import caption, check_quantity, evenly, grid_dims, matching, prepared, saved_theory, slices
-from .style import BESIDE, COLOURS, LEGEND, palette
+from .style import BESIDE, COLOURS, GREY, LEGEND, legend_entries, palette
 from .time_series import epoch_ends, recorded_quantities, series, series_name
 
 if TYPE_CHECKING:
@@ -235,17 +234,15 @@ def _caption_epochs(ax: Axes, data: xr.Dataset, limit: int) -> None:
             captions.append("\n".join(caption(name, data[name].values[epoch]) for name in scheduled))
         middles = ends - np.diff(ends, prepend=0) / 2
         top = ax.secondary_xaxis("top")
-        top.set_xticks(middles, captions, fontsize="small", color="0.3")
+        top.set_xticks(middles, captions, fontsize="small", color=GREY)
         top.tick_params(length=0)
         top.spines["top"].set_visible(False)
 
 
-def _one_legend(axes: Iterable[Axes], beside: Axes) -> None:
+def _one_legend(axes: np.ndarray, beside: Axes) -> None:
     """Replace the panels' legends by one at the side."""
-    entries: dict[str, Any] = {}
+    entries = legend_entries(axes)
     for ax in axes:
-        handles, labels = ax.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
         legend = ax.get_legend()
         if legend is not None:
             legend.remove()

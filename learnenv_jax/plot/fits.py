@@ -11,7 +11,7 @@ from ..results.matches import is_match, matched_quantity, moved_names
 from ..results.means import NORMAL_95
 from ..support.checks import one_of
 from .slices import coloured
-from .style import COLOURS, axes_or_new, finish, plain
+from .style import COLOURS, GREY, axes_or_new, finish, plain
 
 if TYPE_CHECKING:
     from ..fitting.result import Fit
@@ -63,7 +63,7 @@ def _search_of_a_match(found: xr.Dataset, ax: Axes) -> Axes:
         ax.plot(line[moved], line[quantity], "*", color=colour, **STAR)
         margins = NORMAL_95 * line[f"{quantity}_se"], NORMAL_95 * line[f"{moved}_se"]
         ax.errorbar(line[moved], line[quantity], *margins, "none", color=colour, linewidth=1)
-    ax.plot([], [], "*", color="0.3", label="result, on fresh noise", **STAR)
+    ax.plot([], [], "*", color=GREY, label="result, on fresh noise", **STAR)
     ax.locator_params(axis="x", nbins=5)
     for names, set_scale in ((moved_names(found), ax.set_xscale), ([quantity], ax.set_yscale)):
         visited = found[[f"history_{name}" for name in names]].to_dataarray()
@@ -100,11 +100,11 @@ def _loss_or_parameter(history: xr.Dataset, quantity: str, ax: Axes | None) -> A
 
     best = int(np.nanargmin(history["loss"].values))
     if has_many_lines:
-        ax.axvline(iterations[best], color="0.3", linestyle=":", linewidth=1)
+        ax.axvline(iterations[best], color=GREY, linestyle=":", linewidth=1)
     else:
         stars = np.ravel(history[quantity].isel(iteration=best))
         ax.plot(
-            np.full(len(stars), iterations[best]), stars, "*", color="0.3", label="returned: the lowest loss", **STAR
+            np.full(len(stars), iterations[best]), stars, "*", color=GREY, label="returned: the lowest loss", **STAR
         )
     if quantity == "loss" and "halvings" in history:
         shortened = history["halvings"].values > 0

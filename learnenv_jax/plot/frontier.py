@@ -16,13 +16,11 @@ from ..results.means import interval
 from ..results.provenance import BUILT_IN, by_circuit
 from ..support.integers import ceil_div
 from .slices import evenly, grid_dims, prepared, slices
-from .style import LEGEND, MARKERS, axis_label, label_log_axis, palette, plain
+from .style import GREY, LEGEND, MARKERS, RING, axis_label, label_log_axis, legend_entries, palette, plain
 
 MAX_COLUMNS, MAX_PANELS = 3, 12
-GREY = "0.3"
 # The ceiling reaches this far beyond the points.
 OVERHANG = 1.4
-RING: dict[str, Any] = {"linestyle": "none", "fillstyle": "none", "markersize": 10, "markeredgewidth": 0.8}
 
 
 def frontier(data: xr.Dataset, *, ax: Axes | None = None) -> Figure:
@@ -60,10 +58,7 @@ def frontier(data: xr.Dataset, *, ax: Axes | None = None) -> Figure:
         _draw_panel(panel, part, along, colours)
         panel.set_title(title, fontsize="medium")
     figure: Any = axes[0].get_figure(root=True)
-    entries: dict[str, Any] = {}
-    for panel in axes:
-        handles, labels = panel.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
+    entries = legend_entries(axes)
     if len(axes) > 1:
         figure.legend(entries.values(), entries, loc="outside right upper", **LEGEND)
     elif entries:

@@ -19,9 +19,7 @@ from .slices import (
     prepared,
     saved_theory,
 )
-from .style import MARKERS, SYMBOLS, axes_or_new, finish, is_geometric, label_log_axis, plain
-
-GREY = "0.3"
+from .style import GREY, MARKERS, RING, SYMBOLS, axes_or_new, finish, is_geometric, label_log_axis, plain
 
 
 def curves(
@@ -152,8 +150,8 @@ def _draw_theory(ax: Axes, theory: xr.Dataset, quantity: str, x: str, along: str
 
 
 def _mark(ax: Axes, word: str, x: np.ndarray, y: np.ndarray, colour: Any) -> None:
-    style: dict[str, Any] = {"color": colour, "fillstyle": "none", "markersize": 10, "markeredgewidth": 0.8}
+    style = RING | {"color": colour}
     if word == "diverged":  # It has no value, so it sits on the bottom edge.
         y = np.full(len(x), 0.02)
         style["transform"] = ax.get_xaxis_transform()
-    ax.plot(x, y, MARKERS[word], **style)
+    ax.plot(x, y, marker=MARKERS[word], **style)

@@ -1,5 +1,6 @@
 """What every picture shares: colours, labels, scales and legends."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.legend import Legend
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+GREY = "0.3"
 MARKERS = {"capped": "D", "drifting": "^", "under_resolved": "x", "rounded": "v", "diverged": "s"}
 SYMBOLS = {
     "gamma": "Γ",
@@ -37,6 +39,8 @@ AXIS_LABELS = {
     "copies": "molecules per unit of activity",
 }
 MAX_TICKS_AT_VALUES = 5
+# The marker around a doubtful point.
+RING: dict[str, Any] = {"linestyle": "none", "fillstyle": "none", "markersize": 10, "markeredgewidth": 0.8}
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
 
@@ -112,6 +116,15 @@ def finish(ax: Axes, x: str, y: str) -> Axes:
             share = legend.get_window_extent().width / ax.bbox.width
             ax.set_position((box.x0, box.y0, box.width * max(1 - share, 0.4), box.height))
     return ax
+
+
+def legend_entries(axes: Iterable[Axes]) -> dict[str, Any]:
+    """One handle for each label that any of these panels has."""
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    return entries
 
 
 def _covers_data(legend: Legend, ax: Axes) -> bool:

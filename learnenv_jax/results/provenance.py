@@ -111,14 +111,17 @@ def with_provenance(data: xr.Dataset) -> xr.Dataset:
     They are the variable `noise_seed`, which leaves the name "seed" free for a dimension, and on `cip` a note of
     the demand's fixed statistics.
     """
-    # After xr.concat the attribute is the first part's seed, and not every realization's.
-    is_concatenated = "realization" in data.indexes and not data.indexes["realization"].is_unique
     has_seed_already = any(name in data.variables or name in data.dims for name in ("seed", "noise_seed"))
-    if "seed" in data.attrs and not has_seed_already and not is_concatenated:
+    if "seed" in data.attrs and not has_seed_already and not is_concatenated(data):
         data = data.assign(noise_seed=data.attrs["seed"])
     if "cip" in data and "environment_settings" in data.attrs:
         data = data.assign(cip=data["cip"].assign_attrs(environment=json.dumps(demand_statistics(data))))
     return data
+
+
+def is_concatenated(data: xr.Dataset) -> bool:
+    """After `xr.concat` the attributes are the first part's, and its seed is not every realization's."""
+    return "realization" in data.indexes and not data.indexes["realization"].is_unique
 
 
 def demand_statistics(data: xr.Dataset) -> dict[str, Any]:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .provenance import is_concatenated
+
 # A recorded demand or a whole state would take thousands of columns.
 UNTABULATED = {"sample", "state"}
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -92,11 +94,9 @@ def _column_title(data: xr.Dataset, name: str, place: dict[Any, int]) -> str:
 
 def _attributes(data: xr.Dataset) -> dict[str, Any]:
     """Those that can be columns: single values, and lists with one value for each epoch."""
-    # After xr.concat the attributes are the first part's, and its seed is not every row's.
-    is_concatenated = "realization" in data.indexes and not data.indexes["realization"].is_unique
     columns = {}
     for name, value in data.attrs.items():
-        if name in data.variables or name in data.dims or (name == "seed" and is_concatenated):
+        if name in data.variables or name in data.dims or (name == "seed" and is_concatenated(data)):
             continue
         if np.ndim(value) == 0:
             columns[name] = value
