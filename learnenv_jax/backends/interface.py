@@ -77,7 +77,6 @@ class Outcome(NamedTuple):
 
 
 RunLoop = Callable[[Loop, Launch], Outcome]
-Run = RunLoop  # Only engine/reverse.py still imports this name.
 
 
 class Backend(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backends import noise
-from ..backends.interface import Backend, Launch, Run
+from ..backends.interface import Backend, Launch, RunLoop
 from ..compiler.derivatives import Adjoint, adjoint_loop, of_chosen
 from ..compiler.loop import TERM_COUNTS, Loop
 from ..support.integers import ceil_div
@@ -158,7 +158,7 @@ def _vjp_of(function: Callable[[list[Array]], Array], primals: list[Array], cota
     return [jnp.where(jnp.any(cotangent != 0), product, 0) for product in products]
 
 
-def _retracer(loop: Loop, adjoint: Loop, run: Run, forward: Launch, backward: Launch) -> Retrace:
+def _retracer(loop: Loop, adjoint: Loop, run: RunLoop, forward: Launch, backward: Launch) -> Retrace:
     """The function that takes a cotangent back through any number of steps of one epoch."""
     num_lanes = len(forward.state)
     row_bytes = max(num_lanes, WIDEST_VECTOR) * loop.dtype.itemsize

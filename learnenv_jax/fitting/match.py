@@ -17,7 +17,7 @@ from ..execution.devices import DeviceChoice
 from ..execution.resources import Resources
 from ..plan.options import Options, refuse_several_circuits
 from ..plan.plan import Plan, plan_sweep
-from ..results.dataset import with_attributes, with_models, with_own_parameters
+from ..results.dataset import join_circuits, with_attributes, with_models, with_own_parameters
 from ..results.types import Run, State
 from ..stopping.fixed_length import FixedLength
 from ..support.checks import brief, one_of, positive, warn, whole
@@ -254,9 +254,7 @@ def _as_dataset(plan: Plan, matchings: list[Matching]) -> xr.Dataset:
             if name in part and name != ".".join(path) and is_fixed_in_some:
                 part = part.assign({".".join(path): part[name]})
                 parts[place] = part if matching.moved.name == name else part.drop_vars(name)
-    circuits = xr.DataArray(np.array(list(plan.jobs), object), dims="circuit", name="circuit")
-    data = xr.concat(parts, circuits, data_vars="all", coords="minimal", join="outer", compat="override")
-    return with_models(data, plan.axes)
+    return with_models(join_circuits(dict(zip(plan.jobs, parts, strict=True))), plan.axes)
 
 
 def _attributes(plan: Plan, responses: list[Response]) -> dict[str, Any]:
