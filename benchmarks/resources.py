@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from learnenv_jax.cache import settings
-from learnenv_jax.execution.driver import Driver
+from learnenv_jax.execution.checkpoint import Checkpoint
 
 from .measuring import in_fresh_process, peak_megabytes, seconds
 from .problem import run_sweep
@@ -64,8 +64,8 @@ def _memory(points: int, steps: int) -> float:
 
 
 def _saving_share() -> float:
-    saves, save = [], Driver._save
-    Driver._save = lambda self: saves.append(seconds(lambda: save(self)))  # type: ignore[method-assign]
+    saves, save = [], Checkpoint.save
+    Checkpoint.save = lambda *arguments: saves.append(seconds(lambda: save(*arguments)))  # type: ignore[assignment]
     with tempfile.TemporaryDirectory() as folder:
         total = seconds(lambda: run_sweep(128, 4 * 10**7, checkpoint=Path(folder, "run"), checkpoint_every=1))
     return 100 * sum(saves) / total

@@ -73,7 +73,8 @@ def recorded_sample(
     dynamics: Dynamics, leaves: list[Array], means: Array, end_values: Array, diverged: Array
 ) -> dict[str, Array]:
     """Every quantity of one sample, from the mean terms over its interval and the state's values at its end."""
-    return sample(dynamics.system(leaves), dynamics.terms.unpack(means), *dynamics.states.unpack(end_values), diverged)
+    circuit_state, env_state = dynamics.states.unpack(end_values)
+    return sample(dynamics.system(leaves), dynamics.terms.unpack(means), circuit_state, env_state, diverged)
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,10 +1,12 @@
 """Checkpoint files: a ZIP of NumPy arrays with a JSON header, and no pickle."""
 
 import contextlib
+import functools
 import hashlib
 import json
+import time
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,39 +23,58 @@ from .migration import Arrays, migrated, same_probes
 from .resources import Resources
 
 FORMAT, VERSION = "learnenv_jax checkpoint", 3
+# The time from one save to the next is at least this many times what a save takes.
+SAVE_SPACING = 100
 
 
 class Checkpoint:
-    """The file that belongs to one plan."""
+    """The file that belongs to one plan, if one was asked for. Of several processes, only the first touches it."""
 
-    def __init__(self, path: Path, plan: Plan, description: dict[str, str]) -> None:
-        self.path, self.description, self.jobs = path, description, list(plan.jobs.values())
-        self.defaults = _as_text(_defaults(plan))
-        self.code = [identify(job) for job in self.jobs]
+    def __init__(self, plan: Plan, resources: Resources, description: dict[str, str]) -> None:
+        self.path, self.resources = resources.checkpoint, resources
+        self.description, self.defaults, self.jobs = description, _as_text(_defaults(plan)), list(plan.jobs.values())
+        self.code = [] if self.path is None else list(map(identify, self.jobs))
+        self.next_save = time.monotonic() + resources.checkpoint_every
 
-    def save(self, arrays: Mapping[str, Any]) -> None:
+    def load(self) -> Arrays:
+        """What was saved, which is nothing if there is no file yet. That of another plan is refused."""
+        return (
+            {} if self.path is None else self.resources.processes.from_leader(functools.partial(self._read, self.path))
+        )
+
+    def save(self, arrays: Callable[[], Mapping[str, Any]]) -> None:
+        began = time.monotonic()
+        if self.path is not None and self.resources.processes.rank == 0:
+            self._write(self.path, arrays())
+        now = time.monotonic()
+        self.next_save = now + max(self.resources.checkpoint_every, SAVE_SPACING * (now - began))
+
+    def save_if_due(self, arrays: Callable[[], Mapping[str, Any]]) -> None:
+        if time.monotonic() > self.next_save:
+            self.save(arrays)
+
+    def _write(self, path: Path, arrays: Mapping[str, Any]) -> None:
         about = {"format": FORMAT, "version": VERSION, "package_version": __version__}
         header = json.dumps(about | {"run": self.description, "code": self.code})
         try:
-            write_atomically(self.path, lambda file: np.savez(file, header=header, contents=list(arrays), **arrays))
+            write_atomically(path, lambda file: np.savez(file, header=header, contents=list(arrays), **arrays))
         except OSError as error:
             warn(
-                f"The checkpoint {self.path} could not be updated ({error.strerror}). "
+                f"The checkpoint {path} could not be updated ({error.strerror}). "
                 "The previous one is intact: free some space."
             )
 
-    def load(self) -> Arrays | None:
-        """What was saved, or None if there is no file yet. That of another plan is refused."""
-        if not self.path.exists():
-            return None
-        header, arrays = read_checkpoint(self.path)
+    def _read(self, path: Path) -> Arrays:
+        if not path.exists():
+            return {}
+        header, arrays = read_checkpoint(path)
         fix = "It is left as it is: repeat the earlier parameters, delete it, or choose another checkpoint."
         for name in header["run"] | self.description:
             default = self.defaults.get(name, "null")
             saved, now = header["run"].get(name, default), self.description.get(name, default)
             if saved != now:
                 raise InputError(
-                    f"checkpoint {self.path} is from different parameters: {name} was {saved}, and is now {now}. {fix}"
+                    f"checkpoint {path} is from different parameters: {name} was {saved}, and is now {now}. {fix}"
                 )
         if "code" in header:
             unchanged = all(map(same_code, header["code"], self.code))
@@ -61,31 +82,28 @@ class Checkpoint:
             unchanged = same_probes(header["probes"], self.jobs)
         if not unchanged:
             raise InputError(
-                f"checkpoint {self.path} is from a model or an observable whose code gives different steps. {fix}"
+                f"checkpoint {path} is from a model or an observable whose code gives different steps. {fix}"
             )
         return migrated(arrays, header["version"], self.jobs)
 
 
 @contextlib.contextmanager
-def open_checkpoint(plan: Plan, resources: Resources, **further: Any) -> Iterator[Checkpoint | None]:
-    """The plan's checkpoint, if one was asked for, held against other runs.
+def open_checkpoint(plan: Plan, resources: Resources, **further: Any) -> Iterator[Checkpoint]:
+    """The plan's checkpoint, held against other runs.
 
     It also sees to it that all processes were given the same plan. `further` is what else a fit depends on.
     """
-    processes, path = resources.processes, resources.checkpoint
     description = _as_text({name.replace("_", " "): value for name, value in further.items()} | _description(plan))
-    processes.check_same(description)
-    if path is None:
-        yield None
-        return
+    resources.processes.check_same(description)
     with contextlib.ExitStack() as held:
 
-        def claim() -> None:
+        def claim(path: Path) -> None:
             check_destination("checkpoint", path, overwrite=True)
             held.enter_context(exclusive("checkpoint", path))
 
-        processes.from_leader(claim)
-        yield Checkpoint(path, plan, description)
+        if resources.checkpoint is not None:
+            resources.processes.from_leader(functools.partial(claim, resources.checkpoint))
+        yield Checkpoint(plan, resources, description)
 
 
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], Arrays]:

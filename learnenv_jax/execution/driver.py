@@ -22,8 +22,6 @@ from .runners.base import USUAL_LONGEST_WINDOW, Fetch, Runner
 
 ROUND_SECONDS, MAX_ROUND_GROWTH = 0.25, 8
 ROUND_BYTES = 2**24
-# The time from one save to the next is at least this many times what a save takes.
-SAVE_SPACING = 100
 
 
 class Driver:
@@ -36,12 +34,7 @@ class Driver:
     """
 
     def __init__(
-        self,
-        jobs: list[Job],
-        rule: type[Stopping],
-        runners: list[Runner],
-        resources: Resources,
-        checkpoint: Checkpoint | None,
+        self, jobs: list[Job], rule: type[Stopping], runners: list[Runner], resources: Resources, checkpoint: Checkpoint
     ) -> None:
         self.jobs, self.rule, self.runners = jobs, rule, runners
         self.resources, self.processes, self.checkpoint = resources, resources.processes, checkpoint
@@ -51,11 +44,9 @@ class Driver:
         self.kernels = [{TITLES[runner.backend.name]} for runner in runners]
         self.under_way: Stopping | None = None
         self.signal_number = 0
-        self.next_save = time.monotonic() + resources.checkpoint_every
 
     def run(self) -> None:
-        if self.checkpoint is not None:
-            self._restore(self.processes.from_leader(self.checkpoint.load))
+        self._restore(self.checkpoint.load())
         steps_each = self.jobs[0].timeline.total
         steps_done = steps_each * sum(self.num_finished)
         if self.under_way is not None:
@@ -69,7 +60,7 @@ class Driver:
             for index, job in enumerate(self.jobs):
                 while self.num_finished[index] < job.num_trajectories:
                     self._run_group(index, bar)
-            self._save()
+            self.checkpoint.save(self._arrays)
             self._stop_if_signalled(self.processes.gather(np.array(self.signal_number)).max())
 
     def _run_group(self, index: int, bar: Any) -> None:
@@ -129,8 +120,7 @@ class Driver:
             group.absorb(job, windows.with_burn_in_joined(), self._of_all_processes(own_progress, num_lanes))
             bar.update(group.steps_done(job) - steps_before)
             self._stop_if_signalled(int(signal_number))
-            if time.monotonic() > self.next_save:
-                self._save()
+            self.checkpoint.save_if_due(self._arrays)
 
     def _of_all_processes(self, own_progress: Progress, num_lanes: int) -> Progress:
         by_process = zip(*map(self.processes.gather, own_progress), strict=True)
@@ -139,7 +129,7 @@ class Driver:
     def _stop_if_signalled(self, number: int) -> None:
         if not number:
             return
-        self._save()
+        self.checkpoint.save(self._arrays)
         self.processes.gather(np.array(0))  # No process leaves before the file is whole.
         raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + int(number))
 
@@ -151,7 +141,7 @@ class Driver:
             self.signal_number = number
 
         previous = {}
-        is_needed = self.checkpoint is not None or self.processes.size > 1
+        is_needed = self.checkpoint.path is not None or self.processes.size > 1
         if is_needed and threading.current_thread() is threading.main_thread():
             previous = {number: signal.signal(number, remember) for number in (signal.SIGINT, signal.SIGTERM)}
         try:
@@ -160,20 +150,17 @@ class Driver:
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def _save(self) -> None:
-        began = time.monotonic()
-        if self.checkpoint is not None and self.processes.rank == 0:
-            arrays: dict[str, Any] = {"finished": self.num_finished}
-            for key, by_job in (("engines", self.engines), ("kernels", self.kernels)):
-                arrays[key] = [" ".join(sorted(names)) for names in by_job]
-            for index, table in enumerate(self.tables):
-                count = self.num_finished[index]
-                arrays |= {f"result.{index}.{field.name}": rows[:count] for field, rows in table.items()}
-            if self.under_way is not None:
-                arrays |= {f"block.{key}": value for key, value in self.under_way.to_arrays().items()}
-            self.checkpoint.save(arrays)
-        now = time.monotonic()
-        self.next_save = now + max(self.resources.checkpoint_every, SAVE_SPACING * (now - began))
+    def _arrays(self) -> dict[str, Any]:
+        """All that a checkpoint holds."""
+        arrays: dict[str, Any] = {"finished": self.num_finished}
+        for key, by_job in (("engines", self.engines), ("kernels", self.kernels)):
+            arrays[key] = [" ".join(sorted(names)) for names in by_job]
+        for index, table in enumerate(self.tables):
+            count = self.num_finished[index]
+            arrays |= {f"result.{index}.{field.name}": rows[:count] for field, rows in table.items()}
+        if self.under_way is not None:
+            arrays |= {f"block.{key}": value for key, value in self.under_way.to_arrays().items()}
+        return arrays
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         if not arrays:

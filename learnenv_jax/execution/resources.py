@@ -14,7 +14,7 @@ from ..support.machine import thread_count
 from .distributed import ProcessGroup
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Resources(Declared):
     """The fields are the arguments of `sweep` of the same names.
 
@@ -30,8 +30,8 @@ class Resources(Declared):
     progress: bool | None = option(None, optional(switch))
     processes: ProcessGroup = dataclasses.field(init=False)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __init__(self, **given: Any) -> None:
+        super().__init__(**given)
         object.__setattr__(self, "processes", ProcessGroup(self.distributed))
 
     @property

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -101,7 +100,7 @@ def fit(
 
     constraint = None if held is None else [held.aim.quantity, float(held.aim.targets), held.moved.name]
     with open_checkpoint(plan, resources, fitted_parameters=sorted(scales), hold=constraint) as file:
-        saved = {} if file is None else resources.processes.from_leader(file.load)
+        saved = file.load()
         descent = Descent(loss_function, scales, optimizer, held)
         if saved:
             descent.restore(saved, f"checkpoint {checkpoint}")
@@ -135,24 +134,15 @@ def _fitted_names(plan: Plan, parameters: Any) -> list[str]:
     return [name_of[path] for path in paths]
 
 
-def _descend(descent: Descent, iterations: int, file: Checkpoint | None, resources: Resources) -> str:
+def _descend(descent: Descent, iterations: int, file: Checkpoint, resources: Resources) -> str:
     """Returns why it stopped early, if it did. However it ends, the checkpoint is brought up to date."""
-    is_leader = resources.processes.rank == 0
-
-    def save() -> float:
-        if file is not None and is_leader:
-            file.save(descent.to_arrays())
-        return time.monotonic() + resources.checkpoint_every
-
-    next_save = time.monotonic() + resources.checkpoint_every
     try:
         with progress_bar(iterations, "iteration", resources.shows_progress, len(descent.state.iterates)) as bar:
             while len(descent.state.iterates) < iterations:
                 descent.step()
                 bar.set_postfix(loss=descent.state.iterates[-1].loss, refresh=False)
                 bar.update()
-                if time.monotonic() > next_save:
-                    next_save = save()
+                file.save_if_due(descent.to_arrays)
     except KeyboardInterrupt:
         if resources.processes.size > 1:  # The others may be in the middle of an iteration.
             raise
@@ -160,7 +150,7 @@ def _descend(descent: Descent, iterations: int, file: Checkpoint | None, resourc
     except NoGradientError as error:
         return f"{error}, though the step was halved {MAX_HALVINGS} times"
     finally:
-        save()
+        file.save(descent.to_arrays)
     return ""
 
 

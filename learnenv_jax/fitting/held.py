@@ -12,6 +12,7 @@ import xarray as xr
 from jax import Array
 
 from ..errors import FitWarning, InputError
+from ..execution.checkpoint import open_checkpoint
 from ..execution.execute import execute
 from ..plan.plan import Plan, plan_sweep
 from ..results.types import Averages
@@ -60,10 +61,10 @@ class Hold:
     def first_anchor(self, objective: Objective) -> Values:
         """From a rough match at the starting values."""
         simpler = dict.fromkeys(("epochs", "steps", "burn_in", "start", "realizations")) | AVERAGES_ONLY
-        with quietly(), progress_bar(None, "", False) as bar:
-            job = plan_sweep(objective.options.replace(**simpler, independent_noise=False), FixedLength).jobs[""]
-            memory = RunMemory(None, objective.resources, bar)
-            response = Response(job, self.moved, self.aim, None, objective.resources, memory)
+        with quietly():
+            plan = plan_sweep(objective.options.replace(**simpler, independent_noise=False), FixedLength)
+        with quietly(), open_checkpoint(plan, objective.resources) as no_file, progress_bar(None, "", False) as bar:
+            response = Response(plan.jobs[""], self.moved, self.aim, None, objective.resources, RunMemory(no_file, bar))
             matching = Matching(response, ROUGHLY, newton(), MAX_MOVES)
             matching.run()
         values = matching.results[self.moved.name]

@@ -108,6 +108,7 @@ def match(
     """
     tolerance, iterations = positive("tolerance", tolerance), whole("iterations", iterations)
     optimizer = None if optimizer is None else check_optimizer(optimizer)
+    kind_of_start: str | None
     if isinstance(start, str):
         kind_of_start, earlier = one_of("start", start, ("settled", "usual")), None
     else:
@@ -136,7 +137,7 @@ def match(
         open_checkpoint(plan, resources, fitted_by="match") as file,
         progress_bar(None, " runs", resources.shows_progress) as bar,
     ):
-        memory = RunMemory(file, resources, bar)
+        memory = RunMemory(file, bar)
         responses = [
             Response(job, moved[job.label], aim, kind_of_start, resources, memory) for job in plan.jobs.values()
         ]
@@ -145,7 +146,7 @@ def match(
             for matching in matchings:
                 matching.run()
         finally:
-            memory.save()
+            file.save(memory.arrays.copy)
     _warn(matchings)
     return with_attributes(_as_dataset(plan, matchings), _attributes(plan, responses) | {"tolerance": tolerance})
 

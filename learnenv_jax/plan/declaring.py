@@ -37,12 +37,12 @@ def option(
     return dataclasses.field(default=default, metadata=metadata)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Declared:
-    """A frozen record of options, each of which has passed its own check."""
+    """A frozen record of options. It takes them as a user gives them, and holds them checked."""
 
-    def __post_init__(self) -> None:
-        self._take(dict(vars(self)))
+    def __init__(self, **given: Any) -> None:
+        self._take({name: field.default for name, field in self.options().items()} | given)
 
     @classmethod
     def options(cls) -> dict[str, dataclasses.Field]:

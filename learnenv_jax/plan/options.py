@@ -94,14 +94,13 @@ def _per_epoch(name: str) -> Callable[[np.ndarray], dict[str, Any]]:
     return lambda lengths: {name: lengths if len(lengths) > 1 else int(lengths[0])}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Options(Declared):
     """The options are the arguments of `sweep` of the same names."""
 
     circuit: Circuit | Mapping[str, Circuit]
     environment: Environment
-    _: dataclasses.KW_ONLY
-    solver: Solver = dataclasses.field(default_factory=OwnStep)
+    solver: Solver
 
     over: Any = option(None, in_checkpoint=None, attributes=False)
     zipped: Any = option(False, in_checkpoint=None, attributes=False)
@@ -122,6 +121,9 @@ class Options(Declared):
     dtype: np.dtype = option(
         "float32", lambda _, dtype: precision(dtype), in_checkpoint=str, attributes=lambda it: {"precision": it.name}
     )
+
+    def __init__(self, circuit: Circuit | Mapping[str, Circuit], environment: Environment, **given: Any) -> None:
+        super().__init__(circuit=circuit, environment=environment, solver=OwnStep(), **given)
 
     @property
     def num_epochs(self) -> int:

@@ -1,6 +1,7 @@
 """`Plan`: options that have been checked together, with their defaults filled in and their models traced."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -101,7 +102,7 @@ def _with_systems(options: Options) -> tuple[Options, SystemGrid]:
     epochs = {name: jnp.asarray(it, options.dtype) if is_traced(it) else it for name, it in options.epochs.items()}
     first_epoch = {name: values[0] for name, values in epochs.items()}
     systems = SystemGrid(options.circuit, options.environment, options.dt, grid, first_epoch)
-    known_epochs = {name: values for name, values in epochs.items() if not is_traced(values)}
+    known_epochs: dict[str, Any] = {name: values for name, values in epochs.items() if not is_traced(values)}
     for label, system in systems.systems.items():
         with naming_the_circuit(label):
             system.check_values(systems.own(label, known_epochs), crossed=False)

@@ -110,13 +110,13 @@ class Stopping(abc.ABC):
     def begin(cls, job: Job, first: int, platform: str, max_lanes: int) -> Self:
         """The next trajectories at step 0. `max_lanes` is what the processes can advance well together."""
 
-    @abc.abstractmethod
     def lanes(self, job: Job) -> np.ndarray:
         """For each row of `state`, the job's lane whose parameters it has."""
+        return job.lanes_of(self.first, self.stop)
 
-    @abc.abstractmethod
     def keys(self, job: Job) -> np.ndarray:
         """For each row of `state`, the key of its noise."""
+        return job.keys(self.lanes(job))
 
     @abc.abstractmethod
     def next_stage(self, job: Job) -> Stage | None:
@@ -126,9 +126,9 @@ class Stopping(abc.ABC):
     def absorb(self, job: Job, windows: Windows, progress: Progress) -> None:
         """Take in a round. The outcome must not depend on how the windows were shared among rounds."""
 
-    @abc.abstractmethod
     def steps_done(self, job: Job) -> int:
         """For the progress bar, where each finished trajectory counts as the job's whole time line."""
+        return self.position * (self.stop - self.first)
 
     @abc.abstractmethod
     def results(self, job: Job) -> Table:

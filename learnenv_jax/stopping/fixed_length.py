@@ -65,17 +65,8 @@ class FixedLength(Stopping):
             open_sample_sums=np.zeros((count, job.dynamics.terms.size)),
         )
 
-    def lanes(self, job: Job) -> np.ndarray:
-        return job.lanes_of(self.first, self.stop)
-
-    def keys(self, job: Job) -> np.ndarray:
-        return job.keys(self.lanes(job))
-
     def next_stage(self, job: Job) -> Stage | None:
         return Stage(job.timeline) if self.position < job.timeline.total else None
-
-    def steps_done(self, job: Job) -> int:
-        return self.position * (self.stop - self.first)
 
     def absorb(self, job: Job, windows: Windows, progress: Progress) -> None:
         first_lanes = slice(None, None, job.lanes_per_trajectory)

@@ -132,7 +132,7 @@ def test_no_entry_point_drops_an_argument(function, arguments):
 
 
 def test_a_new_option_reaches_the_attributes_and_the_checkpoint_from_its_declaration_alone(tmp_path):
-    @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+    @dataclasses.dataclass(frozen=True, eq=False, init=False)
     class Wider(Options):
         note: str = option("none")
 
