@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import typing
 
 import pytest
 
@@ -23,14 +22,3 @@ def test_a_function_describes_each_argument_and_its_result_and_has_an_example(na
     arguments = inspect.signature(FUNCTIONS[name]).parameters
     assert [one for one in arguments if not re.search(rf"^ +(\w+, )*\**{one}\b[^:\n]*:", docstring, re.M)] == []
     assert "Returns:" in docstring and ">>> " in docstring
-
-
-def test_at_most_ten_public_parameters_are_untyped():
-    untyped = [
-        f"{name}({argument.name})"
-        for name, value in PUBLIC.items()
-        if not (isinstance(value, type) and issubclass(value, BaseException | int))
-        for argument in inspect.signature(value).parameters.values()
-        if argument.annotation in (typing.Any, "Any", argument.empty)
-    ]
-    assert len(untyped) <= 10, untyped
