@@ -19,13 +19,47 @@ from experiments.paper import variance
 
 from .pages import PAGES
 
-PUBLISHED = {
-    claim: verdict
-    for page in PAGES
-    for claim, verdict in re.findall(r"^\| ([^|]+) \| .+ \| (yes|\*\*no\*\*) \|$", page.read_text(), re.MULTILINE)
+
+def verdicts_in(text):
+    """Each claim of its tables, and whether it holds."""
+    rows = re.findall(r"^\| ([^|]+) \| .+ \| (yes|\*\*no\*\*) \|$", text, re.MULTILINE)
+    verdicts = {claim: verdict == "yes" for claim, verdict in rows}
+    assert len(verdicts) == len(rows), "two claims have the same words"
+    return verdicts
+
+
+PUBLISHED = verdicts_in("\n".join(page.read_text() for page in PAGES))
+# The only claims whose verdict in a quick run may differ from the manual's, by experiment, and why.
+TOO_SHORT_FOR = {
+    "strength": {
+        "Learning starts near the predicted Γ (within a factor 1.5; 4, 5, 10 regulators)": (
+            "The quick grid's step in Γ is half of the predicted threshold, too coarse to place the onset."
+        ),
+    },
+    "hill": {
+        "Learning survives Hill, s = 0.2, n = 2": "Cooperativity slows learning, which a quick run does not finish.",
+    },
+    "molecules": {
+        "It can be had for under 10,000 regulator molecules": (
+            "A quick run ends before the circuit's own noise has driven its activities up."
+        ),
+    },
 }
 PRINTS_ITS_WARNINGS = pytest.mark.filterwarnings("default::learnenv_jax.StatusWarning")
-QUICK = ("steering", "nonlinearity", "variance")
+
+
+def assert_the_manual_agrees(output, excused=()):
+    verdicts = verdicts_in(output)
+    assert verdicts
+    assert [claim for claim in verdicts if claim not in PUBLISHED] == [], "claims that the manual lacks"
+    assert [claim for claim in excused if claim not in verdicts] == [], "excuses for claims that are not made"
+    differing = [claim for claim, holds in verdicts.items() if holds != PUBLISHED[claim]]
+    assert [claim for claim in differing if claim not in excused] == [], "verdicts that differ from the manual's"
+
+
+def test_each_excuse_names_an_experiment_and_a_claim_of_the_manual():
+    for name, excuses in TOO_SHORT_FOR.items():
+        assert name in PAPER + BEYOND and set(excuses) <= set(PUBLISHED), name
 
 
 @pytest.mark.parametrize(
@@ -38,11 +72,7 @@ def test_experiment_runs_and_redraws(name, tmp_path):
     (tmp_path / f"{name}-quick.png").unlink()
     again = CliRunner().invoke(experiments, [*words, "--redraw"], catch_exceptions=False)
     assert first.stdout == again.stdout
-    verdicts = dict(re.findall(r"^\| ([^|]+) \| .+ \| (yes|\*\*no\*\*) \|$", first.stdout, re.MULTILINE))
-    # Quick runs are not stationary, so some claims may come out otherwise, but never most of an experiment's.
-    agreeing = [claim for claim, verdict in verdicts.items() if PUBLISHED.get(claim) == verdict]
-    assert verdicts and len(agreeing) >= len(verdicts) / 2
-    assert name not in QUICK or len(agreeing) == len(verdicts)
+    assert_the_manual_agrees(first.stdout, TOO_SHORT_FOR.get(name, ()))
     assert sorted(file.suffix for file in tmp_path.iterdir()) == [".nc", ".pdf", ".png"]
 
 
@@ -50,12 +80,10 @@ def test_experiment_runs_and_redraws(name, tmp_path):
 @pytest.mark.parametrize("name", ["strength", "anisotropy", "ingredients"])
 @PRINTS_ITS_WARNINGS
 def test_settling_halves_the_steps_and_changes_no_verdict(name, tmp_path):
-    verdicts = []
     for flags in ([], ["--as-published"]):
         output = CliRunner().invoke(experiments, [name, "--out", str(tmp_path), *flags], catch_exceptions=False).stdout
-        verdicts.append(re.findall(r"\| (yes|\*\*no\*\*) \|", output))
+        assert_the_manual_agrees(output)
     settled, published = (le.load(tmp_path / f"{name}{ending}.nc") for ending in ("", "-as-published"))
-    assert verdicts[0] and verdicts[0] == verdicts[1]
     assert settled.steps < published.steps / 2
 
 
