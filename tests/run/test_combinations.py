@@ -1,8 +1,10 @@
 """Options drawn at random, for each entry point: they agree with a plain loop, or are refused before any work."""
 
 import functools
+import itertools
 import re
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -24,6 +26,7 @@ CIRCUITS = {"learning": le.LearningCircuit(le.ring(3), tau=0.1), "sepi": le.SEPI
 PARAMETERS = {"learning": ["tau", "kappa"], "sepi": ["tau"], "mine": ["speed"]}
 STEPS, BURN_IN = 1000, 300
 MANUAL = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text()
+NOT_COMBINING = re.findall(r"^\| `(\w+)` \| `(\w+)` \|", MANUAL.partition("## What does not combine")[2], re.M)
 
 
 class Case:
@@ -66,12 +69,13 @@ class Case:
         options["start"] = self.earlier
         if "record_every" in options and chance():
             options["record"] = ["production", *options.get("observe", ())]
+        if entry == "simulate" and self.earlier is not None and chance():
+            options["state"] = le.simulate(self.circuit, self.environment, jax.random.key(7), 1, dtype="float64").state
 
-    def refusals(self, entry):
-        """The pairs that the manual lists, among these options."""
-        present = {*self.options, entry, *(["Recorded"] if self.plays_record else [])}
-        listed = re.findall(r"^\| `(\w+)` \| `(\w+)` \|", MANUAL.partition("## What does not combine")[2], re.M)
-        return [pair for pair in listed if set(pair) <= present]
+        self.present = {entry, *(name for name, value in options.items() if value is not None)}
+        if self.plays_record:
+            self.present.add("Recorded")
+        self.refusals = [pair for pair in NOT_COMBINING if set(pair) <= self.present]
 
     def plain(self, label, values, key, factor=1, replicas=None):
         start = None
@@ -131,18 +135,25 @@ def call(entry, case):
 
 
 FURTHER = {"check_dt": {"factor": 2}}
-DRAWS = {"sweep": 14, "simulate": 5, "check_dt": 5, "fit": 6}
+OPTIONS = ["epochs", "observe", "record_every", "derivatives", "tolerance", "checkpoint", "start", "Recorded"]
+# Chosen to cover the pairs of options. The last two tests name any pair that needs a further seed.
+SEEDS = {
+    "sweep": [0, 1, 2, 3, 4, 5, 7, 8, 9, 10, 11, 12, 13, 39],
+    "simulate": [0, 1, 2, 4, 15],
+    "check_dt": [0, 1, 2, 3, 4],
+    "fit": [0, 1, 2, 3, 4, 5, 46],
+}
 CASES = [
     pytest.param(entry, seed, marks=[pytest.mark.full] if seed or entry in ("fit", "check_dt") else [])
-    for entry, count in DRAWS.items()
-    for seed in range(count)
+    for entry, seeds in SEEDS.items()
+    for seed in seeds
 ]
 
 
 @pytest.mark.parametrize(("entry", "seed"), CASES)
 def test_options_agree_with_a_plain_loop_or_are_refused_by_name(entry, seed, tmp_path, request):
     case = Case(entry, seed, tmp_path)
-    if refusals := case.refusals(entry):
+    if refusals := case.refusals:
         request.getfixturevalue("nothing_cached")
         events = []
         jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
@@ -174,9 +185,23 @@ def test_options_agree_with_a_plain_loop_or_are_refused_by_name(entry, seed, tmp
             assert_close(np.asarray(result.series.production)[1::2], wanted, "production")
 
 
-def test_the_draws_cover_every_option_beside_every_other(tmp_path, monkeypatch):
-    monkeypatch.setattr(le, "sweep", lambda *_, **__: "an earlier result")
-    cases = [Case(entry, seed, tmp_path) for entry, count in DRAWS.items() for seed in range(count)]
-    names = ["epochs", "observe", "record_every", "derivatives", "tolerance", "checkpoint", "start"]
-    drawn = [{name for name in names if case.options.get(name) is not None} for case in cases]
-    assert [(a, b) for a in names for b in names if not any({a, b} <= present for present in drawn)] == []
+@pytest.fixture
+def cases(tmp_path, monkeypatch):
+    """Every draw, without the runs that it would start from."""
+    monkeypatch.setattr(le, "sweep", mock.Mock())
+    monkeypatch.setattr(le, "simulate", mock.Mock())
+    return [Case(entry, seed, tmp_path) for entry, seeds in SEEDS.items() for seed in seeds]
+
+
+def test_every_pair_of_options_that_combine_is_in_a_draw_that_runs(cases):
+    running = [case.present for case in cases if not case.refusals]
+    refused = [set(pair) for pair in NOT_COMBINING]
+    combining = [set(pair) for pair in itertools.combinations(OPTIONS, 2) if set(pair) not in refused]
+    assert [pair for pair in combining if not any(pair <= present for present in running)] == []
+    assert [entry for entry in SEEDS if not any(entry in present for present in running)] == []
+
+
+def test_every_pair_that_does_not_combine_is_the_only_reason_to_refuse_some_draw(cases):
+    # A draw with two such pairs is refused for one of them, which shows nothing of the other.
+    reasons = [case.refusals for case in cases]
+    assert NOT_COMBINING and [pair for pair in NOT_COMBINING if [pair] not in reasons] == []
