@@ -25,13 +25,19 @@ LONG_RUN = {
 }
 
 
-def assert_intervals_hold(data, long_run, slack=0.0):
-    """For the runs that are ok. `slack` allows for the chance of a small sample."""
+def assert_intervals_hold(data, long_run, least=0.9, most=0.98, widest=1.6):
+    """For the runs that are ok, the share of 95% intervals that hold is between `least` and `most`.
+
+    In a small sample all of them may hold by chance, so there `most` is None. Error bars that are too wide still
+    fail, since their median must be under `widest` times the true scatter.
+    """
     runs = data.isel(realization=(data.status == "ok").values)
     for name, truth in zip(("performance", "cip"), long_run, strict=True):
         misses, errors = runs[name].values - truth, runs[f"{name}_se"].values
-        assert 0.9 - slack <= np.mean(abs(misses) < 1.96 * errors) <= 0.98 + slack, name
-        assert np.median(errors) < 2 * np.sqrt(np.mean(misses**2)), name
+        share = np.mean(abs(misses) < 1.96 * errors)
+        assert share >= least, name
+        assert most is None or share <= most, name
+        assert np.median(errors) < widest * np.sqrt(np.mean(misses**2)), name
 
 
 @pytest.mark.parametrize("circuit", [le.SEPI(), FIVE.replace(tau=0.3)])
@@ -63,7 +69,8 @@ def test_a_run_that_sees_too_little_of_the_demand_is_flagged():
 
     long_runs = le.sweep(le.SEPI(), ENV, steps=4e6, burn_in=1e6, realizations=64, seed=1)
     just_long_enough = le.sweep(le.SEPI(), ENV, steps=3e4, realizations=1024)
-    assert_intervals_hold(just_long_enough, (long_runs.performance.mean().item(), long_runs.cip.mean().item()), 0.02)
+    long_run = long_runs.performance.mean().item(), long_runs.cip.mean().item()
+    assert_intervals_hold(just_long_enough, long_run, least=0.88)
 
 
 @pytest.mark.full
@@ -72,7 +79,7 @@ def test_default_runs_are_covered_or_flagged():
     with pytest.warns(le.StatusWarning, match=r"activity\[4\] is not yet stationary; raise burn_in"):
         data = le.sweep(FIVE, ENV, {"gamma": [*gammas, 0.3]}, start="settled", realizations=200)
     for gamma in gammas[:5]:
-        assert_intervals_hold(data.sel(gamma=gamma), LONG_RUN[gamma], slack=0.01)
+        assert_intervals_hold(data.sel(gamma=gamma), LONG_RUN[gamma], least=0.89, most=0.99)
     flagged = (data.status != "ok").mean("realization")
     assert flagged.sel(gamma=[0.005, 0.05, 0.1]).max() < 0.05 and flagged.sel(gamma=[0.33, 0.35]).min() == 1
 
@@ -82,7 +89,7 @@ def test_default_runs_are_covered_or_flagged():
 def test_a_tolerance_puts_a_small_drift_into_the_error_and_does_not_wait_for_it(start):
     data = le.sweep(FIVE, le.OrnsteinUhlenbeck(), start=start, tolerance=0.03, realizations=24)
     assert (data.status == "ok").all() and data.steps_used.mean() <= 4e7
-    assert_intervals_hold(data, LONG_RUN[0.35], slack=0.07)
+    assert_intervals_hold(data, LONG_RUN[0.35], least=0.83, most=None, widest=1.4)
 
 
 def sampled_record(steps, seed, repeats):
@@ -103,7 +110,8 @@ def test_a_record_too_short_for_the_circuit_is_flagged_and_a_long_one_is_covered
     data = xr.Dataset({name: ("realization", [float(getattr(run, name)) for run in runs]) for name in names})
     data["status"] = "realization", [le.Status(int(run.status)).name.lower() for run in runs]
     assert (data.status == "ok").mean() > 0.9
-    assert_intervals_hold(data, (long_runs.performance.mean().item(), long_runs.cip.mean().item()), slack=0.04)
+    long_run = long_runs.performance.mean().item(), long_runs.cip.mean().item()
+    assert_intervals_hold(data, long_run, least=0.86, most=None)
 
 
 @pytest.mark.full
