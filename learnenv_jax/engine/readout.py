@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ..compiler.derivatives import of_chosen
@@ -81,8 +80,9 @@ def recorded_sample(
 def sample_shapes(dynamics: Dynamics) -> dict[str, tuple[int, ...]]:
     """The shape of one sample of each quantity that the models define."""
     means, end_values = (jax.ShapeDtypeStruct((it.size,), dynamics.dtype) for it in (dynamics.terms, dynamics.states))
+    diverged = jax.ShapeDtypeStruct((), bool)
     with tracing_apart(dynamics.dtype):
-        by_name = jax.eval_shape(recorded_sample, dynamics, dynamics.loop.example, means, end_values, jnp.bool(False))
+        by_name = jax.eval_shape(recorded_sample, dynamics, dynamics.loop.example, means, end_values, diverged)
     return {name: value.shape for name, value in by_name.items()}
 
 
