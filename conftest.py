@@ -16,6 +16,8 @@ from learnenv_jax.engine import dynamics
 
 # The warning of a sweep in which some runs are drifting, and nothing else is wrong.
 ONLY_DRIFTING = r"ignore:Of \d+ results. \d+ drifting \([^()]*\)\.$:learnenv_jax.StatusWarning"
+# Examples in docstrings, which cannot carry a mark themselves.
+LONG_EXAMPLES = ("learnenv_jax.analysis.check_dt.check_dt",)
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -62,6 +64,8 @@ def compile_quickly(config):
 
 def pytest_collection_modifyitems(config, items):
     for item in items:
+        if item.name in LONG_EXAMPLES:
+            item.add_marker(pytest.mark.full)
         if "full" in item.keywords and not config.getoption("--full"):
             item.add_marker(pytest.mark.skip(reason="needs --full"))
         if item.get_closest_marker("short_runs"):

@@ -5,6 +5,7 @@ other primitives, so two things that do not depend on those are kept as well: th
 show an edit to a threshold however late it acts, and what one step does from states scattered far and wide.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -33,7 +34,7 @@ def identify(job: Job) -> dict[str, Any]:
     dynamics = job.dynamics
     parameters = [rows[0] for rows in job.parameters(np.array([0]), 0)][: len(job.wrt)]
     with working_in(job.dtype), jax.default_device(host_device()), jax.debug_nans(False):
-        invariants, results = jax.device_get(quick_jit(_examine)(dynamics, parameters))
+        invariants, results = jax.device_get(quick_jit(functools.partial(_examine, dynamics))(parameters))
     return {
         "traced by": f"JAX {jax.__version__}, sources {source_digest()[:16]}",
         "digest": dynamics.digest,

@@ -176,13 +176,13 @@ class Job:
         """
         if rows_a_call is None:
             rows_a_call = WIDE_ROWS_A_CALL if self.dynamics.loop.has_matrices else ROWS_A_CALL
-        compiled = _over_rows(function, self.wrt, optimized=rows_a_call > ROWS_A_CALL)
+        compiled = _over_rows(function, self.wrt, self.dynamics, optimized=rows_a_call > ROWS_A_CALL)
         parts = []
         with running_on(host_device(), dtype or self.dtype):
             for first in range(0, len(lanes), rows_a_call):
                 own_rows = functools.partial(_rows_from, first, rows_a_call)
                 parameters = self.parameters(own_rows(lanes), epoch, dtype)
-                parts.append(compiled(self.dynamics, parameters, *jax.tree.map(own_rows, arguments)))
+                parts.append(compiled(parameters, *jax.tree.map(own_rows, arguments)))
             parts = jax.device_get(parts)  # Only now, so that each call runs while the next is prepared.
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(lanes)], *parts)
 
@@ -251,8 +251,11 @@ def _usual_state(wrt: tuple[bool, ...], dynamics: Dynamics, parameters: list) ->
 
 
 @functools.lru_cache(maxsize=256)
-def _over_rows(function: Callable[..., Any], wrt: tuple[bool, ...], *, optimized: bool) -> Callable[..., Any]:
-    mapped = functools.partial(map_rows, functools.partial(function, wrt))
+def _over_rows(
+    function: Callable[..., Any], wrt: tuple[bool, ...], dynamics: Dynamics, *, optimized: bool
+) -> Callable[..., Any]:
+    """The dynamics are bound here, since compiled code that took them as an argument could not be kept on disk."""
+    mapped = functools.partial(map_rows, functools.partial(function, wrt, dynamics))
     if optimized:
         return hinted_jit(mapped, QUICK_OPTIONS | {"xla_backend_optimization_level": 2})
     return quick_jit(mapped)

@@ -42,6 +42,7 @@ def test_sigma_is_held_where_there_are_registers_to_spare():
     assert not StepPlan.of(wider, wider.term_count, AVX_512).held_slots
 
 
+@pytest.mark.full
 def test_a_lane_with_its_own_sigma_in_one_epoch_keeps_it(many_registers):
     run = jax.jit(jax.vmap(with_sigma_scaled_in_the_middle_epoch, (0, None)), static_argnums=1)
     cip = run(SCALES, "kernel")

@@ -24,7 +24,8 @@ def over_epochs_then_continued(sigma, gammas, **options):
     return first.cip @ jnp.array([1.0, 2.0]) + first.series.production[1, 0] + 5 * second.performance
 
 
-@pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("engine", ["kernel", "scan"])
 def test_adjoint_matches_forward_mode_and_differences_with_epochs_and_a_continued_run(engine):
     def score(*point):
         return over_epochs_then_continued(*point, dtype="float64", engine=engine)

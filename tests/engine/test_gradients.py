@@ -20,6 +20,7 @@ def score(values):
     return run.cip + 3 * run.performance + 0.01 * run.activity[3] + 1e-3 * run.learned_angle
 
 
+@pytest.mark.full
 def test_gradient_and_sweep_derivatives_match_finite_differences():
     with jax.enable_x64(True):
         gradient = jax.jit(jax.grad(score))(POINT)

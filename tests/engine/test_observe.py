@@ -31,7 +31,7 @@ def by_hand(gammas, steps):
     }
 
 
-@pytest.mark.parametrize("engine", ["kernel", "scan"])
+@pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.full)])
 def test_means_in_epochs_and_series(engine):
     options = {"epochs": {"gamma": [0.05, 0.2]}, "record_every": 500, "observe": OBSERVE, "engine": engine}
     run = le.simulate(FIVE, ENV, KEY, 1500, 500, **options)
@@ -96,6 +96,7 @@ def test_mistakes_are_named(observe, message):
             run()
 
 
+@pytest.mark.full
 def test_an_observable_reads_the_parameters_of_its_point_and_epoch():
     def short(now):
         demand, production, _, _ = now

@@ -243,6 +243,7 @@ def test_the_remainder_survives_splits_pickles_and_starts(tmp_path):
     np.testing.assert_allclose(1 - np.float64(last.circuit) - np.float64(last.remainders[0]), 230e-9, rtol=1e-4)
 
 
+@pytest.mark.full
 def test_a_state_that_is_edited_loses_its_remainder():
     state = le.simulate(Leak(), ENV, KEY, 10).state
     assert (state.remainders[0] != 0).all()
@@ -250,6 +251,7 @@ def test_a_state_that_is_edited_loses_its_remainder():
         assert (le.simulate(Leak(), ENV, KEY, 10, state=edited).state.circuit == 0).all()
 
 
+@pytest.mark.full
 def test_a_variable_that_is_held_at_a_bound_stays_there():
     class Dying(Leak):
         def step(self, state, demand, dt):
@@ -258,6 +260,7 @@ def test_a_variable_that_is_held_at_a_bound_stays_there():
     assert (le.simulate(Dying(), ENV, KEY, 50).state.circuit == 0).all()
 
 
+@pytest.mark.full
 def test_cip_of_a_production_that_is_not_linear():
     class Curved(Leak):
         def production(self, state):

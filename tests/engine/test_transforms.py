@@ -13,23 +13,23 @@ from .stacks import ALWAYS_CHECKED
 pytestmark = pytest.mark.short_runs
 
 
-@pytest.mark.parametrize(("seed", "count"), [(0, 0), pytest.param(1, 20, marks=pytest.mark.full)])
-def test_random_stacks_of_transforms_agree_with_python_loops(seed, count):
+@pytest.mark.full
+def test_random_stacks_of_transforms_agree_with_python_loops():
+    seed, count = 1, 20
     with command(
         seed, count, folder=DATA.parents[1], prefix=("-m", "tests.engine.stacks"), JAX_NUM_CPU_DEVICES="2"
     ) as run:
         assert len(finish(run, patience=900)[0].splitlines()) == len(ALWAYS_CHECKED) + count
 
 
-@pytest.mark.parametrize(
-    "cases",
-    [["values"], pytest.param(["one axis", "nested", "series", "forward", "shared adjoint"], marks=pytest.mark.full)],
-)
-def test_each_device_of_a_mesh_runs_only_its_share(cases):
+@pytest.mark.full
+def test_each_device_of_a_mesh_runs_only_its_share():
+    cases = ["values", "one axis", "nested", "series", "forward", "shared adjoint"]
     with command(*cases, folder=DATA.parents[1], prefix=("-m", "tests.engine.sharded"), JAX_NUM_CPU_DEVICES="4") as run:
         assert finish(run, patience=600)[0].splitlines() == cases
 
 
+@pytest.mark.full
 def test_a_sound_run_passes_jaxs_search_for_nan():
     def run(tau):
         return le.simulate(le.SEPI(tau), ENV, KEY, 500, record_every=100)

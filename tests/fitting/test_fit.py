@@ -149,6 +149,7 @@ def test_the_advice_of_a_fit_that_stops_short_works(advice):
     assert tuned(**options | followed).converged
 
 
+@pytest.mark.full
 def test_a_fit_that_has_only_found_its_own_noise_says_so():
     options = {"optimizer": optax.sgd(0.1), "iterations": 12, "steps": 1000}
     assert "raise steps or realizations" in tuned(**options).reason

@@ -41,6 +41,7 @@ def exact(speed, gamma=0.05):
     return {"cip": speed**2 * error, "performance": -np.sqrt(error), "squared": error}
 
 
+@pytest.mark.full
 def test_the_reference_values_and_what_takes_the_result(tmp_path):
     found = le.match({"five": FIVE, "sepi": le.SEPI()}, ENV, [0.1, 1, 10])
     for label, (moved, values, performance) in REFERENCE.items():
@@ -120,6 +121,7 @@ def test_a_measured_file_becomes_a_frontier_in_one_command(tmp_path, monkeypatch
     np.testing.assert_allclose(again.cip.squeeze(), [0.5, 1, 2], rtol=0.02)
 
 
+@pytest.mark.full
 def test_each_point_may_have_a_target_of_its_own():
     targets = xr.DataArray([0.3, 3], dims="gamma")
     found = le.match(Tracker(), LINE, targets, {"gamma": [0.05, 0.1]}, by="speed")

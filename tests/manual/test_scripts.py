@@ -87,6 +87,7 @@ def test_settling_halves_the_steps_and_changes_no_verdict(name, tmp_path):
     assert settled.steps < published.steps / 2
 
 
+@pytest.mark.full
 @pytest.mark.short_runs
 def test_a_claim_fails_when_the_data_say_so():
     data = variance.simulate(True)

@@ -49,7 +49,7 @@ def assert_as_released(found, release, name):
             np.testing.assert_allclose(found[key], wanted, rtol=tolerance, atol=0.1 * tolerance * scale, err_msg=key)
 
 
-QUICK = ("sweep", "fit_kappa", "half finished")
+QUICK = ("sweep", "simulate")
 EVERY_CALL = [
     pytest.param(release, name, marks=[] if name in QUICK else pytest.mark.full)
     for release in CALLS
@@ -62,6 +62,7 @@ def test_a_released_call_gives_its_released_values(release, name):
     assert_as_released(CALLS[release][name](), release, name)
 
 
+@pytest.mark.full
 def test_a_half_finished_checkpoint_of_a_users_circuit_runs_on_to_the_stored_result(tmp_path):
     shutil.copy(DATA / "format-2-own-circuit.checkpoint", tmp_path / "run")
     assert 0 < read_checkpoint(tmp_path / "run")[1]["block.position"] < 18_000
@@ -70,6 +71,7 @@ def test_a_half_finished_checkpoint_of_a_users_circuit_runs_on_to_the_stored_res
     assert_as_released(released.of_data(le.load(DATA / "format-2-own-circuit.nc")), "0.2", "half finished")
 
 
+@pytest.mark.full
 def test_a_half_finished_format_1_checkpoint_runs_on_to_the_same_result(tmp_path):
     shutil.copy(DATA / "format-1-second-circuit.checkpoint", tmp_path / "run")
     resumed = released.half_finished(checkpoint=tmp_path / "run")
@@ -99,6 +101,7 @@ def test_a_half_finished_format_2_checkpoint_runs_on_to_the_stored_result(name, 
     xr.testing.assert_allclose(stored[kept], resumed[kept], rtol=0.02)
 
 
+@pytest.mark.full
 def test_a_format_2_fit_opens_and_runs_on(tmp_path):
     shutil.copy(DATA / "format-2-fit.checkpoint", tmp_path / "fit")
     stored = le.Fit.load(DATA / "format-2-fit.nc")

@@ -263,6 +263,7 @@ def test_a_format_2_file_joins_a_new_one():
     assert (data.slow_variable[:, 0] == -1).all()
 
 
+@pytest.mark.full
 def test_files_of_all_three_formats_join(tmp_path):
     second = small(seed=2).drop_vars("slow_variable").assign_attrs(format_version=2)
     second.to_netcdf(tmp_path / "2.nc", engine="h5netcdf")

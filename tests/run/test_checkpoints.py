@@ -111,6 +111,7 @@ def test_a_checkpoint_notices_changed_code(tmp_path):
         le.sweep(edited(), ENV, steps=1000, checkpoint=tmp_path / "run")
 
 
+@pytest.mark.full
 def test_a_failing_write_keeps_the_previous_files(tmp_path):
     path, result, wanted = tmp_path / "run", tmp_path / "run.nc", small()
     shutil.copy(DATA / "format-1.checkpoint", path)
@@ -150,6 +151,7 @@ def test_results_round_trip_and_newer_ones_are_refused(tmp_path):
         le.load(tmp_path / "new.nc")
 
 
+@pytest.mark.full
 def test_a_checkpoint_notices_a_changed_observable_of_a_rare_event(tmp_path):
     def run(limit):
         observe = {"far": lambda now: abs(now.demand[0] - 1) > limit}

@@ -87,6 +87,7 @@ def test_responsiveness_and_angle_follow_from_the_activities():
     assert run.learned_angle == pytest.approx(np.degrees(np.arctan(y / x)), abs=1e-3)
 
 
+@pytest.mark.full
 def test_the_one_kernel_hint_is_compiled_in_and_changes_nothing(monkeypatch):
     def compiled():
         jax.clear_caches()

@@ -29,13 +29,14 @@ def test_every_point_is_what_simulate_gives_there():
     assert (data.package_version, data.format_version, data.engine) == (le.__version__, 3, "kernel")
 
 
+@pytest.mark.full
 @given(st.permutations(GAMMAS), st.integers(1, 11))
 def test_any_order_or_part_of_the_grid_gives_the_same_values(order, count):
     whole, part = (le.sweep(FIVE, ENV, {"gamma": g}, steps=3000, realizations=3) for g in (GAMMAS, order[:count]))
     xr.testing.assert_equal(whole.sel(gamma=order[:count]), part)
 
 
-@pytest.mark.parametrize("engine", ["kernel", "scan"])
+@pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.full)])
 def test_values_do_not_depend_on_cores_or_recording(engine, monkeypatch):
     def run(**options):
         return le.sweep(FIVE, ENV, {"gamma": np.linspace(0.01, 0.1, 70)}, steps=40_000, engine=engine, **options)
