@@ -51,3 +51,7 @@ class FitWarning(UserWarning):
         >>> with warnings.catch_warnings(action="error", category=le.FitWarning):
         ...     pass  # Your own calls go here.
     """
+
+
+class UnknownFieldError(InputError, TypeError):
+    """A model was given a field that it lacks. Python's own error for that is a TypeError."""

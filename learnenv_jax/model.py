@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, dataclass_transform
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
+from .errors import InputError, UnknownFieldError
 from .support.checks import bounded, brief, is_traced, one_of
 
 # One number, which is a JAX array once it is traced.
@@ -80,7 +81,10 @@ class Model:
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         _declare_overrides(cls)
+        has_own_constructor = "__init__" in vars(cls)
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        if not has_own_constructor:
+            cls.__init__ = _refusing_unknown_fields(cls)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
 
     def __post_init__(self) -> None:
@@ -91,6 +95,7 @@ class Model:
                 names_of_settings.add(field.name)
                 object.__setattr__(self, field.name, _as_python(value))
             elif value is not None and not isinstance(value, Model):
+                _refuse_to_hide_a_method(type(self), field.name)
                 object.__setattr__(self, field.name, _checked_parameter(field, value))
         object.__setattr__(self, "_settings", frozenset(names_of_settings))
         self.check()
@@ -137,6 +142,22 @@ class Model:
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
+def is_built_in(definition: Any) -> bool:
+    """Whether a class or a function is the package's own."""
+    return str(getattr(definition, "__module__", "")).startswith("learnenv_jax.")
+
+
+def code_of(model: Model) -> Iterator[Any]:
+    """Its class, the classes of the models within it, and the functions that they hold."""
+    yield type(model)
+    for field in _fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, Model):
+            yield from code_of(value)
+        elif callable(value):
+            yield value
+
+
 def walk(model: Model) -> Iterator[tuple[tuple[str, ...], Spec, Value]]:
     """The path, bounds and value of every parameter, nested and unset (None) ones included."""
     for field in _fields(model):
@@ -158,13 +179,13 @@ def setting_names(model: Model) -> Iterator[str]:
             yield field.name
 
 
-def settings(model: Model) -> dict[str, Any]:
+def settings(model: Model, name_of: Callable[[type], str] = lambda cls: cls.__name__) -> dict[str, Any]:
     """The class name and every setting, as plain data."""
-    described: dict[str, Any] = {"class": type(model).__name__}
+    described: dict[str, Any] = {"class": name_of(type(model))}
     for field in _fields(model):
         value = getattr(model, field.name)
         if isinstance(value, Model):
-            described[field.name] = settings(value)
+            described[field.name] = settings(value, name_of)
         elif _is_names(value):
             described[field.name] = list(value)
         elif field.name in vars(model)["_settings"]:
@@ -209,6 +230,26 @@ def _declare_overrides(cls: type) -> None:
             default = field if declared else vars(owner)[name]
             setattr(cls, name, _with_default(field, default))
     cls.__annotations__ = annotations
+
+
+def _refuse_to_hide_a_method(cls: type, name: str) -> None:
+    for base in filter(is_built_in, cls.__mro__):
+        if inspect.isfunction(vars(base).get(name)) or isinstance(vars(base).get(name), property):
+            raise InputError(f"the parameter {name!r} of {cls.__name__} would hide {base.__name__}.{name}: rename it.")
+
+
+def _refusing_unknown_fields(cls: type) -> Callable[..., None]:
+    """The dataclass's `__init__`, with the package's own error for a misspelt name."""
+    construct = cls.__init__  # type: ignore[misc]
+    known = list(inspect.signature(construct).parameters)[1:]
+
+    @functools.wraps(construct)
+    def checked(self: Any, *arguments: Any, **keywords: Any) -> None:
+        for name in keywords.keys() - known:
+            raise UnknownFieldError(f"{cls.__name__} has no field {name!r}: choose from {', '.join(known) or 'none'}.")
+        construct(self, *arguments, **keywords)
+
+    return checked
 
 
 def _declared_by(cls: type) -> list[dataclasses.Field]:

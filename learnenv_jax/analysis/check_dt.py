@@ -14,6 +14,7 @@ from ..execution.execute import execute
 from ..execution.resources import split_keywords
 from ..plan.options import Options
 from ..plan.plan import plan_sweep
+from ..plan.timeline import MAX_STEPS
 from ..run.sweep import plan_as_asked
 from ..support.checks import whole
 from .limit import LEVELS, limits, with_shorter_steps
@@ -55,6 +56,11 @@ def check_dt(
     if asked.record_every is not None:
         raise InputError("record_every does not apply to check_dt, whose two runs differ in their steps: leave it out.")
     plan = plan_as_asked(asked)
+    if plan.timeline.total * factor > MAX_STEPS:
+        raise InputError(
+            f"factor={factor:,} turns {plan.timeline.total:,} steps into more than the limit of {MAX_STEPS:,}: "
+            f"use at most {MAX_STEPS // plan.timeline.total:,}, or fewer steps."
+        )
     fine_plan = plan_sweep(with_shorter_steps(plan.options, factor), plan.rule)
 
     coarse, fine = execute(plan, resources), execute(fine_plan, resources.for_a_further_run("fine"))

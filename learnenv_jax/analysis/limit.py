@@ -3,12 +3,14 @@
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..circuits.base import Step
+from ..circuits.optimal import OptimalController
+from ..engine.audit.extra_steps import change_in_a_step
 from ..engine.dynamics import Dynamics
 from ..errors import StatusWarning
 from ..execution.execute import execute
@@ -31,11 +33,17 @@ CLEAR_IN_ERRORS, CLEAR_SHARE = 4, 0.002
 NOT_SHRINKING = 0.9
 # In a step that is this much shorter, noise moves P a tenth as far if it acts on P at once, and else a hundredth.
 SHORTER, ROUGH_SHARE = 100, 0.03
+UNSOUND = ["under_resolved", "rounded", "diverged"]
 
 
 def limits(plan: Plan, resources: Resources, division: int) -> dict[str, xr.DataArray]:
     """The limits with their errors. The longest of the three steps is the plan's over `division`."""
     runs = [_run_at(level, plan, resources, division) for level in LEVELS]
+    is_flagged = xr.concat([run["status"].isin(UNSOUND).any("realization") for run in runs], "level").any("level")
+    by_job = np.transpose([_as_the_step_shrinks(job) for job in plan.jobs.values()])
+    has_rough_production, counts_steps = (_by_circuit(plan, runs[0], flags) for flags in by_job)
+    _say_if_the_runs_have_none(is_flagged, counts_steps)
+    is_sound = ~is_flagged & ~counts_steps
     found = {}
     for name in WITH_ERRORS:
         values, errors = (xr.concat([run[own] for run in runs], "level").astype(float) for own in (name, f"{name}_se"))
@@ -49,9 +57,9 @@ def limits(plan: Plan, resources: Resources, division: int) -> dict[str, xr.Data
         truncation, levels_off = _truncation(values, error_of)
         finest = xr.DataArray([0, 0, 1], dims="level")
         error = np.sqrt(errors.isel(level=-1) ** 2 + error_of(WEIGHTS - finest) ** 2 + truncation**2)
-        is_rough = _by_circuit(plan, runs[0], list(map(_is_rough, plan.jobs.values()))) & (name == "cip")
-        has_limit = levels_off & ~is_rough
-        _say_if_there_is_none(name, is_rough, levels_off, division)
+        is_rough = has_rough_production & (name == "cip")
+        has_limit = levels_off & ~is_rough & is_sound
+        _say_if_there_is_none(name, is_rough, levels_off | ~is_sound, division)
         found[f"{name}_limit"], found[f"{name}_limit_se"] = limit.where(has_limit), error.where(has_limit)
         found[f"{name}_limit_truncation"], found[f"{name}_has_limit"] = truncation.where(has_limit), has_limit
     return found
@@ -118,33 +126,62 @@ def _truncation(values: xr.DataArray, error_of: Any) -> tuple[Any, xr.DataArray]
     return np.maximum(abs(by_a_line - parabola), abs(by_a_power - parabola)), levels_off
 
 
-def _is_rough(job: Job) -> bool:
-    """Whether the circuit's own noise acts on its production at once, which then has no derivative in time."""
-    if not job.system.circuit.noise_count():
-        return False
+def _as_the_step_shrinks(job: Job) -> tuple[bool, bool]:
+    """Whether the circuit's own noise acts on its production at once, and whether its step counts steps, not time."""
+    if not job.dynamics.feed.streams[1] and not any(job.dynamics.by_user):
+        return False, isinstance(job.system.circuit, OptimalController)
     lanes = np.arange(job.grid.size) * job.lanes_per_trajectory
-    longer, shorter = job.evaluate(_moves_by_noise, lanes, 0, dtype="float64")
-    return bool((shorter > ROUGH_SHARE * longer).any())
+    (longer, shorter), keeps_changing = job.evaluate(_short_steps, lanes, 0)
+    is_rough = job.dynamics.feed.streams[1] > 0 and (shorter > ROUGH_SHARE * longer).any()
+    return bool(is_rough), bool(keeps_changing.any())
 
 
-def _moves_by_noise(wrt: tuple[bool, ...], dynamics: Dynamics, parameters: list) -> list[Array]:
-    """How far the circuit's noise moves P in a short step, and in a shorter one."""
-    circuit, environment, dt = dynamics.system(parameters[: len(wrt)])
-    demand = environment.mean_demand()
-    state, noise = circuit.init(demand), jnp.cos(jnp.arange(circuit.noise_count()))
+def _short_steps(wrt: tuple[bool, ...], dynamics: Dynamics, parameters: list) -> tuple[tuple[Array, Array], Array]:
+    """How far noise moves P in a short step and in a shorter one, and whether the state keeps changing at dt = 0."""
+    leaves = parameters[: len(wrt)]
+    circuit, _, dt = dynamics.system(leaves)
+    first = dynamics.loop.start(leaves)[dynamics.layout.values]
 
-    def production(step_length: Array, normals: Array) -> Array:
-        step = circuit.step(state, demand, step_length, normals)  # type: ignore[call-arg]
-        return circuit.production(step.state if isinstance(step, Step) else step)
+    def production(values: Array) -> Array:
+        return circuit.production(dynamics.states.unpack(values).circuit)
 
-    lengths = dt / SHORTER, dt / SHORTER**2
-    return [jnp.linalg.norm(production(length, noise) - production(length, 0 * noise)) for length in lengths]
+    def change(values: Array, step_length: Array, noise: float) -> Array:
+        return change_in_a_step(dynamics, leaves, values, step_length, jnp.asarray(noise, dt.dtype))[0]
+
+    def move_by_noise(step_length: Array) -> Array:
+        by_noise = change(first, step_length, 1) - change(first, step_length, 0)
+        # The move is taken of a change of the usual size, whose digits P keeps.
+        scale = jnp.sqrt(dt / step_length)
+        return jnp.linalg.norm(production(first + scale * by_noise) - production(first)) / scale
+
+    longer, shorter = jax.vmap(move_by_noise)(dt / np.array([SHORTER, SHORTER**2], dt.dtype))
+    # One step may copy a value or bound it. A line of past values goes on shifting, unless they are all alike.
+    scattered = first + (jnp.abs(first) + 1) * np.random.default_rng(0).uniform(0, 0.01, len(first)).astype(dt.dtype)
+    after_one = scattered + change(scattered, 0 * dt, 0)
+    keeps_changing = jnp.abs(change(after_one, 0 * dt, 0)) > 8 * np.finfo(dt.dtype).eps * jnp.abs(scattered)
+    return (longer, shorter), keeps_changing.any()
 
 
-def _by_circuit(plan: Plan, data: xr.Dataset, flags: list[bool]) -> xr.DataArray:
+def _by_circuit(plan: Plan, data: xr.Dataset, flags: np.ndarray) -> xr.DataArray:
     if not plan.systems.has_named_circuits:
         return xr.DataArray(flags[0])
     return xr.DataArray(flags, {"circuit": data["circuit"]})
+
+
+def _say_if_the_runs_have_none(is_flagged: xr.DataArray, counts_steps: xr.DataArray) -> None:
+    if counts_steps.any():
+        warn(
+            "There is no limit as dt goes to 0: the model's step changes its state even at dt = 0, so it counts steps, "
+            "as a line of past values or the price rho does, and a shorter step makes it another model. "
+            "The limits are NaN there: write it in units of time, a delay as a chain of stages.",
+            StatusWarning,
+        )
+    if (is_flagged & ~counts_steps).any():
+        warn(
+            "No limit is taken from runs that are under_resolved, rounded or diverged. "
+            "The limits are NaN there: follow the advice on those runs first.",
+            StatusWarning,
+        )
 
 
 def _say_if_there_is_none(name: str, is_rough: xr.DataArray, levels_off: xr.DataArray, division: int) -> None:
@@ -157,7 +194,6 @@ def _say_if_there_is_none(name: str, is_rough: xr.DataArray, levels_off: xr.Data
     if (~levels_off & ~is_rough).any():
         warn(
             f"No limit of {name} is in sight, since it changes as much each time that dt is halved. {name}_limit is "
-            f"NaN there: try factor={4 * LEVELS[-1] * division}. "
-            "It has none if a parameter counts by the step, as rho does.",
+            f"NaN there: try factor={4 * LEVELS[-1] * division}.",
             StatusWarning,
         )

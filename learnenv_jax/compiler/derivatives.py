@@ -42,7 +42,7 @@ def tangent_loop(loop: Loop, wrt: tuple[bool, ...]) -> Loop:
         remainders, tangent_remainders = state.remainders[:num_values], state.remainders[num_values:]
 
         def primal_step(parameters: list[Array], values: list[Array]) -> tuple[tuple, LoopState]:
-            new, terms = loop.named_step(parameters, LoopState(state.alive, values, remainders), inputs)
+            new, terms = loop.marked.named_step(parameters, LoopState(state.alive, values, remainders), inputs)
             return (new.values, terms), new
 
         def tangent_step(tangents: list[Array]) -> tuple[list[Array], tuple[LoopState, Array]]:
@@ -81,8 +81,8 @@ class Adjoint(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def adjoint_loop(loop: Loop, wrt: tuple[bool, ...]) -> Adjoint:
-    once, every_step, invariant_vars, early_eqns = split_invariants(loop.traced, len(wrt))
-    moving_vars = dependents(early_eqns, itertools.compress(loop.traced.jaxpr.invars, wrt))
+    once, every_step, invariant_vars, early_eqns = split_invariants(loop.marked.traced, len(wrt))
+    moving_vars = dependents(early_eqns, itertools.compress(loop.marked.traced.jaxpr.invars, wrt))
     moving = [var in moving_vars and var.aval.dtype.kind == "f" for var in invariant_vars]
 
     def invariants(parameters: Sequence[Array]) -> Array:

@@ -52,9 +52,13 @@ def dependents(eqns: Iterable[Any], sources: Iterable[Var]) -> set[Var]:
 def all_equations(closed: Any) -> Iterator[Any]:
     """Every equation, those inside calls, loops and branches included."""
     for eqn in opened(closed)[0].eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from all_equations(inner)
+        yield from with_inner_equations(eqn)
+
+
+def with_inner_equations(eqn: Any) -> Iterator[Any]:
+    yield eqn
+    for inner in jaxprs_in_params(eqn.params):
+        yield from all_equations(inner)
 
 
 def without_repeated_products(jaxpr: Any) -> Any:

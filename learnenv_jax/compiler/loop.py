@@ -69,6 +69,7 @@ class Loop:
         start: `start(parameters)` gives the state vector at step 0.
         example: values for the parameters, on which kernels are tried. The loop holds no others.
         warn: `warn(loop, wrt, order)` is called when the loop is differentiated, with a flag for each parameter.
+        mark: `mark(loop)` gives the loop `marked`.
 
     Attributes:
         traced: the step's jaxpr.
@@ -84,12 +85,14 @@ class Loop:
         layout: StateLayout,
         feed: Feed,
         warn: Callable[["Loop", Sequence[bool], int], None] = _never_warn,
+        mark: Callable[["Loop"], "Loop"] = lambda loop: loop,
     ) -> None:
         self.start = start
         self.example = example
         self.layout = layout
         self.feed = feed
         self.warn = functools.partial(warn, self)
+        self._mark = mark
         self.dtype = layout.dtype
         self.state_size = layout.size
         self.saved_rows = [*range(layout.size)[layout.values], *range(layout.size, layout.size + feed.size)]
@@ -121,6 +124,11 @@ class Loop:
         """The step on a state vector, as back ends take it."""
         new, terms = self.named_step(parameters, self.layout.unpack(state), inputs)
         return [self.layout.pack(new), terms]
+
+    @functools.cached_property
+    def marked(self) -> "Loop":
+        """The loop to differentiate. It has the same values, and NaN for the derivatives that do not exist."""
+        return self._mark(self)
 
     def split_tangent_sums(self, sums: Array) -> tuple[Array, Array]:
         """The sums of this loop's tangent loop as those of its own terms, and their tangents in the same layout."""

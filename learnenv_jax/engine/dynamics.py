@@ -1,7 +1,9 @@
 """`Dynamics`: a traced system with the `Loop` that runs it."""
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import threading
 import warnings
 from collections.abc import Sequence
@@ -17,6 +19,7 @@ from jax.extend.core import jaxpr_as_fun
 from ..compiler.accumulators import StateUse, state_uses
 from ..compiler.compensation import compensated
 from ..compiler.digest import digest
+from ..compiler.jaxprs import dependents, variables, with_inner_equations
 from ..compiler.layout import LoopState, StateLayout
 from ..compiler.loop import Loop
 from ..compiler.program import has_kinks
@@ -26,9 +29,10 @@ from ..solvers.base import ModelStates, Solver, check_form
 from ..support.checks import is_traced
 from ..support.tracing import tracing_apart
 from ..systems.system import System
+from .discontinuities import with_marks
 from .observables import Observe
 from .traced_system import TracedSystem, trace_step, trace_system
-from .tracing_models import global_random_state
+from .tracing_models import forgetting_earlier_traces, global_random_state
 
 MAX_CACHED = 128
 
@@ -91,7 +95,8 @@ def _loop_of(traced: TracedSystem, system: System, solver: Solver, observe: Obse
 def loop_with_layout(traced: TracedSystem, layout: StateLayout, example: list[np.ndarray]) -> Loop:
     """The step, with its rounding corrected wherever the layout has room for a remainder."""
     step, start = functools.partial(_step, traced), functools.partial(_start, traced, layout)
-    return Loop(step, start, example, layout, traced.feed, functools.partial(_warn_of_kinks, traced))
+    warn, mark = functools.partial(_warn_of_kinks, traced), functools.partial(with_marks, traced)
+    return Loop(step, start, example, layout, traced.feed, warn, mark)
 
 
 def _state_uses(traced: TracedSystem) -> list[StateUse]:
@@ -118,15 +123,28 @@ def _step(traced: TracedSystem, leaves: list[Array], state: LoopState, inputs: A
 
 def _refuse_python_randomness(traced: TracedSystem, system: System, solver: Solver, observe: Observe) -> None:
     random_state = global_random_state()
-    again, _ = trace_step(system, solver, observe, traced.states, traced.feed)
+    with forgetting_earlier_traces() if any(traced.by_user) or observe else contextlib.nullcontext():
+        again, _ = trace_step(system, solver, observe, traced.states, traced.feed)
     with tracing_apart(traced.dtype):
         repeats = digest([again]) == digest([traced.traced_step])
-    if not repeats or global_random_state() != random_state:
+    if not repeats or global_random_state() != random_state or _draws_with_a_fixed_key(traced):
         raise InputError(
-            "a model's step or an observable draws a random number outside JAX, or changes in some other way "
-            "from call to call. It is traced once, so that number would be the same on every step: "
+            "a model's step or an observable draws a random number outside JAX or from a fixed key, or changes in "
+            "some other way from call to call. It is traced once, so that number would be the same on every step: "
             "give the model a method noise_count, and use the standard normals that step then gets as noise."
         )
+
+
+def _draws_with_a_fixed_key(traced: TracedSystem) -> bool:
+    """A key that is made from the state, such as a count of the steps, gives new numbers on each."""
+    jaxpr = traced.traced_step.jaxpr
+    changing = dependents(jaxpr.eqns, [*jaxpr.invars[: len(traced.states.shapes)], jaxpr.invars[-1]])
+    for eqn in jaxpr.eqns:
+        if any(inner.primitive.name == "random_bits" for inner in with_inner_equations(eqn)):
+            is_key = [jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.prng_key) for atom in eqn.invars]
+            if changing.isdisjoint(variables(itertools.compress(eqn.invars, is_key) if any(is_key) else eqn.invars)):
+                return True
+    return False
 
 
 def _warn_of_kinks(traced: TracedSystem, loop: Loop, wrt: Sequence[bool], order: int) -> None:

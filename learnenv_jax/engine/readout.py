@@ -10,10 +10,10 @@ from jax import Array
 from ..compiler.derivatives import of_chosen
 from ..statistics.averages import Batches, influences, nan_where_diverged, quantities, sample
 from ..statistics.summary import Summary, summarize
-from ..statistics.uncertainty import over_columns, standard_error
+from ..statistics.uncertainty import has_heavy_tails, over_columns, standard_error
 from ..support.tracing import tracing_apart
+from .audit import audit
 from .dynamics import Dynamics
-from .lost_changes import variable_losing_changes
 
 
 class BatchSums(NamedTuple):
@@ -41,10 +41,10 @@ class EpochSums(NamedTuple):
 
 def epoch_summary(dynamics: Dynamics, leaves: list[Array], epoch: EpochSums) -> Summary:
     """The averages, their errors and the status."""
-    losing = variable_losing_changes(dynamics, *jax.lax.stop_gradient((leaves, epoch.batches.end_values)), epoch.age)
-    folded = None if epoch.folded is None else _named(dynamics, epoch.folded)
     batches = _named(dynamics, epoch.batches)
-    return summarize(dynamics.system(leaves), batches, folded, epoch.span, epoch.diverged, losing)
+    audited = audit(dynamics, leaves, epoch.batches.end_values, batches.mean(), epoch.age)
+    folded = None if epoch.folded is None else _named(dynamics, epoch.folded)
+    return summarize(dynamics.system(leaves), batches, folded, epoch.span, epoch.diverged, audited)
 
 
 def epoch_tangents(
@@ -65,7 +65,10 @@ def epoch_tangents(
         function, (chosen, batch_sums, error_sums), (leaf_tangents, batch_tangents, error_tangents)
     )
     tangents = Summary(mean_tangents, over_columns(standard_error, influence_tangents), {})
-    return nan_where_diverged(tangents, epoch.diverged)
+    are_lost = epoch.diverged
+    if dynamics.by_user.circuit:
+        are_lost |= has_heavy_tails(dynamics.terms.unpack(batch_tangents / epoch.batches.lengths[:, None]).activity)
+    return nan_where_diverged(tangents, are_lost)
 
 
 def recorded_sample(

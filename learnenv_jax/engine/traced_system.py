@@ -1,7 +1,9 @@
 """From a system and a solver to traced code. This is where the models' names end and flat vectors begin."""
 
+import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,15 +13,17 @@ import numpy as np
 from jax import Array
 
 from ..compiler.digest import callbacks, digest
+from ..compiler.jaxprs import dependents, variables
 from ..compiler.loop import Feed
 from ..compiler.packing import Packing
 from ..errors import InputError
-from ..solvers.base import ModelStates, Move, Solver
+from ..model import code_of, is_built_in
+from ..solvers.base import ByModel, ModelStates, Move, Solver
 from ..statistics.averages import Measures
 from ..support.tracing import tracing_apart
 from ..systems.system import System
 from .observables import Now, Observe, observed
-from .tracing_models import trace_afresh
+from .tracing_models import forgetting_earlier_traces, trace_afresh
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +34,7 @@ class TracedSystem:
         structure: that of the `System` as a pytree, whose leaves are the loop's parameters.
         states, circuit_state, env_state: the places of `ModelStates`, and of each half, among the loop's values.
         terms: those of `Measures` in the loop's terms.
+        by_user: whether each model's class is a user's. `hand_written` says the same of its step.
         traced_start: from the parameters to the first values.
         traced_step: from the values, `alive`, the parameters and the inputs to the next values, `alive` and the terms.
         digest: of all the traced code. Any process gets the same.
@@ -45,6 +50,8 @@ class TracedSystem:
     env_state: Packing
     terms: Packing
     slow_environment: bool
+    by_user: ByModel
+    hand_written: ByModel
     traced_start: Any
     traced_step: Any
     digest: str
@@ -63,6 +70,16 @@ class TracedSystem:
         """The system as it runs."""
         return self.structure.unflatten(leaves).informed()
 
+    def sets_only_the_start(self, parameter: int) -> bool:
+        """Whether the parameter at this position acts on the first values, but not on a step."""
+        start, step = self.traced_start.jaxpr, self.traced_step.jaxpr
+        num_values = len(self.states.shapes)
+        # The demand's spread about its mean, which `init` may set, is the step's last use of stop_gradient.
+        spread = [eqn for eqn in step.eqns if eqn.primitive.name == "stop_gradient"][-1:]
+        in_step = dependents([eqn for eqn in step.eqns if eqn not in spread], [step.invars[num_values + 1 + parameter]])
+        in_start = dependents(start.eqns, [start.invars[parameter]])
+        return in_step.isdisjoint(variables(step.outvars)) and not in_start.isdisjoint(variables(start.outvars))
+
     def observable_shapes(self) -> dict[str, tuple[int, ...]]:
         measures = self.terms.unpack(np.zeros(self.terms.size))
         return {name: value.shape for name, value in (measures.smooth | measures.jumping).items()}
@@ -71,17 +88,20 @@ class TracedSystem:
 def trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Observe) -> TracedSystem:
     """The code as it is now. Anything that it reads may have been edited since the last call."""
     structure: Any = jax.tree.structure(system)
-    built_in = all(type(model).__module__.startswith("learnenv_jax.") for model in system[:2])
+    by_user = ByModel(not is_built_in(type(system.circuit)), not is_built_in(type(system.environment)))
+    hand_written = ByModel(*map(operator.and_, by_user, solver.hand_written(system)))
     slow_environment = system.environment.may_be_slow()
     parameters = _array_types(map(np.shape, jax.tree.leaves(system)), dtype)
-    with tracing_apart(dtype):
+    is_all_built_in = not observe and all(map(is_built_in, (*code_of(system.circuit), *code_of(system.environment))))
+    with tracing_apart(dtype), contextlib.nullcontext() if is_all_built_in else forgetting_earlier_traces():
         start = functools.partial(_start, structure, solver, dtype, system.recording() is not None)
-        traced_start, (packings, metabolites, feed) = trace_afresh(start, parameters, built_in=built_in)
+        traced_start, (packings, metabolites, feed) = trace_afresh(start, parameters)
         states, circuit_state, env_state = packings
         traced_step, terms = trace_step(system, solver, observe, states, feed)
         results = functools.partial(_results, structure, states)
-        traced_results, _ = trace_afresh(results, parameters, _array_types(states.shapes, dtype), built_in=built_in)
-        code_digest = digest([traced_start, traced_step, traced_results], states, terms, feed, slow_environment)
+        traced_results, _ = trace_afresh(results, parameters, _array_types(states.shapes, dtype))
+        labels = states, terms, feed, slow_environment, by_user, hand_written
+        code_digest = digest([traced_start, traced_step, traced_results], *labels)
 
     return TracedSystem(
         structure=structure,
@@ -93,6 +113,8 @@ def trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Obser
         env_state=env_state,
         terms=terms,
         slow_environment=slow_environment,
+        by_user=by_user,
+        hand_written=hand_written,
         traced_start=traced_start,
         traced_step=traced_step,
         digest=code_digest,

@@ -4,19 +4,19 @@ import contextlib
 import dataclasses
 import itertools
 import random
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import cachetools
 import jax
 import numpy as np
 
-from ..compiler.jaxprs import all_equations
 from ..errors import InputError
 from ..support.checks import is_traced
 from ..support.tracing import trace_number
 
-# JAX remembers the trace of a function that is given to one of these, even after a global that it reads has changed.
-REMEMBERED = ("cond", "scan", "while", "remat2")
+MAX_ANSWERS = 4096
 _numbers = itertools.count(1)
 
 
@@ -28,24 +28,21 @@ class _Found:
     data: Any
 
 
-def trace_afresh(function: Callable[..., Any], *arguments: Any, built_in: bool = False) -> tuple[Any, Any]:
-    """For a function that returns its arrays and some plain data: the jaxpr, and that data.
+def forgetting_earlier_traces() -> contextlib.AbstractContextManager:
+    """JAX remembers the trace of a function under `jit`, `cond` or a loop, even if a global that it reads changes."""
+    _answer.cache_clear()
+    return trace_number(next(_numbers))
 
-    The code of `built_in` models gives no lasting function to a loop or a branch.
-    """
 
-    def trace() -> tuple[Any, Any]:
-        def never_traced_before(*arguments: Any) -> tuple[Any, _Found]:
-            arrays, data = function(*arguments)
-            return arrays, _Found(data)
+def trace_afresh(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """For a function that returns its arrays and some plain data: the jaxpr, and that data."""
 
-        return jax.make_jaxpr(never_traced_before, return_shape=True)(*arguments)
+    def never_traced_before(*arguments: Any) -> tuple[Any, _Found]:
+        arrays, data = function(*arguments)
+        return arrays, _Found(data)
 
     with _explaining_mistakes():
-        traced, (_, found) = trace()
-        if not built_in and any(eqn.primitive.name in REMEMBERED for eqn in all_equations(traced)):
-            with trace_number(next(_numbers)):
-                traced, (_, found) = trace()
+        traced, (_, found) = jax.make_jaxpr(never_traced_before, return_shape=True)(*arguments)
     if is_traced(traced.consts):
         raise InputError(
             "a function in a model or in observe uses a traced value from outside: "
@@ -53,7 +50,31 @@ def trace_afresh(function: Callable[..., Any], *arguments: Any, built_in: bool =
         )
     # The constants may be the user's own arrays. JAX also reuses its float32 copy of one for as long as that lives.
     consts = [const if isinstance(const, jax.Array) else np.array(const) for const in traced.consts]
-    return traced.replace(consts=consts), found.data
+    eqns = [_remembering(eqn) if eqn.primitive.name == "pure_callback" else eqn for eqn in traced.eqns]
+    return traced.replace(jaxpr=traced.jaxpr.replace(eqns=eqns), consts=consts), found.data
+
+
+def _remembering(eqn: Any) -> Any:
+    return eqn.replace(params=eqn.params | {"callback": _Remembered(eqn.params["callback"])})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Remembered:
+    """A pure Python function, called once for the same arguments. A sweep sets its parameters up in every round."""
+
+    callback: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return _answer(self.callback, *arguments)
+
+
+def _contents(callback: Any, *arguments: Any) -> tuple:
+    return callback, *((array.shape, array.dtype, array.tobytes()) for array in map(np.asarray, arguments))
+
+
+@cachetools.cached(cachetools.LRUCache(MAX_ANSWERS), key=_contents, lock=threading.Lock())
+def _answer(callback: Callable[..., Any], *arguments: Any) -> Any:
+    return callback(*arguments)
 
 
 def global_random_state() -> tuple:

@@ -124,6 +124,10 @@ class Environment(Model, Generic[StateT]):
         """
         return 0.0
 
+    def _conditioning(self) -> Scalar:
+        """By what factor a relative error of its parameters grows in its slowest rate."""
+        return 1.0
+
     def default_dt(self) -> float:
         """The time step to use when none is given.
 

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, cast
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -16,10 +16,13 @@ from ..support.checks import brief, is_traced, one_of
 from ..support.ops import maximum, root
 from .base import LOWEST_DEMAND, Environment
 from .estimation import Estimate, estimate
+from .matrix_functions import PrincipalAxes, exponential, mean_exponential
 from .recorded import Recorded
 
 # 1/λ1 + 1/λ2, the total variance per unit Γ, which anisotropy leaves unchanged.
 TOTAL_COMPLIANCE = 1 / 8.75 + 1 / 875
+# From here on, float32 keeps fewer than four digits of the soft eigenvalue in the entries of M.
+HIGH_ANISOTROPY = 30
 
 
 def principal_stiffness(anisotropy: Value) -> tuple[Value, Value]:
@@ -228,7 +231,9 @@ class OrnsteinUhlenbeck(Environment):
             [[0.75]]
         """
         if self.transition == "exact":
-            return jax.scipy.linalg.expm(-matrix * dt)
+            return self._function_of(
+                matrix, lambda it: exponential(-it * dt), lambda it: it.of(jnp.exp(-it.rates * dt))
+            )
         return jnp.eye(len(matrix)) - matrix * dt
 
     def relaxation(self, matrix: Array, dt: Scalar) -> Array:
@@ -249,7 +254,9 @@ class OrnsteinUhlenbeck(Environment):
         if type(self).propagator is not OrnsteinUhlenbeck.propagator:
             return jnp.eye(len(matrix)) - self.propagator(matrix, dt)
         if self.transition == "exact":
-            return matrix * dt @ _mean_exponential(-matrix * dt)
+            return self._function_of(
+                matrix, lambda it: it * dt @ mean_exponential(-it * dt), lambda it: it.of(-jnp.expm1(-it.rates * dt))
+            )
         return matrix * dt
 
     def kick(self, matrix: Array, gamma: Scalar, noise: Array, dt: Scalar) -> Array:
@@ -274,8 +281,27 @@ class OrnsteinUhlenbeck(Environment):
             # Traced values escape check_dt, and the clip would hide the instability.
             nan_if_unstable = jnp.where(self._stiffest() * dt < 2, 1, jnp.nan)
             return size * nan_if_unstable * noise
-        covariance = 2 * dt * _mean_exponential(-2 * matrix * dt)
-        return (root(gamma) * jnp.linalg.cholesky(covariance)) @ noise
+        factor = self._function_of(
+            matrix,
+            lambda it: jnp.linalg.cholesky(2 * dt * mean_exponential(-2 * it * dt)),
+            lambda it: it.cholesky_of(-jnp.expm1(-2 * it.rates * dt) / it.rates),
+        )
+        return (root(gamma) * factor) @ noise
+
+    def _function_of(
+        self, matrix: Array, in_general: Callable[[Array], Array], by_axes: Callable[[PrincipalAxes], Array]
+    ) -> Array:
+        """A very anisotropic M's entries have lost its soft eigenvalue, so that is taken from the anisotropy."""
+        if self.stiffness is not None:
+            return in_general(matrix)
+        soft, stiff = principal_stiffness(self.anisotropy)
+        is_own = jnp.abs(jnp.trace(matrix) / (soft + stiff) - 1) < 1e-5
+        is_extreme = is_own & (cast(Array, self.anisotropy) > HIGH_ANISOTROPY)
+        # Each way gets a harmless matrix where it is not taken, so that its derivative stays finite.
+        harmless = jnp.array([1.0, 2.0])
+        rates = jnp.where(is_extreme, jnp.stack([soft, stiff]), harmless)
+        axes = PrincipalAxes(jnp.where(is_extreme, matrix, jnp.diag(harmless)), rates)
+        return jnp.where(is_extreme, by_axes(axes), in_general(jnp.where(is_extreme, jnp.diag(harmless), matrix)))
 
     def move(self, demand: Array, matrix: Array, gamma: Scalar, noise: Array, dt: Scalar) -> Array:
         """The demand after one step, before clipping.
@@ -309,6 +335,12 @@ class OrnsteinUhlenbeck(Environment):
             softest = jnp.linalg.eigvalsh(self.matrix())[0]
         return jnp.where(self.gamma > 0, 1 / softest, 0)
 
+    def _conditioning(self) -> Scalar:
+        if self.stiffness is None or self.dimension == 1:
+            return 1.0
+        rates, axes = jnp.linalg.eigh(self.matrix())
+        return jnp.abs(axes[:, 0]) @ jnp.abs(self.matrix()) @ jnp.abs(axes[:, 0]) / jnp.abs(rates[0])
+
     def mean_demand(self) -> Array:
         return jnp.broadcast_to(cast(Array, self.mean), self.dimension)
 
@@ -317,14 +349,6 @@ class OrnsteinUhlenbeck(Environment):
 
     def step(self, state: Array, noise: Array, dt: Scalar) -> Array:
         return clip(self.move(state, self.matrix(), self.gamma, noise, dt))
-
-
-def _mean_exponential(matrix: Array) -> Array:
-    """The mean of exp(matrix·t) over t from 0 to 1, without the cancellation in exp(matrix) - 1."""
-    size = len(matrix)
-    identity = jnp.eye(size)
-    block = jnp.block([[matrix, identity], [0 * identity, 0 * identity]])
-    return jax.scipy.linalg.expm(block)[:size, size:]
 
 
 def clip(demand: Array) -> Array:

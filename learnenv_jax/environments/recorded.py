@@ -45,7 +45,11 @@ class Recorded(Environment[Array]):
     def __post_init__(self) -> None:
         series: Any = self.series
         if not is_traced(series):
-            series = np.where(np.ma.getmask(series), np.nan, real_array("series", series))
+            series = np.where(
+                np.ma.getmask(series),
+                np.nan,
+                real_array("series", np.ma.getdata(series) if np.ma.isMA(series) else series),
+            )
             _check_samples(series)
         object.__setattr__(self, "series", series.reshape(len(series), -1))
         if self.names is not None:

@@ -16,9 +16,10 @@ from .._version import __version__
 from ..errors import InputError
 from ..model import settings
 from ..plan.plan import Plan
+from ..plan.start import SettledStart
 from ..support.checks import brief, warn
 from ..support.files import check_destination, exclusive, write_atomically
-from .identity import identify, same_code
+from .identity import identify, same_code, same_samples, settled_samples
 from .migration import Arrays, migrated, same_probes
 from .resources import Resources
 
@@ -28,13 +29,28 @@ SAVE_SPACING = 100
 
 
 class Checkpoint:
-    """The file that belongs to one plan, if one was asked for. Of several processes, only the first touches it."""
+    """The file that belongs to one plan, if one was asked for. Of several processes, only the first touches it.
+
+    Attributes:
+        samples: what some functions of the user's give, which are not part of the step, by the words for each.
+    """
 
     def __init__(self, plan: Plan, resources: Resources, description: dict[str, str]) -> None:
         self.path, self.resources = resources.checkpoint, resources
         self.description, self.defaults, self.jobs = description, _as_text(_defaults(plan)), list(plan.jobs.values())
         self.code = [] if self.path is None else list(map(identify, self.jobs))
+        self.samples: dict[str, list[float]] = {}
+        if isinstance(plan.options.start, SettledStart):
+            self.watch_settled_states()
         self.next_save = time.monotonic() + resources.checkpoint_every
+
+    def watch(self, what: str, sample: Callable[[], list[float]]) -> None:
+        """Refuse a file that was saved when `sample` gave other numbers."""
+        if self.path is not None:
+            self.samples[what] = sample()
+
+    def watch_settled_states(self) -> None:
+        self.watch("settled_state", lambda: [value for job in self.jobs for value in settled_samples(job)])
 
     def load(self) -> Arrays:
         """What was saved, which is nothing if there is no file yet. That of another plan is refused."""
@@ -55,7 +71,7 @@ class Checkpoint:
 
     def _write(self, path: Path, arrays: Mapping[str, Any]) -> None:
         about = {"format": FORMAT, "version": VERSION, "package_version": __version__}
-        header = json.dumps(about | {"run": self.description, "code": self.code})
+        header = json.dumps(about | {"run": self.description, "code": self.code, "samples": self.samples})
         try:
             write_atomically(path, lambda file: np.savez(file, header=header, contents=list(arrays), **arrays))
         except OSError as error:
@@ -84,6 +100,9 @@ class Checkpoint:
             raise InputError(
                 f"checkpoint {path} is from a model or an observable whose code gives different steps. {fix}"
             )
+        for what, saved_samples in header.get("samples", {}).items():
+            if not same_samples(saved_samples, self.samples.get(what, saved_samples)):
+                raise InputError(f"checkpoint {path} is from another {what}, or one that has been edited since. {fix}")
         return migrated(arrays, header["version"], self.jobs)
 
 

@@ -5,11 +5,12 @@ import xarray as xr
 from ..plan.job import Job
 from ..plan.plan import Plan
 from ..plan.stopping import Stopping
-from ..results.dataset import as_dataset, with_attributes
+from ..results.dataset import Part, as_dataset, with_attributes
 from ..support.integers import ceil_div
 from .checkpoint import open_checkpoint
 from .devices import place
 from .driver import Driver
+from .identity import identity_attributes
 from .resources import Resources
 from .runners.base import Runner
 from .runners.on_cores import CoreRunner
@@ -27,15 +28,16 @@ def execute(plan: Plan, resources: Resources) -> xr.Dataset:
         driver = Driver(jobs, plan.rule, runners, resources, checkpoint)
         driver.run()
 
-    tables = dict(zip(plan.jobs, driver.tables, strict=True))
-    data = as_dataset(plan.axes, tables, {job.label: job.regulator_names() for job in jobs})
+    tables = zip(jobs, driver.tables, strict=True)
+    parts = {job.label: Part(table, job.regulator_names(), job.jumping_observables()) for job, table in tables}
+    data = as_dataset(plan.axes, parts)
     where = {
         "engine": ", ".join(sorted(set().union(*driver.engines))),
         "kernel": ", ".join(sorted(set().union(*driver.kernels))),
         "device": devices[0].device_kind,
         "device_reason": reason,
     }
-    data = with_attributes(data, options.attributes() | where)
+    data = with_attributes(data, options.attributes() | where | identity_attributes(jobs))
     if options.ceiling:
         from ..theory import control  # SciPy is slow to import.
 

@@ -1,4 +1,4 @@
-"""How a checkpoint knows the code of its models again.
+"""How results and checkpoints know the code of their models again.
 
 While JAX and this package stay the same, the digest of the traced code decides. Another JAX traces the same code to
 other primitives, so two things that do not depend on those are kept as well: the numbers that enter the step, which
@@ -6,6 +6,7 @@ show an edit to a threshold however late it acts, and what one step does from st
 """
 
 import functools
+import json
 from typing import Any
 
 import jax
@@ -16,17 +17,50 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from ..backends import noise
 from ..cache.sources import source_digest
+from ..circuits.base import Circuit
 from ..compiler.jaxprs import all_equations, dependents, split_invariants
 from ..engine.dynamics import Dynamics
+from ..errors import InputError
 from ..plan.job import Job
+from ..plan.start import settled_rows
+from ..results.identity import CODE
 from ..support.tracing import host_device, quick_jit, working_in
 
-NUM_PROBES = 256
+NUM_PROBES, NUM_SETTLED_POINTS = 256, 16
 # The states reach from the first one to this many e-folds beyond it.
 SCATTER = (0.01, 3.0)
 NUMBER_TOLERANCE, PROBE_TOLERANCE = 1e-5, 1e-3
 # JAX's own functions bring such numbers in, differently from version to version.
 PLAIN_NUMBERS = (0, 0.5, 1, 2)
+
+
+def identity_attributes(jobs: list[Job]) -> dict[str, str]:
+    """What a result holds, by which `join` tells models apart that have the same name and parameters."""
+    code = {
+        "traced by": _traced_by(),
+        "digests": {job.label: job.dynamics.digest[:16] for job in jobs},
+        "parameters": sorted({name for job in jobs for name in job.systems.parameters(job.label)}),
+    }
+    return {CODE: json.dumps(code)}
+
+
+def _traced_by() -> str:
+    return f"JAX {jax.__version__}, sources {source_digest()[:16]}"
+
+
+def settled_samples(job: Job) -> list[float]:
+    """What the circuit's own `settled_state` gives at a few points of the grid, if it has one and that gives any."""
+    if type(job.system.circuit).settled_state is Circuit.settled_state:
+        return []
+    points = np.unique(np.linspace(0, job.grid.size - 1, NUM_SETTLED_POINTS).astype(int))
+    try:
+        return settled_rows(job.system, job.systems.at(job.label, points), len(points)).states.ravel().tolist()
+    except InputError:
+        return []
+
+
+def same_samples(saved: list[float], now: list[float]) -> bool:
+    return len(saved) == len(now) and np.allclose(saved, now, PROBE_TOLERANCE, 0, equal_nan=True)
 
 
 def identify(job: Job) -> dict[str, Any]:
@@ -36,7 +70,7 @@ def identify(job: Job) -> dict[str, Any]:
     with working_in(job.dtype), jax.default_device(host_device()), jax.debug_nans(False):
         invariants, results = jax.device_get(quick_jit(functools.partial(_examine, dynamics))(parameters))
     return {
-        "traced by": f"JAX {jax.__version__}, sources {source_digest()[:16]}",
+        "traced by": _traced_by(),
         "digest": dynamics.digest,
         "numbers": _numbers([*invariants, *_literals(dynamics.traced_step, len(dynamics.states.shapes))]),
         "probes": _summary(results),
@@ -67,12 +101,12 @@ def _examine(dynamics: Dynamics, parameters: list[Array]) -> tuple[list[Array], 
         changes = (new[layout.values] - values)[rows] + new[layout.remainders]
         return jnp.concatenate([new[layout.values], changes, terms])
 
-    shifts = _uniform(layout.num_values, seed=0) * np.geomspace(*SCATTER, NUM_PROBES)[:, None]
-    inputs = 1 + _uniform(dynamics.feed.size, seed=1) / 2
+    shifts = uniform_probes(layout.num_values, seed=0) * np.geomspace(*SCATTER, NUM_PROBES)[:, None]
+    inputs = 1 + uniform_probes(dynamics.feed.size, seed=1) / 2
     return once(*parameters), jax.vmap(step_from)(shifts.astype(loop.dtype), inputs.astype(loop.dtype))
 
 
-def _uniform(columns: int, seed: int) -> np.ndarray:
+def uniform_probes(columns: int, seed: int) -> np.ndarray:
     """Numbers within ±1 that no library's upgrade can change, one row a probe."""
     words = noise.fold_in(np.array([0, seed], np.uint32), np.arange(NUM_PROBES * columns))[:, 0]
     return words.reshape(NUM_PROBES, columns) / 2**31 - 1

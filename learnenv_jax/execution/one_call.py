@@ -21,6 +21,7 @@ from ..plan.start import CircuitStart
 from ..plan.timeline import Timeline
 from ..results.types import Run, Series, State
 from ..solvers.base import ModelStates
+from ..statistics.summary import step_of_divergence
 from ..support.checks import is_traced
 from ..support.tracing import working_in
 from ..systems.system import System
@@ -139,6 +140,7 @@ def _run(
     finite_steps, total_steps = finite_by_window.sum(dtype=jnp.int32), cuts.epoch_ends[-1]
 
     summary = map_rows(epoch_summary, dynamics, leaves, _epoch_sums(cuts, clock, sums, values, finite_steps))
+    diverged_at = step_of_divergence(summary.diagnostics["status"], cuts.epoch_ends, finite_steps, jnp)
     if not report.has_epochs:
         summary = jax.tree.map(lambda by_epoch: by_epoch[0], summary)
     means, observed = _separated(dynamics, _as_reported(summary.means, report))
@@ -153,8 +155,8 @@ def _run(
         cip_se=errors["cip"],
         observed=observed,
         observed_se=observed_errors,
-        diverged_at=jnp.where(finite_steps < total_steps, finite_steps, -1),
-        state=State(*last_states, last_clock, finite_steps == total_steps, remainders),
+        diverged_at=diverged_at,
+        state=State(*last_states, last_clock, diverged_at < 0, remainders),
         series=_series(dynamics, report, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
     )
 

@@ -3,14 +3,16 @@
 import numpy as np
 import xarray as xr
 
+from ..circuits.learning import LearningCircuit
 from ..errors import StatusWarning
 from ..plan.job import Job
 from ..plan.plan import Plan
 from ..results.fields import differentiable_in
-from ..results.status import Status, advice
+from ..results.status import ABOUT_THE_STATE, Status, advice
 from ..support.checks import warn
 
 MAX_NAMED = 3
+NO_DERIVATIVE = "where the model jumps or hops between two states, take differences of a sweep"
 IN_ORDER = (Status.DRIFTING, Status.CAPPED, Status.UNDER_RESOLVED, Status.ROUNDED, Status.DIVERGED)
 
 
@@ -25,10 +27,12 @@ def warn_about(data: xr.Dataset, plan: Plan) -> None:
             remedy = advice(status, _slow_variables(data, plan, status), on_a_record=plays_a_record)
             if status == Status.DIVERGED and has_plain_euler:
                 remedy += ", or use the guarded scheme"
+            if status == Status.UNDER_RESOLVED and all(isinstance(it.circuit, LearningCircuit) for it in systems):
+                remedy += " or raise kappa"
             notes.append(f"{count} {word} ({remedy})")
     for parameter in plan.options.derivatives:
         if count := int((~data[differentiable_in(parameter)]).sum()):
-            notes.append(f"{count} with no derivative in {parameter} (it is NaN)")
+            notes.append(f"{count} with no derivative in {parameter} (it is NaN; {NO_DERIVATIVE})")
     if notes:
         warn(f"Of {data['status'].size} results: {'; '.join(notes)}.", StatusWarning)
 
@@ -37,7 +41,7 @@ def variable_name(job: Job, status: Status, position: int) -> str:
     """What a result's `slow_variable` stands for."""
     if position < 0:
         return ""
-    if status == Status.ROUNDED:
+    if status in ABOUT_THE_STATE:
         in_circuit = [f"the circuit's state{path}" for path in job.dynamics.circuit_state.element_paths()]
         in_environment = [f"the environment's state{path}" for path in job.dynamics.env_state.element_paths()]
         return (in_circuit + in_environment)[position]

@@ -100,6 +100,7 @@ def fit(
 
     constraint = None if held is None else [held.aim.quantity, float(held.aim.targets), held.moved.name]
     with open_checkpoint(plan, resources, fitted_parameters=sorted(scales), hold=constraint) as file:
+        file.watch("objective", loss_function.samples)
         saved = file.load()
         descent = Descent(loss_function, scales, optimizer, held)
         if saved:

@@ -137,6 +137,8 @@ def match(
         open_checkpoint(plan, resources, fitted_by="match") as file,
         progress_bar(None, " runs", resources.shows_progress) as bar,
     ):
+        if kind_of_start in (None, "settled"):
+            file.watch_settled_states()
         memory = RunMemory(file, bar)
         responses = [
             Response(job, moved[job.label], aim, kind_of_start, resources, memory) for job in plan.jobs.values()

@@ -155,6 +155,8 @@ class Matching:
             reason = f"cannot be reached: the reachable range is {lowest:.3g} to {highest:.3g}"
             if target > highest and quantity == "cip":
                 reason += ", and a smaller dt raises its top"
+        if not self.reachable[member] and "dt" not in reason and self.points[member] in self.response.unresolved:
+            reason += f". At other values of {self.moved.name} the step is too long for the circuit, so lower dt"
         where = f" at {grid.name_of(self.points[member])}" if grid.columns else ""
         label = self.response.job.label
         return f"target_{quantity}={target:.4g}{where}{f' for {label!r}' if label else ''} {reason}."

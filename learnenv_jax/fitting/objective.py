@@ -15,6 +15,7 @@ from ..engine.advance import FEW_DIRECTIONS
 from ..errors import InputError
 from ..execution.devices import place
 from ..execution.execute import execute
+from ..execution.identity import uniform_probes
 from ..execution.one_call import run_trajectory
 from ..execution.resources import Resources
 from ..plan.job import Job
@@ -29,6 +30,8 @@ from ..support.tracing import working_in
 from .tools import quietly
 
 MAX_NAMED = 3
+# The objective is sampled at averages from one over this up to this.
+SAMPLE_REACH = 1e5
 # Only the last sweep of a fit, on fresh noise, has any use for these options.
 AVERAGES_ONLY: dict[str, Any] = {"derivatives": (), "record_every": None, "record": None, "ceiling": False}
 
@@ -116,6 +119,26 @@ class Objective:
         with working_in(self.job.dtype):
             return float(self._loss(self.function, Averages(**averages, observed=observed or None))), data
 
+    def samples(self) -> list[float]:
+        """The objective at averages far and wide, which shows an edit to a penalty that no run has met yet."""
+        epochs = [self.options.num_epochs] if self.options.epochs else []
+        shapes = {name: (*self.job.grid.sizes.values(), *epochs, *own) for name, own in self.job.recordable.items()}
+        sizes = SAMPLE_REACH ** uniform_probes(len(shapes), seed=2)
+
+        def loss_at(sizes: Array) -> Array:
+            values = {name: jnp.full(shapes[name], size) for name, size in zip(sorted(shapes), sizes, strict=True)}
+            values["performance"] = -values["performance"]
+            observed = {name: values[name] for name in self.options.observe}
+            averages = {name: values[name] for name in AVERAGED if name in values}
+            return _called(self.function, Averages(**averages, observed=observed or None))
+
+        with working_in(self.job.dtype), jax.debug_nans(False):
+            try:
+                losses = jax.vmap(loss_at)(sizes.astype(self.job.dtype))
+            except jax.errors.ConcretizationTypeError:  # It branches in Python.
+                losses = jnp.array([loss_at(row) for row in sizes.astype(self.job.dtype)])
+        return np.ravel(losses).tolist()
+
     def _simulate(self, job: Job, copies: dict[str, Array]) -> tuple[Averages, Array]:
         """This process's runs and their status, one row each."""
 
@@ -136,7 +159,7 @@ class Objective:
 
     def _loss(self, function: Callable[[Averages], Array], runs: Averages) -> Array:
         realizations = len(runs.cip) // self.job.grid.size
-        loss = function(_mean_over_realizations(runs, (realizations, *self.job.grid.sizes.values())))
+        loss = _called(function, _mean_over_realizations(runs, (realizations, *self.job.grid.sizes.values())))
         if shape := jnp.shape(loss):
             raise InputError(f"the objective returns shape {shape}: return one number, such as its mean.")
         return loss
@@ -167,11 +190,29 @@ class Objective:
         return f" at the grid point {'; '.join(map(grid.name_of, points[:MAX_NAMED]))}{more}"
 
     def _cause(self, cotangents: Averages, bad: np.ndarray) -> str:
-        terms = self.job.dynamics.terms
-        for name in terms.unpack(np.zeros(terms.size)).jumping:
+        for name in self.job.jumping_observables():
             if cotangents.observed and np.any(cotangents.observed[name]):
                 return f", since the observable {name!r} moves only in jumps (soften it with jax.nn.sigmoid)"
+        loop = self.job.dynamics.loop
+        if loop.marked is not loop:
+            return (
+                f"{self._at_points(bad)}, since it moves the moment of a switch at which the model jumps "
+                "(soften that with jax.nn.sigmoid, or use match, which needs no derivative)"
+            )
         return self._at_points(bad)
+
+
+def _called(function: Callable[[Averages], Array], averages: Averages) -> Array:
+    try:
+        return function(averages)
+    except AttributeError as error:
+        if error.obj is not averages:
+            raise
+        raise InputError(
+            f"the objective reads {error.name!r}, but gets only the averages {', '.join(vars(averages))}: "
+            "for a quantity of your own use observe=, and for parts of a run epochs=. The series that record_every "
+            "asks for are in the fit's data."
+        ) from error
 
 
 def _pulled_back(vjp: Callable[[Averages], Any], cotangents: list[Averages]) -> list[Values]:

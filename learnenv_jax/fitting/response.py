@@ -53,6 +53,7 @@ class Response:
 
     Attributes:
         measured: the names of the quantities that are reported.
+        unresolved: the grid points at which the step was too long for some of the survey's runs.
         where: for each attribute that says where a sweep ran, the values that it has had.
     """
 
@@ -64,6 +65,7 @@ class Response:
         self.start = self._checked_start(start)
         self.plays_a_record = self.system.recording() is not None
         self.measured = ["cip", "performance", *self.options.observe]
+        self.unresolved: set[int] = set()
         self.where: dict[str, dict[str, None]] = {name: {} for name in WHERE_IT_RAN}
 
     def steps(self, points: np.ndarray, positions: np.ndarray, start: str) -> np.ndarray:
@@ -98,6 +100,7 @@ class Response:
         options: dict[str, Any] = {"quarters_skipped": 2, "stream": 0, "realizations": 1, "start": start}
         runs = self.run(points[allowed], positions[allowed], steps, **options)
         has_failed = np.isin(runs["status"][0], [Status.DIVERGED, Status.UNDER_RESOLVED])
+        self.unresolved.update(points[allowed][has_failed].tolist())
         levels[:, allowed] = np.where(has_failed, np.nan, self._levels(runs[self.aim.quantity][0], runs["cip"][0]))
         return levels
 

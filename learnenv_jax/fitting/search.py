@@ -22,6 +22,8 @@ NOISE_SHARE = 0.3
 # Misses of the level within which runs are lengthened, and within which the slope says where a move lands.
 NEAR, CLOSE_BY = 0.3, 0.08
 LONGEST_MOVE = 0.2
+# A smaller relative scatter is only that of rounding a mean.
+NO_NOISE = 1e-7
 # The streams of noise, after the survey's.
 DESCENT, CHECK = 1, 2
 
@@ -98,7 +100,12 @@ class Search:
                 results.setdefault(name, np.zeros((len(self.targets), *rows.shape[1:])))[group] = rows
 
         name, quantity = self.moved.name, self.aim.quantity
-        noise = results[f"{quantity}_se"] / results[quantity] if self.response.plays_a_record else WIDENING * self.noise
+        own_noise = results[f"{quantity}_se"] / results[quantity]
+        if self.response.plays_a_record:
+            noise = own_noise
+        else:  # Without noise, what is left of the miss is all the error that there is.
+            miss = self.aim.level(results[quantity]) - self.targets
+            noise = np.where(self.noise < NO_NOISE, np.hypot(own_noise, miss), WIDENING * self.noise)
         error = np.abs(self.moved.slope(self.position) * noise / self.slope)
         return results | {name: self.moved.value(self.position), f"{name}_se": error, "slope": self.slope}
 
@@ -107,8 +114,9 @@ class Search:
         own_axes = tuple(range(2, runs[name].ndim))
         mean, error = pooled(runs[name], np.expand_dims(runs["control_variate"], own_axes))
         error = WIDENING * error
-        if self.response.plays_a_record:  # All runs see one demand, whose own chance does not average out.
-            error = np.maximum(error, np.sqrt(np.mean(runs[f"{name}_se"] ** 2, axis=0)))
+        # If all runs see one demand, or have no noise at all, their scatter says nothing of their errors.
+        are_alike = self.response.plays_a_record | (np.ptp(runs[name], axis=0) == 0)
+        error = np.where(are_alike, np.maximum(error, np.sqrt(np.mean(runs[f"{name}_se"] ** 2, axis=0))), error)
         unresolved = _is_usual(runs, Status.UNDER_RESOLVED)
         mean[unresolved] = error[unresolved] = np.nan
         return mean, error

@@ -221,6 +221,10 @@ class Job:
             derivatives[name] = tangents[..., own_lanes].reshape(*tangents.shape[:-1], *directions.shape[1:])
         return derivatives
 
+    def jumping_observables(self) -> list[str]:
+        """Those that move only in jumps, and so never have a derivative."""
+        return list(self.dynamics.terms.unpack(np.zeros(self.dynamics.terms.size)).jumping)
+
     def regulator_names(self) -> list[str] | None:
         """From the keys or fields of the state, if the activities are that state."""
         packing = self.dynamics.circuit_state

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..engine.dynamics import dynamics_of
-from ..errors import InputError
+from ..errors import InputError, StatusWarning
 from ..results.dataset import Axes
 from ..results.fields import Fields
 from ..support.checks import brief, is_traced, one_of, warn
@@ -67,6 +67,8 @@ def plan_sweep(options: Options, rule: type[Stopping]) -> Plan:
             with naming_the_circuit(label):
                 states = options.start.over_the_grid(systems, label, job.dynamics, options.realizations)
             jobs[label] = dataclasses.replace(job, first_circuit_states=states)
+        for job in jobs.values():
+            _warn_of_idle_parameters(job)
         options.start.warn_if_noise_repeats(systems, label, rule.first_keys(job), "seed")
     return Plan(options, systems, timeline, rule, jobs)
 
@@ -76,7 +78,9 @@ def plan_one_run(options: Options) -> Job:
     with working_in(options.dtype):
         options, systems = _with_systems(options)
         options, timeline = _with_timeline(options.replace(realizations=1), systems, MAX_STEPS_IN_ONE_CALL)
-        return _jobs(options, systems, timeline)[""]
+        job = _jobs(options, systems, timeline)[""]
+    _warn_of_idle_parameters(job)
+    return job
 
 
 def warn_if_dt_shortens_the_run(systems: SystemGrid, timeline: Timeline) -> None:
@@ -95,6 +99,20 @@ def warn_if_dt_shortens_the_run(systems: SystemGrid, timeline: Timeline) -> None
             f"lengths count steps. It now averages only {memory_times:.2g} of the circuit's memory times: pass "
             f"steps={steps:.3g}, burn_in={burn_in:.3g}, or give a sweep a tolerance."
         )
+
+
+def _warn_of_idle_parameters(job: Job) -> None:
+    """One that only `init` reads acts neither in a later epoch nor on a circuit that starts from a given state."""
+    varied = dict.fromkeys(job.systems.own(job.label, job.options.epochs), "epochs after the first")
+    if job.first_circuit_states is not None:
+        of_circuit = [name for name in job.systems.columns(job.label) if job.system.find(name).path[0] == "circuit"]
+        varied |= dict.fromkeys(of_circuit, "runs with a given start")
+    for name, where in varied.items():
+        if job.dynamics.sets_only_the_start(job.leaf_index(name)):
+            warn(
+                f"{name} is read only by init, so it has no effect on {where}: vary it in over, from the usual start.",
+                StatusWarning,
+            )
 
 
 def _with_systems(options: Options) -> tuple[Options, SystemGrid]:

@@ -12,8 +12,9 @@ from ..backends import noise
 from ..engine.dynamics import Dynamics
 from ..environments.base import Environment
 from ..errors import InputError, StatusWarning
-from ..model import settings, walk
-from ..results.provenance import stored
+from ..model import walk
+from ..results.identity import MAX_VALUES, ORIGIN, origin_of
+from ..results.provenance import recorded_settings, stored
 from ..results.types import Run, State
 from ..support.checks import brief, is_traced, warn
 from ..systems.grid import Grid
@@ -102,7 +103,7 @@ class Start:
         same_key = (np.reshape(keys, (-1, 1, 2)) == origin.keys).all(axis=-1).any()
         same_values = all(np.isin(value, origin.values.get(name, ())).any() for name, value in values.items())
         fluctuates = np.any(values.get("gamma", 1))
-        if same_key and same_values and origin.settings == settings(environment) and fluctuates:
+        if same_key and same_values and origin.settings == recorded_settings(environment) and fluctuates:
             warn(
                 f"This run has the {argument} and the environment of its start, so it goes through the same noise "
                 f"again, and the two are not independent: pass another {argument}.",
@@ -144,7 +145,13 @@ class FromRun(Start):
     state: State
 
     def attributes(self) -> dict[str, str]:
-        return {"start": "an earlier result"}
+        """Runs on other noise end in other states, and may still be repeats of one another."""
+        key, environment = self.state.origin or (None, None)
+        facts = {f"final state (key {key})": _flattened(self.state.circuit)[:MAX_VALUES].tolist()}
+        if environment is not None:
+            values = _values_of(environment).items()
+            facts |= {name: np.asarray(value).tolist() for name, value in values if np.size(value) <= MAX_VALUES}
+        return {"start": "an earlier result", ORIGIN: json.dumps(facts)}
 
     def over_the_grid(self, systems: SystemGrid, label: str, dynamics: Dynamics, realizations: int) -> np.ndarray:
         state, remainder = self.for_one_run(systems, dynamics)
@@ -158,7 +165,7 @@ class FromRun(Start):
         if self.state.origin is None:
             return None
         key, earlier_environment = self.state.origin
-        return Origin(key, settings(earlier_environment), _values_of(earlier_environment))
+        return Origin(key, recorded_settings(earlier_environment), _values_of(earlier_environment))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -169,7 +176,7 @@ class FromSweep(Start):
     fixes_realizations = True
 
     def attributes(self) -> dict[str, str]:
-        return {"start": "an earlier result"}
+        return {"start": "an earlier result", ORIGIN: json.dumps(origin_of(self.data))}
 
     def inherited_axes(self, systems: SystemGrid, realizations: int | None) -> tuple[Grid, Any]:
         return earlier_sweep.inherited_axes(self.data, systems, realizations)

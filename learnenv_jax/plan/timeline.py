@@ -15,6 +15,8 @@ PAPER_STEPS, PAPER_AVERAGED = 5 * 10**7, 10**7
 MAX_STEPS = 10**12
 MAX_SAMPLES = 10**7
 MAX_EPOCHS = 1000
+# A window of this many steps costs little more than its steps.
+CHEAP_WINDOW, MIN_FOLDED_PASSES = 4096, 16
 
 # A number of steps, such as 5e7, or one for each epoch.
 Lengths = float | Sequence[float] | np.ndarray
@@ -64,7 +66,7 @@ class Timeline:
         spans: for each epoch, how many steps of distinct demand are averaged.
         batch_edges: [epoch][edge].
         folded_starts, folded: where each batch of each averaged pass of a repeated record begins, and which folded
-            batch it belongs to. That is the sum of the same batch of every pass.
+            batch it belongs to. That is the sum of the same batch of those passes.
         sample_ends: the step that ends each recorded sample.
     """
 
@@ -121,10 +123,12 @@ class Timeline:
         return self._between(np.append(position, cuts[cuts <= self.ends[epoch]]))
 
     def _cut_the_passes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Cut every averaged pass into the same batches."""
+        """Cut the averaged passes into the same batches: of a short record, only as many of the last as are cheap."""
         starts, folded = [], []
         for epoch, period in enumerate(self.spans):
             pass_starts = np.arange(self.batch_edges[epoch, 0], self.ends[epoch], period)
+            affordable = max(len(pass_starts) * period // (BATCHES * CHEAP_WINDOW), MIN_FOLDED_PASSES)
+            pass_starts = pass_starts[-affordable:]
             cuts = (pass_starts[:, None] + period * np.arange(BATCHES) // BATCHES).ravel()
             cuts = cuts[cuts < self.ends[epoch]]
             starts.append(cuts)
@@ -148,9 +152,9 @@ class Timeline:
         epoch = np.minimum(np.searchsorted(self.ends, start, "right"), len(self.ends) - 1)
         sample = np.minimum(np.searchsorted(self.sample_ends, start, "right"), len(self.sample_ends) - 1)
         batch = np.searchsorted(self.batch_edges[:, :-1].ravel(), start, "right") - 1
-        folded = self.folded[np.searchsorted(self.folded_starts, start, "right") - 1] if len(self.folded) else -1
-        in_burn_in = start < self.batch_edges[epoch, 0]
-        batch, folded = np.where(in_burn_in, -1, batch), np.where(in_burn_in, -1, folded)
+        batch = np.where(start < self.batch_edges[epoch, 0], -1, batch)
+        folded = np.append(-1, self.folded)[np.searchsorted(self.folded_starts, start, "right")]
+        folded = np.where(folded // BATCHES == epoch, folded, -1)
         return Windows(start, np.diff(cuts), epoch, batch, folded, sample)
 
 

@@ -10,11 +10,10 @@ import xarray as xr
 
 from .._version import __version__
 from ..environments.recorded import Recorded
-from ..model import settings
 from ..systems.system import Parameter
 from ..systems.system_grid import SystemGrid
 from .fields import Field, Kind, Table, differentiable_in
-from .provenance import with_provenance
+from .provenance import recorded_settings, with_provenance
 from .status import STATUS_WORDS
 from .storage import FORMAT, VERSION
 
@@ -26,6 +25,8 @@ LONG_NAMES = {
     "deviation": "rms deviation of x from 1",
 }
 SHOWN_FIRST = ("performance", "performance_se", "cip", "cip_se", "status")
+# If this share of a point's runs have no derivative, the others' cannot be believed either.
+MAX_SPOILT = 0.1
 
 
 class Axes(NamedTuple):
@@ -42,9 +43,21 @@ class Axes(NamedTuple):
     sample_steps: np.ndarray
 
 
-def as_dataset(axes: Axes, tables: Mapping[str, Table], regulator_names: Mapping[str, list[str] | None]) -> xr.Dataset:
-    """The tables of all circuits, by their labels, as one Dataset."""
-    parts = {label: _one_circuit(axes, label, table, regulator_names[label]) for label, table in tables.items()}
+class Part(NamedTuple):
+    """One circuit's results.
+
+    Attributes:
+        jumping: the observables that never have a derivative.
+    """
+
+    table: Table
+    regulator_names: list[str] | None
+    jumping: list[str]
+
+
+def as_dataset(axes: Axes, by_label: Mapping[str, Part]) -> xr.Dataset:
+    """The results of all circuits as one Dataset."""
+    parts = {label: _one_circuit(axes, label, part) for label, part in by_label.items()}
     data = join_circuits(parts) if axes.systems.has_named_circuits else parts[""]
     data = with_models(data, axes)
     if len(axes.sample_steps):
@@ -69,14 +82,14 @@ def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
     data.coords["dt"] = systems.first.dt
     data = numbered(data)
 
-    circuit_settings = {label: settings(system.circuit) for label, system in systems.systems.items()}
+    circuit_settings = {label: recorded_settings(system.circuit) for label, system in systems.systems.items()}
     return data.assign_attrs(
         format=FORMAT,
         format_version=VERSION,
         package_version=__version__,
         jax_version=jax.__version__,
         circuit_settings=json.dumps(circuit_settings if systems.has_named_circuits else circuit_settings[""]),
-        environment_settings=json.dumps(settings(environment)),
+        environment_settings=json.dumps(recorded_settings(environment)),
         device=jax.local_devices()[0].device_kind,
     )
 
@@ -123,12 +136,13 @@ def join_circuits(by_label: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return data
 
 
-def _one_circuit(axes: Axes, label: str, table: Table, regulator_names: list[str] | None) -> xr.Dataset:
+def _one_circuit(axes: Axes, label: str, part: Part) -> xr.Dataset:
+    table, regulator_names, _ = part
     values = sorted((field for field in table if not field.wrt), key=_place_among_variables)
     data = xr.Dataset({field.name: _variable(axes, field, table[field]) for field in values})
     _add_parameters(data, axes, label, owners=("circuit",))
     for parameter in dict.fromkeys(field.wrt for field in table if field.wrt):
-        data.update(_derivatives(axes, table, parameter, data.sizes))
+        data.update(_derivatives(axes, part, parameter, data))
     if regulator_names is not None:
         data.coords["regulator_name"] = "regulator", np.array(regulator_names, object)
     return numbered(data, but=(*axes.systems.grid.sizes, "step"))
@@ -138,13 +152,20 @@ def _place_among_variables(field: Field) -> tuple[int, str]:
     return SHOWN_FIRST.index(field.name) if field.name in SHOWN_FIRST else len(SHOWN_FIRST), field.name
 
 
-def _derivatives(axes: Axes, table: Table, parameter: str, sizes: Mapping[Any, int]) -> dict[str, xr.Variable]:
-    wrt_dims = tuple(f"wrt_{dim}" for dim in _array_dims(sizes, parameter, axes.systems.find(parameter)))
-    fields = sorted((field for field in table if field.wrt == parameter), key=lambda field: field.quantity)
-    variables = {field.name: _variable(axes, field, table[field], wrt_dims) for field in fields}
-    performance, cip = (variables[Field(Kind.DERIVATIVE, name, wrt=parameter).name] for name in ("performance", "cip"))
-    is_finite = xr.Variable(cip.dims, np.isfinite(performance.values) & np.isfinite(cip.values))
-    return variables | {differentiable_in(parameter): is_finite.all(wrt_dims)}
+def _derivatives(axes: Axes, part: Part, parameter: str, data: xr.Dataset) -> dict[str, xr.Variable]:
+    wrt_dims = tuple(f"wrt_{dim}" for dim in _array_dims(data.sizes, parameter, axes.systems.find(parameter)))
+    fields = sorted((field for field in part.table if field.wrt == parameter), key=lambda field: field.quantity)
+    has_diverged = data["status"].variable == "diverged"
+    variables, exists = {}, ~has_diverged
+    for field in fields:
+        variable = _variable(axes, field, part.table[field], wrt_dims)
+        if field.kind is Kind.DERIVATIVE and field.quantity not in (*part.jumping, "learned_angle"):
+            # What has spoilt some runs' derivatives is rare, and the other runs merely lack it.
+            is_spoilt = (variable.isnull() & ~has_diverged).mean("realization") >= MAX_SPOILT
+            variable = variable.copy(data=variable.where(~is_spoilt).transpose(*variable.dims).values)
+            exists &= variable.copy(data=np.isfinite(variable.values)).all([*field.dims, *wrt_dims])
+        variables[field.name] = variable
+    return variables | {differentiable_in(parameter): exists}
 
 
 def _variable(axes: Axes, field: Field, rows: np.ndarray, wrt_dims: tuple[str, ...] = ()) -> xr.Variable:

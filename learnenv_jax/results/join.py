@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, StatusWarning
-from ..support.checks import brief
+from ..support.checks import brief, warn
 from ..systems.grid import SAME_VALUE
+from .identity import CODE, ORIGIN, are_comparable, differences
 from .provenance import with_provenance
 from .storage import load
 
@@ -62,6 +63,7 @@ def join(*results: Result | Iterable[Result]) -> xr.Dataset:
     """
     parts = _read(results)
     _check_same_run(parts)
+    _check_same_code_and_start(parts)
     if not all("final_state" in part for part in parts.values()):  # Format 1 has none.
         parts = {name: part.drop_dims("state", errors="ignore") for name, part in parts.items()}
     parts = _with_float32_values_matched(parts)
@@ -140,13 +142,30 @@ def _check_same_run(parts: Parts) -> None:
                 raise _refusal(fact, parts, name, expected.get(fact), actual.get(fact))
 
 
+def _check_same_code_and_start(parts: Parts) -> None:
+    # Of each version, the first part that knows its code stands for the others.
+    leaders: Parts = {}
+    for name, part in parts.items():
+        for leader_name, leader in leaders.items():
+            for what, value, other_value in differences(leader, part):
+                raise _refusal(what, {leader_name: leader}, name, value, other_value)
+        if CODE in part.attrs and not any(are_comparable(leader, part) for leader in leaders.values()):
+            leaders[name] = part
+    if len(leaders) > 1:
+        warn(
+            f"{' and '.join(leaders)} were run with different versions of JAX or learnenv_jax, so an edit to a model "
+            "between them would go unnoticed.",
+            StatusWarning,
+        )
+
+
 def _facts(part: xr.Dataset) -> dict[str, Any]:
     """The settings on which all parts must agree."""
     facts = {"dt": part["dt"].values.tolist()}
     for name, value in part.attrs.items():
         if name.endswith("_settings"):
             facts |= _flattened(name.removesuffix("_settings"), json.loads(value))
-        elif name not in (*MAY_DIFFER, "seed"):
+        elif name not in (*MAY_DIFFER, "seed", CODE, ORIGIN):
             facts[name] = np.asarray(value).tolist()
     if facts.get("start") == "settled":  # Each part's default burn-in suits its own slowest point.
         facts["averaged steps"] = np.subtract(facts.pop("steps"), facts.pop("burn_in")).tolist()
@@ -374,6 +393,9 @@ def _attributes(parts: Parts) -> dict[str, Any]:
             distinct = dict.fromkeys(str(part.attrs[name]) for part in parts.values() if name in part.attrs)
             if len(distinct) > 1:
                 attrs[name] = ", ".join(distinct)
+    if origins := [json.loads(part.attrs[ORIGIN]) for part in parts.values() if ORIGIN in part.attrs]:
+        shared = {name: value for name, value in origins[0].items() if all(it.get(name) == value for it in origins)}
+        attrs[ORIGIN] = json.dumps(shared)
     shortest = min(parts.values(), key=lambda part: np.sum(part.attrs.get("steps", 0)))
     for name in ("steps", "burn_in"):
         if name in shortest.attrs:

@@ -47,6 +47,9 @@ def means(data: xr.Dataset) -> xr.Dataset:
             from_runs, from_scatter = _errors(data, name)
             is_known = average(data[f"{name}_se"]).notnull()
             columns[f"{name}_se"] = np.fmax(from_runs, from_scatter).where(is_known)
+    for name in map(str, data):
+        if name.endswith(("_has_limit", "_limit_truncation")):
+            columns[name] = data[name]
     status = xr.full_like(data["status"].isel(realization=0, drop=True), "ok", object)
     for word in STATUS_WORDS[1:]:  # A worse status overwrites a better one.
         occurs = (data["status"] == word).any("realization")

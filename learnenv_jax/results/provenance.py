@@ -23,7 +23,7 @@ from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..environments.recorded import Recorded
 from ..environments.switching import Switching
 from ..errors import InputError
-from ..model import Model
+from ..model import Model, settings
 from ..support.checks import brief
 
 BUILT_IN: dict[str, type[Model]] = {
@@ -73,8 +73,17 @@ def models(data: xr.Dataset) -> tuple[Circuit | dict[str, Circuit], Environment]
     return circuits, environment
 
 
+def recorded_settings(model: Model) -> dict[str, Any]:
+    """As a result holds them. A user's class that has the name of a built-in one gets its module's name too."""
+
+    def name_of(cls: type) -> str:
+        return cls.__name__ if BUILT_IN.get(cls.__name__, cls) is cls else f"{cls.__module__}.{cls.__name__}"
+
+    return settings(model, name_of)
+
+
 def environment_of(data: xr.Dataset) -> Any:
-    return _rebuilt(data, _recorded_settings(data, "environment"), ("environment",))
+    return _rebuilt(data, _settings_in(data, "environment"), ("environment",))
 
 
 def by_circuit(data: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -86,7 +95,7 @@ def by_circuit(data: xr.Dataset) -> dict[str, xr.Dataset]:
 
 def circuit_of(data: xr.Dataset) -> Any:
     """The circuit of a result that holds one, or in which one is selected."""
-    recorded = _recorded_settings(data, "circuit")
+    recorded = _settings_in(data, "circuit")
     if not isinstance(recorded.get("class"), str):
         name = data["circuit"].item() if "circuit" in data.coords else None
         if name not in recorded:
@@ -126,7 +135,7 @@ def is_concatenated(data: xr.Dataset) -> bool:
 
 def demand_statistics(data: xr.Dataset) -> dict[str, Any]:
     """The environment's settings, and those of its statistics that are the same throughout `data`."""
-    recorded = _recorded_settings(data, "environment")
+    recorded = _settings_in(data, "environment")
     statistics: dict[str, Any] = {name: recorded[name] for name in ("class", "transition") if name in recorded}
     if "transition" not in statistics:  # It is no Ornstein-Uhlenbeck process.
         return statistics
@@ -139,7 +148,7 @@ def demand_statistics(data: xr.Dataset) -> dict[str, Any]:
     return statistics
 
 
-def _recorded_settings(data: Any, owner: str) -> dict[str, Any]:
+def _settings_in(data: Any, owner: str) -> dict[str, Any]:
     if not isinstance(data, xr.Dataset):
         raise InputError(f"data is a {type(data).__name__}, not a result: pass the Dataset from sweep or load.")
     try:

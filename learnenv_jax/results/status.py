@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
         UNDER_RESOLVED: the time step is too long for the circuit.
         DIVERGED: the values stopped being finite.
         CAPPED: a run to a tolerance reached its cap first. It takes the place of `DRIFTING`.
-        ROUNDED: float32 is losing the changes of a slow variable.
+        ROUNDED: the precision is too low, as when float32 loses the changes of a slow variable.
 
     Examples:
         >>> run = le.simulate(le.SEPI(), le.OrnsteinUhlenbeck(), jax.random.key(0), steps=1e6)
@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     ROUNDED = 5
 
 
+# With these, `slow_variable` is a position in the state. With the others it is one among the activities.
+ABOUT_THE_STATE = (Status.DIVERGED, Status.ROUNDED, Status.UNDER_RESOLVED)
 STATUS_WORDS = np.array([status.name.lower() for status in Status], object)
 
 
@@ -41,13 +43,20 @@ def advice(status: Status, slow_variable: str, *, on_a_record: bool = False) -> 
             f"{subject} changes too slowly for the record to show its error; raise repeats if the circuit is still "
             "learning, and else use a longer record or a faster circuit"
         )
+    if status == Status.DIVERGED and slow_variable:
+        return (
+            f"the values are NaN, as are a root, a fractional power and a logarithm of {slow_variable} once that is "
+            "below 0; bound it with jnp.maximum, or else lower dt"
+        )
+    if status == Status.ROUNDED and not slow_variable:
+        return "the error or the demand's fluctuations are lost in rounding; use dtype='float64', and units near 1"
     return {
         Status.OK: "",
         Status.DRIFTING: f"{subject} is not yet stationary; raise burn_in and steps, or give a sweep a tolerance",
-        Status.UNDER_RESOLVED: "the step is too long for the circuit; lower dt or raise kappa",
+        Status.UNDER_RESOLVED: f"the step is too long for {subject}; lower dt",
         Status.DIVERGED: "the values are NaN; lower dt",
         Status.CAPPED: f"{subject} is not stationary and within the tolerance by the last step; "
         "raise steps or the tolerance",
-        Status.ROUNDED: f"float32 loses the changes of {subject}; write its step as state + change, "
-        "or use dtype='float64'",
+        Status.ROUNDED: f"float32 loses the changes of {subject}; use dtype='float64', or write its step as "
+        "state + change and, if it is a clock, keep it within one period",
     }[status]

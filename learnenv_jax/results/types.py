@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..support.checks import is_traced
-from .status import Status, advice
+from .status import ABOUT_THE_STATE, Status, advice
 
 
 class _StateFields(NamedTuple):
@@ -144,7 +144,7 @@ class Run(Averages):
         performance_se, cip_se, observed_se: standard errors; ±1.96 of them is a 95% interval.
         status: a `Status` code.
         slow_variable: the variable that the status is about, or -1. If `DRIFTING`, its position in `activity`, and
-            if `ROUNDED`, in the flattened states of the circuit and then the environment.
+            otherwise in the flattened states of the circuit and then the environment.
         guarded_fraction: the share of averaged steps that were too long for the circuit.
         diverged_at: the step of this call at which the values stopped being finite, or -1.
         state: where the run stopped.
@@ -172,7 +172,7 @@ class Run(Averages):
         statuses, positions = np.broadcast_arrays(self.status, self.slow_variable)
         notes = []
         for status, position in dict.fromkeys(zip(statuses.ravel().tolist(), positions.ravel().tolist(), strict=True)):
-            name = f"state variable {position}" if status == Status.ROUNDED else f"activity[{position}]"
+            name = f"state variable {position}" if status in ABOUT_THE_STATE else f"activity[{position}]"
             notes.append(advice(Status(status), name if position >= 0 else ""))
         return ". ".join(filter(None, notes))
 

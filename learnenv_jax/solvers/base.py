@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from ..compiler.packing import Packing
+from ..environments.base import Environment
 from ..errors import InputError
+from ..model import is_built_in
 from ..systems.system import System
 
 
@@ -15,6 +17,13 @@ class ModelStates(NamedTuple):
 
     circuit: Any
     environment: Any
+
+
+class ByModel(NamedTuple):
+    """Whether something holds of each of the two models."""
+
+    circuit: bool
+    environment: bool
 
 
 class Move(NamedTuple):
@@ -42,6 +51,12 @@ class Solver(abc.ABC):
     def noise_counts(self, system: System) -> tuple[int, int]:
         """How many standard normals a step takes for the environment, and for the circuit."""
         return system.environment.noise_count(), system.circuit.noise_count()
+
+    def hand_written(self, system: System) -> ByModel:
+        """Whose step is a user's own, of which nothing but the audit can say whether it is too long."""
+        circuit, environment, _ = system
+        checks_dt = type(environment).check_dt is not Environment.check_dt
+        return ByModel(not is_built_in(type(circuit).step), not (checks_dt or is_built_in(type(environment).step)))
 
     @abc.abstractmethod
     def step(self, system: System, states: ModelStates, env_inputs: Array, circuit_noise: Array) -> list[Move]:

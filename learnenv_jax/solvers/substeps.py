@@ -5,7 +5,7 @@ import dataclasses
 from jax import Array
 
 from ..systems.system import System
-from .base import ModelStates, Move, Solver
+from .base import ByModel, ModelStates, Move, Solver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +19,9 @@ class Substeps(Solver):
     def noise_counts(self, system: System) -> tuple[int, int]:
         for_environment, for_circuit = self.solver.noise_counts(system)
         return self.finest * for_environment, self.finest * for_circuit
+
+    def hand_written(self, system: System) -> ByModel:
+        return self.solver.hand_written(system)
 
     def step(self, system: System, states: ModelStates, env_inputs: Array, circuit_noise: Array) -> list[Move]:
         moves: list[Move] = []

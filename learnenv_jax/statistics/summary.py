@@ -1,6 +1,6 @@
 """The averages of one trajectory's epoch, with their errors and its status."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,16 @@ MAX_DEMAND_CORRELATION = 0.5
 NEGLIGIBLE_DEMAND_SCATTER = 0.05
 
 
+class Finding(NamedTuple):
+    """Whether a status applies, and the position of the variable that would be to blame, or -1."""
+
+    applies: Any
+    variable: Any
+
+
+NOTHING = Finding(False, -1)
+
+
 class Summary(NamedTuple):
     """Each by the name of its quantity. The diagnostics are `status`, `slow_variable` and `guarded_fraction`."""
 
@@ -37,7 +47,12 @@ class Summary(NamedTuple):
 
 
 def summarize(
-    system: System, batches: Batches, folded: Batches | None, span: Array, diverged: Array, losing_changes: Array
+    system: System,
+    batches: Batches,
+    folded: Batches | None,
+    span: Array,
+    diverged: Array,
+    audited: dict[Status, Finding],
 ) -> Summary:
     """Judge one epoch.
 
@@ -45,29 +60,47 @@ def summarize(
         batches: consecutive in time.
         folded: for a repeated record, the batches of one pass, summed over all. Errors count the record once.
         span: the steps of distinct demand that are averaged, which for a repeated record is one pass.
-        losing_changes: the position of a state variable whose changes are lost to rounding, or -1.
+        audited: what the audit has found.
     """
     mean = batches.mean()
     built_in_means = jnp.hstack(jax.tree.leaves(mean._replace(smooth={}, jumping={})))
-    diverged = diverged | ~jnp.isfinite(built_in_means).all()
+    diverged = diverged | ~jnp.isfinite(built_in_means).all() | audited[Status.DIVERGED].applies
     means = quantities(system, mean, diverged)
 
     system, batches, folded, guarded_fraction = lax.stop_gradient((system, batches, folded, mean.guarded))
     errors, drifting, slow_regulator = _errors_and_drift(system, batches, folded, span)
-    worst_first = {
-        Status.DIVERGED: diverged,
-        Status.ROUNDED: losing_changes >= 0,
-        Status.UNDER_RESOLVED: guarded_fraction > MAX_GUARDED,
-        Status.DRIFTING: drifting,
-    }
-    status = jnp.select(list(worst_first.values()), [code.value for code in worst_first], Status.OK.value)
-    is_about = [status == Status.ROUNDED.value, status == Status.DRIFTING.value]
+    findings = faults(audited, diverged, guarded_fraction) | {Status.DRIFTING: Finding(drifting, slow_regulator)}
+    status, variable = worst(findings, Status.OK, jnp)
     diagnostics = {
-        "status": status.astype(jnp.int32),
-        "slow_variable": jnp.select(is_about, [losing_changes, slow_regulator], -1).astype(jnp.int32),
+        "status": status,
+        "slow_variable": variable,
         "guarded_fraction": nan_where_diverged(guarded_fraction, diverged),
     }
     return Summary(means, nan_where_diverged(errors, diverged), diagnostics)
+
+
+def faults(audited: dict[Status, Finding], diverged: Any, guarded_fraction: Any) -> dict[Status, Finding]:
+    """What the audit and the run itself have found that a longer run would not mend, the worst first."""
+    too_long, variable = audited[Status.UNDER_RESOLVED]
+    return {
+        Status.DIVERGED: Finding(diverged | audited[Status.DIVERGED].applies, audited[Status.DIVERGED].variable),
+        Status.ROUNDED: audited[Status.ROUNDED],
+        Status.UNDER_RESOLVED: Finding(too_long | (guarded_fraction > MAX_GUARDED), variable),
+    }
+
+
+def worst(findings: dict[Status, Finding], otherwise: int, xp: Any) -> tuple[Any, Any]:
+    """The first status that applies, and its variable. `xp` is the array library that computes them."""
+    applies, variables = zip(*findings.values(), strict=True)
+    status = xp.select(list(applies), [code.value for code in findings], int(otherwise))
+    return status.astype("int32"), xp.select(list(applies), list(variables), -1).astype("int32")
+
+
+def step_of_divergence(status: Any, epoch_ends: Any, finite_steps: Any, xp: Any) -> Any:
+    """From the status by epoch, along the last axis, or -1. What only the audit finds is put at its epoch's end."""
+    has_diverged = status == Status.DIVERGED.value
+    at_the_latest = epoch_ends[has_diverged.argmax(axis=-1)]
+    return xp.where(has_diverged.any(axis=-1), xp.minimum(finite_steps, at_the_latest), -1)
 
 
 def _errors_and_drift(

@@ -16,6 +16,8 @@ STRENGTHS = (0.002, 0.02, 0.2, 4, 16, 64, 256, 1024)
 PRIOR_INDEPENDENT = 0.3
 # Student's t for 31 degrees of freedom over the normal's, at 95%, with a margin for the choice of model.
 WIDENING = 1.08
+# A batch is far out at so many median distances from the median, if that is also this share of the median itself.
+FAR_OUT, NOTICEABLE = 10, 0.5
 
 
 @functools.cache
@@ -46,6 +48,17 @@ def standard_error(batches: Array) -> Array:
     scatter = jnp.mean((whiten @ (changes / unit)) ** 2, axis=1)
     belief = jax.nn.softmax(weights - len(changes) / 2 * jnp.log(scatter))
     return jnp.where(unit == 0, 0, WIDENING * unit * (belief @ jnp.sqrt(scatter * variance)))
+
+
+def has_heavy_tails(batches: Array) -> Array:
+    """Whether a few of these batch means, one row each, lie so far out that the rest say nothing of their mean.
+
+    A tangent grows exponentially while the state lingers on a ridge between two wells. Its mean then comes from
+    passages so rare that no run holds enough of them. The first batch is left out, since a transient may end in it.
+    """
+    centre = jnp.median(batches[1:], axis=0)
+    distances = jnp.linalg.norm(batches[1:] - centre, axis=1)
+    return distances.max() > jnp.maximum(FAR_OUT * jnp.median(distances), NOTICEABLE * jnp.linalg.norm(centre))
 
 
 def over_columns(function: Callable[[Array], Any], tree: Any) -> Any:

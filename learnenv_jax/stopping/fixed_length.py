@@ -14,7 +14,7 @@ from ..plan.memory import bytes_under_way, spare_memory
 from ..plan.stopping import Progress, Stage, Stopping, over_epochs, saved_as, saved_by_name
 from ..plan.timeline import Windows
 from ..results.fields import Kind, Table
-from ..statistics.summary import Summary
+from ..statistics.summary import Summary, step_of_divergence
 from ..statistics.uncertainty import BATCHES
 from .series import SeriesByName, blank_series, write_samples
 from .window_sums import add_to_batches, last_windows, totals_of_samples
@@ -80,9 +80,9 @@ class FixedLength(Stopping):
 
     def results(self, job: Job) -> Table:
         first_lanes = slice(None, None, job.lanes_per_trajectory)
-        finite_steps = self.finite_steps[first_lanes]
-        diverged_at = np.where(finite_steps < job.timeline.total, finite_steps, -1)
         averages = over_epochs([self._of_epoch(job, epoch) for epoch in range(len(job.timeline.ends))])
+        status = averages[job.fields.by_name["status"]]
+        diverged_at = step_of_divergence(status, job.timeline.ends, self.finite_steps[first_lanes], np)
         endings = job.endings(self.state[first_lanes], diverged_at)
         return averages | endings | job.fields.table(Kind.SERIES, self.series)
 
@@ -112,10 +112,14 @@ class FixedLength(Stopping):
                 end_values=states[of_epoch].swapaxes(0, 1).repeat(job.lanes_per_trajectory, axis=0),
             )
 
-        is_folded = len(self.folded_sums) > 0
+        folded = None
+        if len(self.folded_sums):
+            folded = by_lane(self.folded_sums, timeline.folded_lengths(), self.folded_states)
+            # The steps are counted, since an older checkpoint may have folded more passes than this time line does.
+            folded = folded._replace(lengths=folded.sums[..., 0])
         sums = EpochSums(
             batches=by_lane(self.batch_sums, timeline.batch_lengths(), self.batch_states),
-            folded=by_lane(self.folded_sums, timeline.folded_lengths(), self.folded_states) if is_folded else None,
+            folded=folded,
             span=np.full(len(lanes), float(timeline.spans[epoch])),
             age=np.full(len(lanes), float(timeline.ends[epoch])),
             diverged=self.finite_steps < timeline.ends[epoch],

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from ..backends import noise
+from ..engine.audit import audit
 from ..engine.dynamics import Dynamics
-from ..engine.lost_changes import variable_losing_changes
 from ..errors import InputError
 from ..plan.job import Job
 from ..plan.options import Options
@@ -24,7 +24,7 @@ from ..results.status import Status
 from ..statistics.averages import Batches, influences, nan_where_diverged, quantities
 from ..statistics.chains import CHAINS, EARLIER_STAGES, STAGE_BATCHES, chain_error
 from ..statistics.drift import Drift
-from ..statistics.summary import MAX_GUARDED
+from ..statistics.summary import Finding, faults, worst
 from ..statistics.uncertainty import BATCHES
 from ..support.checks import brief, one_of
 from ..systems.system_grid import SystemGrid
@@ -164,9 +164,9 @@ class ToTolerance(Stopping):
             vars(self).update(_start_of_an_epoch(self.last_states, job.loop.term_count))
 
     def results(self, job: Job) -> Table:
-        has_diverged = self.min_finite_steps < self.steps_used
-        # After a divergence no step is finite, so the sum stops there.
-        diverged_at = np.where(has_diverged.any(axis=0), self.min_finite_steps.sum(axis=0), -1)
+        has_diverged = self.status == Status.DIVERGED
+        is_after = np.cumsum(has_diverged, axis=0) > has_diverged
+        diverged_at = np.where(has_diverged.any(axis=0), self.min_finite_steps.sum(axis=0, where=~is_after), -1)
         averages = over_epochs([self._of_epoch(job, epoch) for epoch in range(len(self.status))])
         return averages | job.endings(self.last_states[:, 0], diverged_at)
 
@@ -216,25 +216,20 @@ class ToTolerance(Stopping):
     def _give_verdicts(
         self, job: Job, running: np.ndarray, verdict: Verdict, known: np.ndarray, at_the_cap: bool
     ) -> None:
-        mean = job.dynamics.terms.unpack(self.stage_means[-1, running].mean(axis=1))
+        means = self.stage_means[-1, running].mean(axis=1)
+        mean, ages = job.dynamics.terms.unpack(means), np.full(len(running), self.position, float)
         samples = self.last_states[running][..., job.dynamics.layout.values]
-        losing = np.full(len(running), -1)
-        if any(use.may_lose_changes for use in job.dynamics.state_uses):
-            ages = np.full(len(running), self.position, job.dtype)
-            losing = job.evaluate(_losing_changes, self.first + running, self.epoch, samples, ages)
+        audited = job.evaluate(_audit, self.first + running, self.epoch, samples, means, ages, dtype="float64")
         is_finite = np.isfinite(mean.error + mean.change + mean.activity.sum(axis=1))
+        diverged = ~is_finite | (self.min_finite_steps[self.epoch, running] < self.position)
         stops = known | at_the_cap
-        worst_first = {
-            Status.DIVERGED: ~is_finite | (self.min_finite_steps[self.epoch, running] < self.position),
-            Status.ROUNDED: stops & (losing >= 0),
-            Status.UNDER_RESOLVED: stops & (mean.guarded > MAX_GUARDED),
-            Status.CAPPED: stops & ~known,
-            Status.OK: known,
+        findings = {
+            # A transient may pass through what the audit objects to.
+            status: Finding(applies & (stops | (status == Status.DIVERGED)), variable)
+            for status, (applies, variable) in faults(audited, diverged, mean.guarded).items()
         }
-        status = np.select(list(worst_first.values()), list(worst_first), UNDER_WAY)
-        to_blame = np.select([status == Status.ROUNDED, status == Status.CAPPED], [losing, verdict.slowest], -1)
-        self.status[self.epoch, running] = status
-        self.slow_variable[self.epoch, running] = to_blame
+        findings |= {Status.CAPPED: Finding(stops & ~known, verdict.slowest), Status.OK: Finding(known, -1)}
+        self.status[self.epoch, running], self.slow_variable[self.epoch, running] = worst(findings, UNDER_WAY, np)
         self.drift[self.epoch, running] = np.where(np.isfinite(verdict.drift.share), verdict.drift.share, 0)
 
     def _regroup(self, job: Job, going: np.ndarray, wanted_growth: np.ndarray) -> np.ndarray:
@@ -317,5 +312,5 @@ def _summary(wrt: tuple, dynamics: Dynamics, parameters: list, means: Array, div
     return quantities(system, chains.mean(), diverged), guarded_fraction, by_chain
 
 
-def _losing_changes(wrt: tuple, dynamics: Dynamics, parameters: list, samples: Array, age: Array) -> Array:
-    return variable_losing_changes(dynamics, parameters, samples, age)
+def _audit(wrt: tuple, dynamics: Dynamics, parameters: list, samples: Array, means: Array, age: Array) -> Any:
+    return audit(dynamics, parameters, samples, dynamics.terms.unpack(means), age)

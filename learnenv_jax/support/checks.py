@@ -36,9 +36,11 @@ def brief(value: Any) -> str:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """A float64 copy of `value`."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has {np.ma.count_masked(value)} masked value(s): leave them out, with .compressed().")
     try:
-        array = np.asarray(value)
-    except (TypeError, ValueError):
+        array = np.asarray(value, float if type(value) is int else None)  # NumPy has no integer of over 64 bits.
+    except (TypeError, ValueError, OverflowError):
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name}={brief(value)} is not numeric: give a real number or a regular array.")
@@ -80,7 +82,7 @@ def whole(name: str, value: Any, *, at_least: int = 1, at_most: int | None = Non
     is_whole = array.ndim == 0 and abs(array - np.round(array)) <= 1e-15 * abs(array)
     if isinstance(value, bool) or not is_whole:
         raise InputError(f"{name}={brief(value)} is not a whole number: give one, such as 8 or 5e7.")
-    number = int(value) if np.asarray(value).dtype.kind in "iu" else round(float(array))
+    number = int(value) if np.asarray(value).dtype.kind in "iuO" else round(float(array))
     if at_most is not None and number > at_most:
         raise InputError(f"{name}={brief(value)} is past the limit: use at most {at_most:,}.")
     return number

@@ -111,7 +111,14 @@ def _column(name: str, values: Any) -> np.ndarray:
     if isinstance(values, range) and len(values) > MAX_TRAJECTORIES:
         raise InputError(f"{name}={values} is past the limit: use at most {MAX_TRAJECTORIES:,} values.")
     is_iterator = np.iterable(values) and not isinstance(values, str) and not hasattr(values, "shape")
-    column = np.atleast_1d(real_array(name, list(values) if is_iterator else values))
+    if is_iterator:
+        values = list(values)
+        if len(shapes := {value.shape for value in values if hasattr(value, "shape")}) > 1:
+            raise InputError(
+                f"the values of {name} have the shapes {sorted(shapes)}, and an axis takes one: give sweep a circuit "
+                "for each by name, as in {'three': LearningCircuit(ring(3)), 'four': LearningCircuit(ring(4))}."
+            )
+    column = np.atleast_1d(real_array(name, values))
     if not column.size:
         raise InputError(f"the sweep axis {name}={brief(column)} is empty: give at least one value.")
     return column

@@ -16,6 +16,8 @@ from .grid import Grid
 from .system import Parameter, System, ambiguity, assemble
 
 T = TypeVar("T")
+# A result gives these a meaning of its own, so a parameter of such a name goes by its whole path there.
+LABELS_OF_A_RESULT = ("seed", "state")
 
 
 class SystemGrid:
@@ -46,6 +48,9 @@ class SystemGrid:
         self.check_names("sweep axis", grid.columns)
         self.check_names("parameter", first_values)
         self._refuse_repeats([*grid.columns, *first_values])
+        for name in {*grid.columns, *first_values}.intersection(LABELS_OF_A_RESULT):
+            whole_path = self.find(name).spellings()[1]
+            raise InputError(f"a result gives {name!r} a meaning of its own: write this parameter as {whole_path!r}.")
         self._spelled = {*grid.columns, *first_values}
 
         first_values |= {name: column[0] for name, column in grid.columns.items()}
@@ -90,7 +95,7 @@ class SystemGrid:
         named = {}
         for parameter in self.systems[label].parameters().values():
             short, whole_path = parameter.spellings()
-            needs_path = whole_path in self._spelled or self._is_ambiguous(short)
+            needs_path = short in LABELS_OF_A_RESULT or whole_path in self._spelled or self._is_ambiguous(short)
             named[whole_path if needs_path else short] = parameter
         return named
 

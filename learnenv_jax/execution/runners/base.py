@@ -104,9 +104,9 @@ def _given_by_lane(job: Job) -> list[bool]:
     """Which parameters `advance` gets one row a lane of.
 
     A narrow model's scalars all do, so that sweeping another one compiles nothing. In a wide model that would give
-    every lane matrices of its own.
+    every lane matrices of its own, and a Python callback would be called for each.
     """
     varying = job.varying_parameters()
-    if job.loop.has_matrices:
+    if job.loop.has_matrices or job.dynamics.callbacks:
         return varying
     return [varies or example.ndim == 0 for varies, example in zip(varying, job.loop.example, strict=True)]

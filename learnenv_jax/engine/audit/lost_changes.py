@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiler.layout import LoopState
-from ..support.tracing import working_in
-from .dynamics import Dynamics
+from ...compiler.layout import LoopState
+from ..dynamics import Dynamics
 
 # float32 rounds a factor such as 1 - rate·dt by up to 3e-8, which is 0.1% of this rate a step.
 SLOWEST_SAFE_RATE = 3e-5
@@ -27,13 +26,11 @@ def variable_losing_changes(dynamics: Dynamics, parameters: list[Array], samples
     if not doubtful.any():
         return jnp.int32(-1)
     rows = np.flatnonzero(doubtful)
-    parameters, samples = jax.tree.map(lambda array: array.astype(dynamics.dtype), (parameters, samples))
 
     def slopes_at(values: Array) -> tuple[Array, Array, Array]:
         return _slopes(dynamics, parameters, values, rows)
 
-    with working_in(dynamics.dtype):
-        by_value, by_remainder, by_dt = jax.vmap(slopes_at)(samples)
+    by_value, by_remainder, by_dt = jax.vmap(slopes_at)(samples)
     is_compensated = by_remainder != 0
     # A factor may have been rounded to exactly 1, but its slope in dt still shows that it should not be.
     is_held = (by_value == 1) & (by_dt == 0)

@@ -1,0 +1,43 @@
+"""The audit at the end of a run: was its precision enough, was its step short enough, and is its state finite?"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...results.status import Status
+from ...statistics.averages import Measures
+from ...statistics.summary import Finding
+from ...support.tracing import working_in
+from ..dynamics import Dynamics
+from .divergence import has_lost_a_variable, variable_under_a_root
+from .extra_steps import take_extra_steps
+from .precision import rounding
+from .step_length import overlong_step
+
+# The extra steps start from at most this many of a run's states.
+MAX_SAMPLES = 16
+
+
+def audit(dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measures, age: Array) -> dict[Status, Finding]:
+    """What speaks against one trajectory's epoch.
+
+    Args:
+        leaves: the loop's parameters.
+        samples: the state's values at some moments of the run, one row each. A row that is all NaN is not known.
+        mean: the run's mean terms.
+        age: the steps that it has taken.
+    """
+    leaves, samples, mean, age = jax.lax.stop_gradient((leaves, samples, mean, age))
+    conditioning = dynamics.system(leaves).environment._conditioning()
+    in_full = leaves, samples, mean, age, conditioning
+    leaves, samples, mean, age, conditioning = jax.tree.map(lambda it: jnp.asarray(it, dynamics.dtype), in_full)
+    with working_in(dynamics.dtype):
+        spacing = max(len(samples) // MAX_SAMPLES, 1)
+        extra = take_extra_steps(dynamics, leaves, samples[spacing - 1 :: spacing])
+        return {
+            Status.DIVERGED: Finding(
+                has_lost_a_variable(dynamics, samples), jnp.int32(variable_under_a_root(dynamics))
+            ),
+            Status.ROUNDED: rounding(dynamics, leaves, samples, mean, age, extra, conditioning),
+            Status.UNDER_RESOLVED: overlong_step(dynamics, extra),
+        }

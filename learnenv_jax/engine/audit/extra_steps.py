@@ -1,0 +1,99 @@
+"""A few more steps of a user's own code, from states that a run has passed, with one thing changed in each."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...statistics.averages import Measures
+from ..dynamics import Dynamics
+
+# Normals so large that noise of any strength shows in the state.
+LOUD = 1e12
+
+
+class ExtraSteps(NamedTuple):
+    """Each is [step][sample]..., for two consecutive steps without noise.
+
+    What holds at only one of the two comes from a switch that happened to fall into it.
+
+    Attributes:
+        values, change: the state's values, and how a step changes those of the user's own models.
+        change_in_halves: the same over two steps of dt/2, while the other model is held.
+        is_discrete: whether a value changes even at dt = 0, so that it counts steps and not time.
+        terms, shaken_terms: those of the step, and of one from values that are off by their last digit.
+        feels_noise: whether a value moves in proportion to the noise.
+    """
+
+    values: Array
+    change: Array
+    change_in_halves: Array
+    is_discrete: Array
+    terms: Measures
+    shaken_terms: Measures
+    feels_noise: Array
+
+
+def take_extra_steps(dynamics: Dynamics, leaves: list[Array], samples: Array) -> ExtraSteps | None:
+    """None for built-in models, which judge their own steps."""
+    if not any(dynamics.by_user):
+        return None
+    dt, signs = leaves[-1], np.random.default_rng(0).choice([-1, 1], samples.shape).astype(dynamics.dtype)
+    in_circuit = np.arange(dynamics.states.size) < dynamics.circuit_state.size
+
+    def side_by_side(*variants: tuple[Array, Array, float]) -> tuple[Array, Array]:
+        """A variant is the samples, dt and the size of the noise."""
+        values, dts, noises = (jnp.stack(column) for column in zip(*variants, strict=True))
+        over_samples = jax.vmap(change_in_a_step, (None, None, 0, None, None))
+        return jax.vmap(over_samples, (None, None, 0, 0, 0))(dynamics, leaves, values, dts, noises)
+
+    def from_values(values: Array, _: None) -> tuple[Array, ExtraSteps]:
+        changes, terms = side_by_side(
+            (values, dt, 0.0), (values, dt / 2, 0.0), (values, 0 * dt, 0.0), (values, dt, LOUD), (values, dt, 2 * LOUD)
+        )
+        change, first_half, at_once, with_noise, with_more_noise = changes
+        is_discrete = (at_once != 0).any(axis=0, keepdims=True)
+        halfway = values + jnp.where(is_discrete, 0, first_half)
+        # A count or a flag is exact, and may be tested for equality.
+        is_rounded = (change != 0) & (values != jnp.round(values))
+        shaken = values * (1 + jnp.where(is_rounded, signs, 0) * np.finfo(dynamics.dtype).eps)
+        (of_circuit, of_environment, _), later_terms = side_by_side(
+            (jnp.where(in_circuit, halfway, values), dt / 2, 0.0),
+            (jnp.where(in_circuit, values, halfway), dt / 2, 0.0),
+            (shaken, dt, 0.0),
+        )
+        return values + change, ExtraSteps(
+            values=values,
+            change=change,
+            change_in_halves=first_half + jnp.where(in_circuit, of_circuit, of_environment),
+            is_discrete=is_discrete,
+            terms=dynamics.terms.unpack(terms[0]),
+            shaken_terms=dynamics.terms.unpack(later_terms[2]),
+            feels_noise=jnp.abs(with_more_noise - with_noise) > 0,
+        )
+
+    return lax.scan(from_values, samples, length=2)[1]
+
+
+def change_in_a_step(
+    dynamics: Dynamics, leaves: list[Array], values: Array, dt: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The change of the values with all its digits, and the terms. A built-in environment is left as it is."""
+    feed, old = dynamics.feed, dynamics.layout.from_values(values)
+    # The normals differ, so that two of them cannot cancel.
+    inputs = noise * np.cos(np.arange(feed.size), dtype=dynamics.dtype)
+    if feed.played:
+        inputs = inputs.at[: feed.played].set(values[-feed.played :])
+    new, terms = dynamics.loop.named_step([*leaves[:-1], dt], old, inputs)
+
+    changes = []
+    for before, after, remainder, in_environment in zip(
+        old.values, new.values, new.remainders, dynamics.layout.of_environment, strict=True
+    ):
+        if in_environment and not dynamics.by_user.environment:
+            changes.append(jnp.zeros_like(before))
+        else:
+            changes.append(after - before if remainder is None else (after - before) + remainder)
+    return dynamics.states.pack(changes), terms
