@@ -5,6 +5,7 @@ A sheet here is a DataFrame of cells, with "" for an empty one, and indexed by t
 
 import itertools
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from ..errors import InputError
 from ..support.checks import brief
 from .cells import BLANKS
-from .layout import HEAD_LINES, VALUE, Layout, plain
+from .layout import HEAD_LINES, VALUE, Layout, is_setting, plain
 from .report import Log, listing, option
 from .times import TIME_NAME, column_kind, rises_steadily
 
@@ -31,10 +32,13 @@ def texts_of(cells: pd.DataFrame) -> list[list[str]]:
     return [[str(cell).strip() for cell in row] for row in cells.values]
 
 
-def choose(blocks: list[Block], table: int | str | None, log: Log) -> pd.DataFrame:
-    """The one that is asked for, by its title or its number from 1."""
+def choose(blocks: list[Block], table: int | str | None, wanted: Sequence[str], log: Log) -> pd.DataFrame:
+    """The one that is asked for, by its title or its number from 1, or else the only one that can be meant."""
     if table is None and len(blocks) == 1:
         return blocks[0].cells
+    if table is None and len(likely := _likely(blocks, wanted)) == 1:
+        table = likely[0] + 1
+        log.changes.append(f"Passed over {len(blocks) - 1} other table(s), which table can choose by number.")
     titles = [block.title or f"from {log.place(block.cells.index[0] + 1)}" for block in blocks]
     if table is None:
         raise InputError(
@@ -52,6 +56,14 @@ def choose(blocks: list[Block], table: int | str | None, log: Log) -> pd.DataFra
     return blocks[places[0]].cells
 
 
+def _likely(blocks: list[Block], wanted: Sequence[str]) -> list[int]:
+    """Those with the wanted names in their header. If that is none, those of some size beside the largest."""
+    headers = [set(map(plain, block.cells.iloc[0])) for block in blocks]
+    sizes = [(block.cells != "").sum().sum() for block in blocks]
+    named = [place for place, header in enumerate(headers) if wanted and header >= set(map(plain, wanted))]
+    return named or [place for place, size in enumerate(sizes) if size > max(sizes) / 10]
+
+
 def holds_a_table(rows: list[list[str]]) -> bool:
     """Whether a header is followed by rows that begin with two values, as no list of settings is."""
     filled = ([cell for cell in row if cell] for row in rows)
@@ -61,7 +73,7 @@ def holds_a_table(rows: list[list[str]]) -> bool:
     return "w" + "d" * MIN_TIMES in "".join(kinds)
 
 
-def upright_tables(sheet: pd.DataFrame, layout: Layout) -> list[Block]:
+def upright_tables(sheet: pd.DataFrame, layout: Layout, table: int | str | None) -> list[Block]:
     """The tables one below another, or else side by side. One that only carries on under a repeated header is one."""
     if layout.header is None:
         return [Block("", sheet)]
@@ -70,7 +82,7 @@ def upright_tables(sheet: pd.DataFrame, layout: Layout) -> list[Block]:
         if not _carries_on(sheet, headers[-1], row, layout):
             headers.append(row)
     if len(headers) == 1:
-        return _side_by_side(sheet, layout.header)
+        return _side_by_side(sheet, layout.header, table)
     titles = [_title_row(sheet, row) for row in headers]
     ends = [*(row if title is None else title for row, title in zip(headers[1:], titles[1:], strict=True)), len(sheet)]
     return [Block(_text(sheet, title), sheet[row:end]) for row, end, title in zip(headers, ends, titles, strict=True)]
@@ -83,7 +95,9 @@ def _is_word(cell: Any) -> bool:
 def _later_headers(sheet: pd.DataFrame, layout: Layout) -> list[int]:
     """Rows with a word where the times should be, more names beside it, and values below."""
     column = sheet.iloc[:, layout.numeric[0]].to_numpy()
-    worded = [row for row in range(layout.first_data, len(column) - 2) if str(column[row])[:1].isalpha()]
+    below = range(layout.first_data, len(column))
+    first_time = next((row for row in below if VALUE.fullmatch(str(column[row]).strip())), len(column))
+    worded = [row for row in range(first_time, len(column) - 2) if str(column[row])[:1].isalpha()]
     first_header = texts_of(sheet.iloc[[layout.header]])[0]
     headers: list[int] = []
     for row in worded[:HEAD_LINES]:
@@ -116,13 +130,17 @@ def _text(sheet: pd.DataFrame, row: int | None) -> str:
     return "" if row is None else " ".join(cell for cell in texts_of(sheet.iloc[[row]])[0] if cell)
 
 
-def _side_by_side(sheet: pd.DataFrame, header_row: int) -> list[Block]:
-    """Each begins with the same heading, such as that of the time."""
+def _side_by_side(sheet: pd.DataFrame, header_row: int, table: int | str | None) -> list[Block]:
+    """Each begins with the same heading, such as that of the time. Different series at the same times are one."""
     header = texts_of(sheet.iloc[[header_row]])[0]
     first = next(cell for cell in header if cell)
     starts = [place for place, cell in enumerate(header) if cell == first]
     if len(starts) == 1 or min(np.diff(starts)) == 1:
         return [Block("", sheet)]
+    names = [cell for cell in header if cell not in ("", first)]
+    times = sheet.iloc[header_row:, starts].to_numpy()
+    if table is None and len(set(names)) == len(names) and (times == times[:, :1]).all():
+        return [Block("", sheet.drop(columns=starts[1:]))]
     parts = [sheet.iloc[:, start:stop] for start, stop in itertools.pairwise([*starts, len(header)])]
     return [Block(_text(part, _title_row(part, header_row)), part[header_row:]) for part in parts]
 
@@ -171,16 +189,16 @@ def runs_along_rows(rows: list[list[str]], series_in: str | None, log: Log) -> b
     if series_in is not None:
         return series_in == "rows"
     time_rows = _time_rows(rows)
-    if any(certainty == "surely" for _, certainty in time_rows.values()):
+    sure = [number for number, (_, certainty) in time_rows.items() if certainty == "surely"]
+    if not all(is_setting(rows[number]) for number in sure):
         return True
     if not (time_rows := time_rows or _unlabelled_time_row(rows)):
         return False
     number, (first, _) = next(iter(time_rows.items()))
     below = pd.DataFrame([row[:first] for row in rows[number + 1 :] if len(row) >= first])
-    if any(
-        below[place].any() and column_kind(below[place]) != "text" for place in below
-    ):  # The times run down one of these.
-        return False
+    times_run_down = any(below[place].any() and column_kind(below[place]) != "text" for place in below)
+    if times_run_down or sure:
+        return not times_run_down
     raise InputError(
         f"{log.source} has rising numbers along {log.place(number + 1)}, which may be times: "
         f"pass {option('series_in', 'rows')} if each row is a series, or else {option('series_in', 'columns')}."

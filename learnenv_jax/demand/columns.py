@@ -18,16 +18,23 @@ TEMPERATURE = re.compile(r"(t|t°|temp|temperature)\b.*|t°.*")
 FAR_OUT, NEARLY_ALL = 5, 0.99
 
 
-def demands_among(table: pd.DataFrame, numeric: list[str]) -> list[str]:
+def demands_among(table: pd.DataFrame, numeric: list[str], spelling: cells.Spelling) -> list[str]:
     """Those columns of numbers that are not the instrument's own records. If that leaves none, all of them."""
     single = [name for name in numeric if table[name].ndim == 1]
     is_a_plate = sum(bool(WELL.fullmatch(plain(name))) for name in single) > 1
 
     def is_a_record(name: str) -> bool:
-        is_constant = cells.sample(table[name]).nunique() == 1 and table[name].nunique() == 1
+        is_constant = _is_constant(cells.sample(table[name]), spelling) and _is_constant(table[name], spelling)
         return tells_time(table[name]) or is_constant or (is_a_plate and bool(TEMPERATURE.fullmatch(plain(name))))
 
     return [name for name in numeric if name not in single or not is_a_record(name)] or numeric
+
+
+def _is_constant(column: pd.Series, spelling: cells.Spelling) -> bool:
+    try:
+        return pd.Series(cells.numbers(column, spelling, Log(""))).nunique() <= 1
+    except InputError:
+        return column.nunique() == 1
 
 
 def note_those_left_out(names: list[str], log: Log) -> None:

@@ -29,6 +29,12 @@ CLOCK = r"\d+[:.]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?:\s?[ap]\.?m\.?)?(?:\s?[a-z]{1,5
 VALUE = re.compile(rf"{NUMBER}|(?:{DATE})(?:,?[\sT_]+(?:{CLOCK}|\d{{4,6}}z?))?|{CLOCK}", re.IGNORECASE)
 # A line of units, or of formats such as 20d, may stand between the header and the data.
 UNIT = re.compile(r"[(\[].*[)\]]|\d+[sdn]|s|sec|min|h|%|°.|[mµμnk]?[MgLWV]|a\.?u\.?|\w{1,4}/\w{1,4}")
+TIME_WORD = (
+    r"(elapsed |unix |epoch )?(t|time|times|timestamp|timepoint|date|datetime|zeit|datum|temps|tiempo|fecha|elapsed"
+    r"|epoch|seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?)"
+)
+# How a row of names begins, as "Time zone" or "Date format" does not.
+FIRST_HEADING = re.compile(rf"{TIME_WORD}([ _/]*(time|stamp|utc|min|[shd]|[(\[].*))?:?|(.* )?names?:")
 
 
 class Layout(NamedTuple):
@@ -43,6 +49,11 @@ class Layout(NamedTuple):
 def plain(name: Any) -> str:
     """A name without the differences that people overlook: case, spacing and the forms of a letter."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def is_setting(row: list[str]) -> bool:
+    """Whether it begins with a label such as "Rate:"."""
+    return next(filter(None, row), "").endswith((":", "="))
 
 
 def split(lines: list[str], separator: str) -> list[list[str]]:
@@ -104,22 +115,29 @@ def find_layout(rows: list[list[str]], wanted: Sequence[str]) -> Layout | None:
     full = [n for n in range(len(rows)) if len(values[n] & numeric) > len(numeric) / 2 and min(numeric) not in words[n]]
     if not full:
         return None
+    settings = {n for n, row in enumerate(rows) if is_setting(row)}
+    if settings.issuperset(full):  # These are the labels of samples.
+        settings = set()
+    first_full = min(set(full) - settings)
+    data = [n for n in range(len(rows)) if values[n] & numeric and n not in settings]
     names = set(map(plain, wanted))
 
     def likeness(number: int) -> tuple:
         cells = [cell for cell in rows[number] if cell]
+        begins_as_names = bool(FIRST_HEADING.fullmatch(plain(cells[0])))
+        may_be_names = begins_as_names or number not in settings
         return (
             len(names & set(map(plain, cells))),
             len((filled[number] | {0}) & numeric),
+            may_be_names,
             len(words[number]) > len(values[number]),
             len(set(cells)) == len(cells) and not all(map(UNIT.fullmatch, cells[1:] or cells)),
-            number,
+            begins_as_names and number not in settings,
+            number if may_be_names else -number,  # Titles stand above the names, and settings below.
         )
 
-    headings = [n for n in range(full[0]) if words[n] and len(filled[n] & numeric) >= len(numeric) / 2]
+    headings = [n for n in range(first_full) if words[n] and len(filled[n] & numeric) >= len(numeric) / 2]
     if not headings:
-        first_data = next(n for n in range(len(rows)) if values[n] & numeric and (n in full or not words[n]))
-        return Layout(None, first_data, width, tuple(sorted(numeric)))
+        return Layout(None, next(n for n in data if n in full or not words[n]), width, tuple(sorted(numeric)))
     header = max(headings, key=likeness)
-    first_data = next(n for n in range(header + 1, len(rows)) if values[n] & numeric)
-    return Layout(header, first_data, width, tuple(sorted(numeric)))
+    return Layout(header, next(n for n in data if n > header), width, tuple(sorted(numeric)))

@@ -11,7 +11,8 @@ from ..errors import InputError
 from . import cells
 from .layout import MONTH, plain
 from .report import Log, listing, option
-from .times import Times
+from .stamps import DAY
+from .times import Times, tells_time
 
 MAX_LABEL_COLUMNS, MAX_CANDIDATES = 3, 8
 # Labels that come round because time does.
@@ -45,7 +46,9 @@ def refuse_mixed_series(
         found = _that_tell_apart(given, {name: codes[name] for name in candidates[:MAX_CANDIDATES]})
         sign, instead = f"{log.place(table.index[is_repeat.argmax()])} repeats an earlier time", ""
     elif by is None:
-        found = [name for name in candidates if _takes_turns(table, name, codes[name], others, times)][:1]
+        order = np.argsort(times.values, kind="stable")[: cells.SAMPLE]
+        first_rows, first_times = table[others].iloc[order], times._replace(values=times.values[order])
+        found = [name for name in candidates if _takes_turns(first_rows, name, first_times, log)][:1]
         sign, instead = "its rows take turns", f", or {option('by', [])} if they are one series"
     else:
         return
@@ -69,20 +72,33 @@ def _that_tell_apart(given: pd.DataFrame, codes: dict[str, np.ndarray]) -> list[
     return []
 
 
-def _takes_turns(table: pd.DataFrame, name: str, codes: np.ndarray, others: list[str], times: Times) -> bool:
-    """Whether the labels alternate in time, and either do so strictly or account for the jumps of the values."""
-    order = np.argsort(times.values, kind="stable")[: cells.SAMPLE]
-    codes, period = codes[order], codes.max() + 1
-    is_text = not cells.holds_numbers(table[name])
-    is_calendar = all(OF_THE_CALENDAR.fullmatch(plain(label)) for label in table[name].iloc[:50])
-    if np.mean(codes[1:] != codes[:-1]) < 0.5 or 3 * period > len(codes) or is_calendar:
+def _takes_turns(table: pd.DataFrame, name: str, times: Times, log: Log) -> bool:
+    """Whether the labels alternate and account for the jumps of the values. Words that only alternate are a doubt."""
+    codes, labels = pd.factorize(table[name], use_na_sentinel=False)
+    period = len(labels)
+    if np.mean(codes[1:] != codes[:-1]) < 0.5 or 3 * period > len(codes):
         return False
-    comes_round = np.mean(codes[period:] == codes[:-period]) > 0.9
-    if is_text == comes_round:
-        return is_text
-    for other in others:
-        if other != name and cells.holds_numbers(table[other]):
-            values = pd.to_numeric(table[other].iloc[order].astype(str).str.replace(",", "."), errors="coerce")
-            if (values.groupby(codes).diff() ** 2).mean() < 0.1 * (values.diff() ** 2).mean():
-                return True
+    if tells_time(table[name]) or all(OF_THE_CALENDAR.fullmatch(plain(label)) for label in labels):
+        return False
+    signs = [not cells.holds_numbers(table[name]), np.mean(codes[period:] == codes[:-period]) > 0.9]
+    # One series may jump with the shift or the weekday too.
+    is_calendar = times.unit == "s" and period * np.median(np.diff(times.values)) in (DAY, 7 * DAY)
+    if any(signs) and not is_calendar:
+        measured = [other for other in table if other != name and not tells_time(table[other])]
+        if any(_share_of_jumps_left(table[other], codes) < (0.5 if all(signs) else 0.1) for other in measured):
+            return True
+    if all(signs):
+        log.doubts.append(
+            f"The labels in {name!r} take turns ({listing(labels, 5)}), and the rows were read as one series. "
+            f"If each label is a series of its own, pass {option('by', name)}."
+        )
     return False
+
+
+def _share_of_jumps_left(column: pd.Series, codes: np.ndarray) -> float:
+    """How much of the change from row to row is left within each label. A smooth cycle has no jumps to account for."""
+    values = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+    cycle = values.groupby(codes).transform("mean")
+    if not (cycle.diff() ** 2).mean() > cycle.var() / 2:
+        return 1.0
+    return float((values.groupby(codes).diff() ** 2).mean() / (values.diff() ** 2).mean())

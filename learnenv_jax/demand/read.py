@@ -114,10 +114,10 @@ def read_demand(
     frame, times = frame[timed], times._replace(values=times.values[timed])
     if not clocks and (holes := frame.index[-1] - frame.index[0] + 1 - len(frame)):
         log.changes.append(f"Closed up {holes:,} {log.row_word}(s) without data, since no times say they are gaps.")
-    if labels != []:
+    if labels is None or (labels and resample is None):
         long_form.refuse_mixed_series(frame, labels, [name for name in others if frame[name].ndim == 1], times, log)
 
-    names, parts = _series(frame, times, wanted, others, labels, log)
+    names, parts = _series(frame, times, wanted, others, labels, spelling, log)
     ordered = [_in_order(part, own_times, spelling, resample is not None, log) for part, own_times in parts]
     joined = rows.side_by_side(ordered, times, log, averaged=resample is not None)
     even = spacing.evenly_spaced(
@@ -173,7 +173,13 @@ def _time_names(table: pd.DataFrame, named: list | None, spoken_for: list[str], 
 
 
 def _series(
-    table: pd.DataFrame, times: Times, wanted: list[str], others: list[str], by: list[str] | None, log: Log
+    table: pd.DataFrame,
+    times: Times,
+    wanted: list[str],
+    others: list[str],
+    by: list[str] | None,
+    spelling: cells.Spelling,
+    log: Log,
 ) -> tuple[list[str], list[tuple[pd.DataFrame, Times]]]:
     """The names of the demands, and their cells and times: in one part, or in one for each series of a long table."""
     demands: list[str] = []
@@ -181,7 +187,7 @@ def _series(
         numeric = [name for name in others if table[name].ndim > 1 or cells.holds_numbers(table[name])]
         if not numeric:
             raise InputError(f"{log.source} has no column of numbers besides its times: it has {listing(table)}.")
-        demands = demands_among(table, numeric)
+        demands = demands_among(table, numeric, spelling)
         note_those_left_out([name for name in others if name not in demands], log)
     if not by:
         names = _chosen(wanted or demands, list(table), log)
@@ -192,9 +198,9 @@ def _series(
     if len(unlabelled := rows_of.pop("", [])):
         first = log.place(table.index[unlabelled[0]])
         log.changes.append(f"Dropped {len(unlabelled):,} {log.row_word}(s) without a label, the first being {first}.")
-    pairs = [(label, name) for label in labels.unique() if label for name in demands]
-    known = {label if len(demands) == 1 else f"{label} {name}": (label, name) for label, name in pairs}
-    names = _chosen(wanted, list(known), log) if wanted else list(known)
+    usual = {label if len(demands) == 1 else f"{label} {name}": (label, name) for label in rows_of for name in demands}
+    known = usual | {f"{label} {name}": (label, name) for label in rows_of for name in numeric}
+    names = _chosen(wanted, list(known), log) if wanted else list(usual)
     parts = []
     for name in names:
         label, column = known[name]

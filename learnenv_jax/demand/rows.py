@@ -8,7 +8,7 @@ import pandas as pd
 from ..errors import InputError
 from .report import Log, duration
 from .spacing import JITTER, resample_option
-from .times import Times, without_clock_changes
+from .times import Times, without_clock_changes, without_year_jumps
 
 # The column, beside those of the values, that holds each row's place in the file.
 ROW = "\0row"
@@ -19,6 +19,7 @@ def in_order(values: pd.DataFrame, times: Times, log: Log) -> pd.DataFrame:
     frame = values.assign(**{ROW: values.index})
     at = times.values
     if len(at) > 1:
+        at = without_year_jumps(times, log)
         if np.median(np.diff(at)) < 0:
             frame = frame[::-1]
             at = at[::-1]

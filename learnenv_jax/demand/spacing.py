@@ -132,6 +132,11 @@ def filled(even: Even, names: list[str], times: Times, max_gap: int, log: Log) -
         sparse = {name for _, _, count, name in gaps if count > len(values) / 2}
         if name in sparse and (fuller := [other for other in names if other not in sparse]):
             fix = f"pass {option('columns', fuller)} to leave it out, or {option('max_gap', longest)} to fill them all"
+        elif name in sparse and times.unit != "row":
+            fix = (
+                "filling these would invent most of the record. If the times jump, as a typical year's do, pass "
+                f"{option('time', [])} to take the rows in their order, or else trim the record"
+            )
         raise InputError(
             f"{log.source} lacks {count:,} of {len(values):,} samples of {name!r}, with a gap of {longest:,} in a row "
             f"from {when}. Gaps of up to {max_gap:,} are interpolated: {fix}."

@@ -145,7 +145,7 @@ def _leading_field(readings: dict[str, np.ndarray], example: str, log: Log) -> s
     possible = [field for field in readings if failures[field] == min(failures.values())]
     if "year" in possible and len(possible) > 1:
         year_last = [field for field in possible if field != "year"]
-        if _is_ordered(readings["year"]) and not any(_is_ordered(readings[field]) for field in year_last):
+        if is_ordered(readings["year"]) and not any(is_ordered(readings[field]) for field in year_last):
             possible = ["year"]
         elif any(_is_no_worse(readings[field], readings["year"]) for field in year_last):
             possible = year_last
@@ -161,7 +161,7 @@ def _leading_field(readings: dict[str, np.ndarray], example: str, log: Log) -> s
     return possible[-1]
 
 
-def _is_ordered(seconds: np.ndarray) -> bool:
+def is_ordered(seconds: np.ndarray) -> bool:
     steps = np.diff(seconds[np.isfinite(seconds)])
     return bool((steps > 0).all() or (steps < 0).all())
 
@@ -169,7 +169,7 @@ def _is_ordered(seconds: np.ndarray) -> bool:
 def _is_no_worse(year_last: np.ndarray, year_first: np.ndarray) -> bool:
     """Taking the days for years spreads a record over decades."""
     is_no_longer = np.nanmax(year_last) - np.nanmin(year_last) <= np.nanmax(year_first) - np.nanmin(year_first)
-    return bool(is_no_longer or (_is_ordered(year_last) and not _is_ordered(year_first)))
+    return bool(is_no_longer or (is_ordered(year_last) and not is_ordered(year_first)))
 
 
 def _option_for(field: str) -> str:

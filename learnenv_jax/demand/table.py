@@ -59,8 +59,9 @@ def from_text(text: str, separator: str | None, selection: Selection, log: Log) 
 
     layout = _layout(rows, selection, log)
     sheet = _parsed(text, separator, rows, layout.first_data, log)
-    if len(tables := blocks.upright_tables(sheet, layout)) > 1 or selection.table is not None:
-        return _from_plain(blocks.choose(tables, selection.table, log), selection, log), separator
+    tables = blocks.upright_tables(sheet, layout, selection.table)
+    if tables[0].cells is not sheet or selection.table is not None:
+        return _from_plain(blocks.choose(tables, selection.table, selection.wanted, log), selection, log), separator
 
     cells, header = sheet[layout.first_data :], None if layout.header is None else rows[layout.header]
     if header is not None:
@@ -110,16 +111,17 @@ def from_sheet(sheet: pd.DataFrame, selection: Selection, log: Log) -> pd.DataFr
     rows = blocks.texts_of(sheet[:HEAD_LINES])
     if blocks.runs_along_rows(rows, selection.series_in, log):
         return _from_lying(sheet, selection, log)
-    tables = blocks.upright_tables(sheet, _layout(rows, selection, log))
-    return _from_plain(blocks.choose(tables, selection.table, log), selection, log)
+    tables = blocks.upright_tables(sheet, _layout(rows, selection, log), selection.table)
+    return _from_plain(blocks.choose(tables, selection.table, selection.wanted, log), selection, log)
 
 
 def _layout(rows: list[list[str]], selection: Selection, log: Log) -> Layout:
-    """That of the first table, even if a later one is larger."""
+    """That of the first table, if the header of a later and larger one can be found again from there."""
     if (layout := find_layout(rows, selection.wanted)) is None:
         raise InputError(f"{log.source} has no table of numbers in its first {HEAD_LINES} {log.row_word}s: check it.")
     above = rows[: layout.header or 0]
-    return _layout(above, selection, log) if blocks.holds_a_table(above) else layout
+    is_later = blocks.holds_a_table(above) and "".join(rows[len(above)][: layout.numeric[0] + 1]) != ""
+    return _layout(above, selection, log) if is_later else layout
 
 
 def _from_plain(cells: pd.DataFrame, selection: Selection, log: Log) -> pd.DataFrame:
@@ -133,7 +135,7 @@ def _from_lying(sheet: pd.DataFrame, selection: Selection, log: Log) -> pd.DataF
     tables = blocks.lying_tables(sheet)
     if not tables:
         raise InputError(f"{log.source} has no row of three or more values: leave series_in out.")
-    upright = blocks.turned_upright(blocks.choose(tables, selection.table, log))
+    upright = blocks.turned_upright(blocks.choose(tables, selection.table, selection.wanted, log))
     log.notes.append("Each row is a series.")
     log.row_word = "column"
     return _named(upright.iloc[1:], blocks.texts_of(upright.iloc[:1])[0], Layout(0, 1, upright.shape[1], ()), log)

@@ -12,14 +12,11 @@ import pandas as pd
 from ..errors import InputError
 from ..support.checks import brief
 from . import cells
-from .layout import CLOCK, NUMBER, VALUE, plain
+from .layout import CLOCK, NUMBER, TIME_WORD, VALUE, plain
 from .report import Log, option
-from .stamps import DAY, HOUR, STAMP, DateOrder, clock_seconds, compact_seconds, in_seconds, stamp_seconds
+from .stamps import DAY, HOUR, STAMP, DateOrder, clock_seconds, compact_seconds, in_seconds, is_ordered, stamp_seconds
 
-TIME_NAME = re.compile(
-    r"(elapsed |unix |epoch )?(t|time|times|timestamp|timepoint|date|datetime|zeit|datum|temps|tiempo|fecha|elapsed"
-    r"|epoch|seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?)([ _.]*[(\[].*|[ _./]+(in )?[a-z]{1,7})?"
-)
+TIME_NAME = re.compile(rf"{TIME_WORD}([ _.]*[(\[].*|[ _./]+(in )?[a-z]{{1,7}})?")
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 DAY_OF_THE_YEAR = ("doy", "day of year", "day_of_year", "yday", "jday", "julian day")
 HOURS = ("hour", "hr", "hour ending")
@@ -74,9 +71,9 @@ def time_columns(table: pd.DataFrame, wanted: Sequence[str]) -> list[str]:
 
 
 def tells_time(column: pd.Series) -> bool:
-    """Whether a column of numbers only counts the rows or the time, and so is no demand unless asked for."""
+    """Whether a column only counts the rows or the time, and so is no demand unless asked for."""
     name = plain(column.name)
-    if name in (*CALENDAR, *DAY_OF_THE_YEAR) or _counts(column) or column_kind(column) in ("date", "stamp"):
+    if name in (*CALENDAR, *DAY_OF_THE_YEAR) or _counts(column) or column_kind(column) not in ("number", "text"):
         return True
     steps = _first_steps(column)
     return bool(TIME_NAME.fullmatch(name) and len(steps) and steps.min() >= 0 < steps.max())
@@ -137,8 +134,8 @@ def _holds_compact_stamps(column: pd.Series) -> bool:
     steps = np.diff(seconds[np.isfinite(seconds)])
     if np.isfinite(seconds).mean() < 0.9 or not len(steps):
         return False
-    is_ordered = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9 and steps.any()
-    return bool(is_ordered or (is_named and len(str(first.iloc[0])) >= 8))
+    has_a_direction = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9 and steps.any()
+    return bool(has_a_direction or (is_named and len(str(first.iloc[0])) >= 8))
 
 
 def read_times(table: pd.DataFrame, names: Sequence[str], decimal: str, order: DateOrder, log: Log) -> Times:
@@ -195,11 +192,13 @@ def timed_rows(
     has_values = (
         untimed.drop(columns=list(names)).map(lambda cell: bool(VALUE.fullmatch(str(cell).strip()))).any(axis=1)
     )
-    end = len(timed) - np.argmax(timed[::-1])
-    is_footer = (np.flatnonzero(~timed) >= end) & (len(timed) - end <= max(20, end / 100))
-    is_inside = (np.flatnonzero(~timed) > np.argmax(timed)) & ~is_footer & ~texts.str.casefold().isin(spelling.markers)
+    start, end, places = np.argmax(timed), len(timed) - np.argmax(timed[::-1]), np.flatnonzero(~timed)
+    # A few rows above the first time are settings, and below the last a footer.
+    few = max(20, end / 100)
+    is_margin = ((places < start) & (start <= few)) | ((places >= end) & (len(timed) - end <= few))
+    is_inside = (places > start) & ~is_margin & ~texts.str.casefold().isin(spelling.markers)
 
-    if not timed.any() or (is_faulty := has_values & ~is_blank & ~is_footer).sum() > cells.MAX_NAMED:
+    if not timed.any() or (is_faulty := has_values & ~is_blank & ~is_margin).sum() > cells.MAX_NAMED:
         fix = f"correct them, or pass {option('time', [])} to take the rows as evenly spaced"
     elif is_faulty.any():
         words = untimed.loc[is_faulty, names[0]].astype(str).str.strip().unique()
@@ -216,6 +215,24 @@ def timed_rows(
         f"{log.source} has {brief(texts.iloc[0])} in {names[0]!r} on {log.place(texts.index[0])}, which is not a time "
         f"({len(texts):,} such in all): {fix}."
     )
+
+
+def without_year_jumps(times: Times, log: Log) -> np.ndarray:
+    """The times of a typical year, whose months come from several years, as those of one year. Others are kept."""
+    steps = np.diff(times.values)
+    if not times.dated or not steps.min() < 0 < steps.max():
+        return times.values
+    dates = pd.DatetimeIndex(times.values.astype("datetime64[s]"))
+    jumps = np.count_nonzero(np.diff(dates.year))
+    for leap_days in (0, 1):
+        days = dates.day_of_year.to_numpy() + (dates.month > 2) * (leap_days - dates.is_leap_year)
+        year = (365 + leap_days) * DAY
+        seconds = np.unwrap(days * DAY + times.values % DAY, period=year)
+        is_spread_out = np.ptp(seconds) <= year and np.ptp(times.values) > np.ptp(seconds) + 7 * DAY
+        if is_spread_out and jumps <= 12 and is_ordered(seconds):
+            log.changes.append(f"The year jumps {jumps} time(s), as in a typical year: the rows count as one year.")
+            return seconds - seconds[0] + times.values[0]
+    return times.values
 
 
 def without_clock_changes(times: Times, seconds: np.ndarray, log: Log) -> np.ndarray:
