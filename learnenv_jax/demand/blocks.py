@@ -148,10 +148,11 @@ def _side_by_side(sheet: pd.DataFrame, header_row: int, table: int | str | None)
 def _times_in(row: list[str]) -> tuple[int, str] | None:
     """Where a row's rising values begin, and whether they are "surely" times or only "perhaps"."""
     first = next((place for place, cell in enumerate(row) if VALUE.fullmatch(cell)), len(row))
-    cells = pd.Series([cell for cell in row[first : first + HEAD_LINES] if cell], dtype=object)
-    if len(cells) < MIN_TIMES or not all(map(VALUE.fullmatch, cells)):
+    filled = [cell for cell in row[first : first + HEAD_LINES] if cell]
+    cells = pd.Series(list(filter(VALUE.fullmatch, filled)), dtype=object)
+    if len(cells) < max(MIN_TIMES, 0.9 * len(filled)):
         return None
-    label = plain(next((cell for cell in reversed(row[:first]) if cell), ""))
+    label = plain(next((cell for cell in reversed(row[:first]) if _is_word(cell)), ""))
     if column_kind(cells.rename(label)) != "number":
         return (first, "surely") if cells.nunique() >= MIN_TIMES else None
     if not rises_steadily(cells):
@@ -164,7 +165,7 @@ def _time_rows(rows: list[list[str]]) -> dict[int, tuple[int, str]]:
     """Those that head a stretch of rows with words, or nothing, to the left of their values."""
     found = {}
     for number, row in enumerate(rows[:-1]):
-        below = rows[number + 1]
+        below = next(filter(any, rows[number + 1 :]), [])
         has_label = any(map(_is_word, below[:1] or [""])) or not any(below[:1])
         is_first = not number or sum(map(bool, rows[number - 1])) < sum(map(bool, row)) / 2 or number - 1 in found
         if has_label and is_first and (times := _times_in(row)):

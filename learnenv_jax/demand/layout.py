@@ -34,7 +34,7 @@ TIME_WORD = (
     r"|epoch|seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?)"
 )
 # How a row of names begins, as "Time zone" or "Date format" does not.
-FIRST_HEADING = re.compile(rf"{TIME_WORD}([ _/]*(time|stamp|utc|min|[shd]|[(\[].*))?:?|(.* )?names?:")
+FIRST_HEADING = re.compile(rf"{TIME_WORD}([ _/]+(time|stamp|utc|min|[shd])|\s*[(\[].*)?:?|(.* )?names?:")
 
 
 class Layout(NamedTuple):
@@ -81,6 +81,8 @@ def find_separator(lines: list[str], wanted: Sequence[str], log: Log) -> str:
         rows = split(lines, separator)
         if layout := find_layout(rows, wanted):
             cells = [cell for row in rows if len(row) == layout.width for cell in row]
+            # The comma of "1, 2" is no decimal mark.
+            cells = [cell.removesuffix(",") for cell in cells] if separator == " " else cells
             covered = sum(len(cell) + 1 for cell in cells if VALUE.fullmatch(cell))
             names = 0 if layout.header is None else min(len(rows[layout.header]), layout.width)
             scores[separator] = (covered / 2 if 0 < names < layout.width else covered, separator != " ", names)
@@ -140,4 +142,6 @@ def find_layout(rows: list[list[str]], wanted: Sequence[str]) -> Layout | None:
     if not headings:
         return Layout(None, next(n for n in data if n in full or not words[n]), width, tuple(sorted(numeric)))
     header = max(headings, key=likeness)
+    if FIRST_HEADING.fullmatch(plain(rows[header][min(numeric)])):  # Under "Time", a label needs no colon.
+        data = [n for n in data if min(numeric) not in words[n]]
     return Layout(header, next(n for n in data if n > header), width, tuple(sorted(numeric)))

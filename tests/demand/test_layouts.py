@@ -62,6 +62,12 @@ def test_labels_that_only_alternate_give_a_warning_whose_advice_works(saved):
     assert_holds(le.read_demand(path, **{name: value}), apart)
 
 
+def test_replicates_in_turn_are_asked_about_however_alike(saved):
+    apart = pd.DataFrame(1 + 0.05 * NOISE[0].reshape(60, 2) + [0, 0.12], columns=["P", "Q"])
+    path = saved(pd.DataFrame({"probe": ["P", "Q"] * 60, "od": apart.to_numpy().ravel()}, TIMES).to_csv())
+    assert_holds(followed_in_python(path)[0], apart)
+
+
 def typical_year(years, step, form):
     """The text and the values, with each month from one of the years."""
     times = pd.date_range("2001-01-01", "2001-12-31 23:00", freq=step)
@@ -121,6 +127,8 @@ HEADS = {
     "names as a setting": "Cage:,left,right\nChannel name:,flow,level\nRate:,10,10\nPooling:,Sum,Average\n\n",
     "only settings": "Signal:,flow,level\nRate:,10,10\nPooling:,Sum,Average\n\n",
     "dates among them": "Time,flow,level\nInstalled:,2022-08-01,2022-08-02\nGain =,1,2\n",
+    "a logger's four rows": "TOA5,tank,logger\nTIMESTAMP,flow,level\nTS,litres,mm\n,Avg,Smp\n",
+    "under any heading": "when,flow,level\nRate,10,10\nGain,2,4\n",
     "many": "Time,flow,level\n" + "".join(f"Gain {number}:,{number},7\n" for number in range(30)),
 }
 
@@ -134,7 +142,7 @@ def test_settings_in_a_workbook_and_without_times(saved, tmp_path):
     head = pd.DataFrame([line.split(",") for line in HEADS["settings"].strip().splitlines()])
     pd.concat([head, pd.DataFrame(TIMED.reset_index().values)]).to_excel(tmp_path / "a.xlsx", header=False, index=False)
     assert_holds(le.read_demand(tmp_path / "a.xlsx"), VALUES)
-    assert_holds(le.read_demand(saved(HEADS["settings"] + BODY), time=[]), VALUES)
+    assert_holds(le.read_demand(saved(HEADS["no colons"] + BODY), time=[]), VALUES)
     assert_holds(
         le.read_demand(saved(HEADS["an empty corner"] + VALUES.set_axis([""] * 120).to_csv(header=False))), VALUES
     )
@@ -168,3 +176,17 @@ def test_a_small_table_beside_the_series_is_passed_over_unless_asked_for(form, s
     assert_holds(le.read_demand(path), large)
     assert_holds(le.read_demand(path, "signal"), pd.DataFrame({"signal": [0.2, 0.4, 0.9]}))
     assert_holds(le.read_demand(saved(path.read_text().replace("time,", ","))), large)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "kept"),
+    [("\nflow", "\n\nflow", slice(None)), ("Time,0,", "Time,n/a,", slice(1, None)), (",119\n", ",end\n", slice(-1))],
+    ids=["an empty row", "no first time", "no last time"],
+)
+def test_a_flaw_in_a_row_of_times_does_not_turn_the_table(old, new, kept, saved):
+    text = VALUES.T.rename_axis("Time").to_csv().replace(old, new)
+    assert_holds(le.read_demand(saved(text)), VALUES[kept])
+
+
+def test_a_space_after_each_comma(saved):
+    assert_holds(le.read_demand(saved(VALUES.rename_axis("t").to_csv().replace(",", ", "))), VALUES)
