@@ -13,14 +13,24 @@ import pandas as pd
 
 from ..errors import InputError
 from ..support.checks import brief
-from .cells import BLANKS
+from .cells import BLANKS, holds_numbers
 from .layout import HEAD_LINES, VALUE, Layout, is_setting, plain
-from .report import Log, listing, option
-from .times import TIME_NAME, column_kind, rises_steadily
+from .report import Log, duration, listing, option
+from .stamps import DateOrder
+from .times import TIME_NAME, column_kind, read_times, rises_steadily
 
 MIN_TIMES = 3
 # Rows that say when, though not in the words of a time.
 COUNTER_NAME = re.compile(r"(cycle|reading|measurement|step)\b.*")
+
+
+class Selection(NamedTuple):
+    """Which cells of a file to read. `wanted` are names that it should hold, and the others are arguments."""
+
+    wanted: Sequence[str]
+    table: int | str | None
+    series_in: str | None
+    by: Sequence[str] | None
 
 
 class Block(NamedTuple):
@@ -32,11 +42,12 @@ def texts_of(cells: pd.DataFrame) -> list[list[str]]:
     return [[str(cell).strip() for cell in row] for row in cells.values]
 
 
-def choose(blocks: list[Block], table: int | str | None, wanted: Sequence[str], log: Log) -> pd.DataFrame:
+def choose(blocks: list[Block], selection: Selection, log: Log) -> pd.DataFrame:
     """The one that is asked for, by its title or its number from 1, or else the only one that can be meant."""
+    table = selection.table
     if table is None and len(blocks) == 1:
         return blocks[0].cells
-    if table is None and len(likely := _likely(blocks, wanted)) == 1:
+    if table is None and len(likely := _likely(blocks, selection.wanted)) == 1:
         table = likely[0] + 1
         log.changes.append(f"Passed over {len(blocks) - 1} other table(s), which table can choose by number.")
     titles = [block.title or f"from {log.place(block.cells.index[0] + 1)}" for block in blocks]
@@ -73,16 +84,16 @@ def holds_a_table(rows: list[list[str]]) -> bool:
     return "w" + "d" * MIN_TIMES in "".join(kinds)
 
 
-def upright_tables(sheet: pd.DataFrame, layout: Layout, table: int | str | None) -> list[Block]:
+def upright_tables(sheet: pd.DataFrame, layout: Layout, selection: Selection, log: Log) -> list[Block]:
     """The tables one below another, or else side by side. One that only carries on under a repeated header is one."""
     if layout.header is None:
         return [Block("", sheet)]
     headers = [layout.header]
     for row in _later_headers(sheet, layout):
-        if not _carries_on(sheet, headers[-1], row, layout):
+        if not _carries_on(sheet, headers[-1], row, layout, selection):
             headers.append(row)
     if len(headers) == 1:
-        return _side_by_side(sheet, layout.header, table)
+        return _side_by_side(sheet, layout.header, selection, log)
     titles = [_title_row(sheet, row) for row in headers]
     ends = [*(row if title is None else title for row, title in zip(headers[1:], titles[1:], strict=True)), len(sheet)]
     return [Block(_text(sheet, title), sheet[row:end]) for row, end, title in zip(headers, ends, titles, strict=True)]
@@ -110,11 +121,14 @@ def _later_headers(sheet: pd.DataFrame, layout: Layout) -> list[int]:
     return [row for row in headers if row + 1 not in headers]
 
 
-def _carries_on(sheet: pd.DataFrame, earlier: int, later: int, layout: Layout) -> bool:
-    """Whether the header comes again with no title of its own, and the times do not begin again."""
+def _carries_on(sheet: pd.DataFrame, earlier: int, later: int, layout: Layout, selection: Selection) -> bool:
+    """Whether the header comes again with no title of its own, and is not followed by other values for old times."""
     header, first_data, again, next_data = texts_of(sheet.iloc[[earlier, earlier + 1, later, later + 1]])
     title = _text(sheet, _title_row(sheet, later))
     begins_again = first_data[layout.numeric[0]] == next_data[layout.numeric[0]]
+    if begins_again and selection.table is None:  # Labels may tell the rows apart, or all may be copies.
+        timed = sheet[earlier:][sheet.iloc[earlier:, layout.numeric[0]] != ""]
+        begins_again = not selection.by and not timed.duplicated(keep="last").loc[: later - 1].all()
     return header == again and title in ("", _text(sheet, _title_row(sheet, earlier))) and not begins_again
 
 
@@ -130,19 +144,40 @@ def _text(sheet: pd.DataFrame, row: int | None) -> str:
     return "" if row is None else " ".join(cell for cell in texts_of(sheet.iloc[[row]])[0] if cell)
 
 
-def _side_by_side(sheet: pd.DataFrame, header_row: int, table: int | str | None) -> list[Block]:
-    """Each begins with the same heading, such as that of the time. Different series at the same times are one."""
+def _side_by_side(sheet: pd.DataFrame, header_row: int, selection: Selection, log: Log) -> list[Block]:
+    """Each begins with the same heading, such as that of the time. Different series that keep in step are one."""
     header = texts_of(sheet.iloc[[header_row]])[0]
     first = next(cell for cell in header if cell)
     starts = [place for place, cell in enumerate(header) if cell == first]
     if len(starts) == 1 or min(np.diff(starts)) == 1:
         return [Block("", sheet)]
-    names = [cell for cell in header if cell not in ("", first)]
-    times = sheet.iloc[header_row:, starts].to_numpy()
-    if table is None and len(set(names)) == len(names) and (times == times[:, :1]).all():
-        return [Block("", sheet.drop(columns=starts[1:]))]
     parts = [sheet.iloc[:, start:stop] for start, stop in itertools.pairwise([*starts, len(header)])]
+    series = [place for place in range(starts[0], len(header)) if header[place] not in ("", first)]
+    series = [place for place in series if plain(header[place]) in map(plain, selection.wanted)] or series
+    if selection.table is None and series and len({header[place] for place in series}) == len(series):
+        own_times = sorted({max(start for start in starts if start < place) for place in series})
+        times = sheet.loc[header_row + 1 :, own_times]
+        if _keep_in_step(times, first, log):
+            longest = (times != "").sum().idxmax()
+            return [Block("", sheet.drop(columns=[start for start in starts if start != longest]))]
     return [Block(_text(part, _title_row(part, header_row)), part[header_row:]) for part in parts]
+
+
+def _keep_in_step(times: pd.DataFrame, name: str, log: Log) -> bool:
+    """Whether the times in each row lie less than a step apart, as those of series that are measured in turn do."""
+    times = times[(times != "").all(axis=1)]
+    if times.eq(times.iloc[:, 0], axis=0).all(axis=None):
+        return True
+    decimal = "," if "," in str(times.values) else "."
+    try:
+        own = [read_times(times[p].to_frame(name), [name], decimal, DateOrder(None, False), Log("")) for p in times]
+    except InputError:
+        return False
+    at = pd.DataFrame([column.values for column in own]).T
+    lag, step = (at.max(axis=1) - at.min(axis=1)).max(), at[0].diff().abs().median()
+    if 0 < lag < step:
+        log.changes.append(f"Each row counts as one sample, though its times span up to {duration(lag, own[0].unit)}.")
+    return bool(lag < step)
 
 
 def _times_in(row: list[str]) -> tuple[int, str] | None:
@@ -155,7 +190,7 @@ def _times_in(row: list[str]) -> tuple[int, str] | None:
     label = plain(next((cell for cell in reversed(row[:first]) if _is_word(cell)), ""))
     if column_kind(cells.rename(label)) != "number":
         return (first, "surely") if cells.nunique() >= MIN_TIMES else None
-    if not rises_steadily(cells):
+    if not rises_steadily(cells, tolerance=0.1, share=0.6):
         return None
     are_years = cells.str.fullmatch(r"(18|19|20)\d\d").all()
     return first, "surely" if TIME_NAME.fullmatch(label) or COUNTER_NAME.fullmatch(label) or are_years else "perhaps"
@@ -197,13 +232,16 @@ def runs_along_rows(rows: list[list[str]], series_in: str | None, log: Log) -> b
         return False
     number, (first, _) = next(iter(time_rows.items()))
     below = pd.DataFrame([row[:first] for row in rows[number + 1 :] if len(row) >= first])
-    times_run_down = any(below[place].any() and column_kind(below[place]) != "text" for place in below)
-    if times_run_down or sure:
-        return not times_run_down
-    raise InputError(
-        f"{log.source} has rising numbers along {log.place(number + 1)}, which may be times: "
+    kinds = {column_kind(below[place]) for place in below if below[place].any()}
+    doubt = (
+        f"rising numbers along {log.place(number + 1)}, which may be times: "
         f"pass {option('series_in', 'rows')} if each row is a series, or else {option('series_in', 'columns')}."
     )
+    if kinds == {"text", "number"}:  # The numbers beside the labels may be samples whose time is flawed.
+        log.doubts.append(f"Each column was read as a series, despite {doubt}")
+    if (times_run_down := bool(kinds - {"text"})) or sure:
+        return not times_run_down
+    raise InputError(f"{log.source} has {doubt}")
 
 
 def lying_tables(sheet: pd.DataFrame) -> list[Block]:
@@ -224,7 +262,7 @@ def lying_tables(sheet: pd.DataFrame) -> list[Block]:
     return [Block(_text(sheet, _title_row(sheet, rows[0])), sheet.iloc[rows]) for rows in stretches]
 
 
-def turned_upright(cells: pd.DataFrame) -> pd.DataFrame:
+def turned_upright(cells: pd.DataFrame, log: Log) -> pd.DataFrame:
     """A lying table as a sheet whose first row is the header."""
     cells = cells.iloc[:, : 1 + np.flatnonzero((cells != "").any())[-1]]
     first_row = texts_of(cells[:1])[0]
@@ -234,6 +272,8 @@ def turned_upright(cells: pd.DataFrame) -> pd.DataFrame:
     for place in labels:  # One column may be enough to tell the series apart.
         if labels[place].is_unique and labels[place][1:].str.strip().all():
             names = labels[place].str.strip().tolist()
+            if place < first - 1 and holds_numbers(labels[first - 1][1:]):
+                log.changes.append(f"Passed over the numbers under {first_row[first - 1]!r}, which is not a time.")
             break
     heading = plain(names[0])
     if _times_in(first_row) and not (TIME_NAME.fullmatch(heading) or COUNTER_NAME.fullmatch(heading)):

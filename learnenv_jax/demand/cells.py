@@ -202,6 +202,11 @@ def suspected_marker(values: np.ndarray) -> float | None:
     return None
 
 
+def rough_numbers(column: pd.Series) -> pd.Series:
+    """The plain numbers of a column whose decimal mark is not known yet."""
+    return pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+
+
 def lenient_numbers(column: pd.Series, decimal: str) -> np.ndarray:
     """A column as floats, with NaN for every cell that is no number."""
     return np.array([_number(cell, decimal) for cell in column.tolist()], float)

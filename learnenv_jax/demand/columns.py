@@ -9,7 +9,7 @@ from ..environments.estimation import stuck_stretch
 from ..errors import InputError
 from . import cells
 from .layout import plain
-from .report import Log, listing, option
+from .report import Log, option
 from .times import tells_time
 
 WELL = re.compile(r"[a-p]\d{1,2}")
@@ -35,14 +35,6 @@ def _is_constant(column: pd.Series, spelling: cells.Spelling) -> bool:
         return pd.Series(cells.numbers(column, spelling, Log(""))).nunique() <= 1
     except InputError:
         return column.nunique() == 1
-
-
-def note_those_left_out(names: list[str], log: Log) -> None:
-    if names:
-        log.notes.append(
-            f"Left out {listing(names)}: text, counters, times, constants or a plate's temperature. "
-            "Name one in columns to read it."
-        )
 
 
 def measured_values(column: pd.Series, spelling: cells.Spelling, log: Log) -> np.ndarray:

@@ -80,13 +80,12 @@ def find_separator(lines: list[str], wanted: Sequence[str], log: Log) -> str:
     for separator in SEPARATORS:
         rows = split(lines, separator)
         if layout := find_layout(rows, wanted):
-            cells = [cell for row in rows if len(row) == layout.width for cell in row]
-            # The comma of "1, 2" is no decimal mark.
-            cells = [cell.removesuffix(",") for cell in cells] if separator == " " else cells
+            # A comma that ends a cell, as in "1, 2", is no decimal mark.
+            cells = [cell.removesuffix(",") for row in rows if len(row) == layout.width for cell in row]
             covered = sum(len(cell) + 1 for cell in cells if VALUE.fullmatch(cell))
             names = 0 if layout.header is None else min(len(rows[layout.header]), layout.width)
             scores[separator] = (covered / 2 if 0 < names < layout.width else covered, separator != " ", names)
-            widths[separator] = layout.width
+            widths[separator] = len(layout.numeric)
     best = max(scores, key=lambda separator: scores[separator], default=",")
     if scores.get(",") == scores.get(best) and widths.get(",") != widths.get(best):
         raise InputError(

@@ -97,7 +97,7 @@ def _takes_turns(table: pd.DataFrame, name: str, times: Times, log: Log) -> bool
 
 def _share_of_jumps_left(column: pd.Series, codes: np.ndarray) -> float:
     """How much of the change from row to row is left within each label. A smooth cycle has no jumps to account for."""
-    values = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+    values = cells.rough_numbers(column)
     cycle = values.groupby(codes).transform("mean")
     if not (cycle.diff() ** 2).mean() > cycle.var() / 2:
         return 1.0

@@ -15,11 +15,12 @@ from ..errors import InputError
 from ..support.checks import bounded, brief, one_of, positive, switch, whole
 from ..support.files import as_path
 from . import cells, long_form, rows, scaling, spacing
-from .columns import demands_among, measured_values, note_those_left_out
+from .blocks import Selection
+from .columns import demands_among, measured_values
 from .report import Log, Reading, listing
 from .source import decode, read_bytes
 from .stamps import DateOrder
-from .table import Selection, find_column, from_frame, from_sheet, from_text
+from .table import find_column, from_frame, from_sheet, from_text
 from .times import Times, read_times, time_columns, timed_rows
 from .workbook import WORKBOOK_MARKS, read_sheet
 
@@ -95,13 +96,14 @@ def read_demand(
         raise InputError(f"dayfirst={brief(dayfirst)} is not a switch: use True or False.")
     if below_limit is not None and bounded("below_limit", below_limit).ndim:
         raise InputError(f"below_limit={brief(below_limit)} has several values: give one number.")
+    by = _listed(by)
     wanted = [str(name) for name in _listed(columns) or ()]
     if columns is not None and not wanted:
         raise InputError(f"columns={brief(columns)} is empty: name one or more, or leave it out to read all.")
     series_in = None if series_in is None else one_of("series_in", series_in, ("rows", "columns"))
 
-    frame, separator, log = _table(source, Selection(wanted, table, series_in), separator, encoding, sheet)
-    labels = None if by is None else [find_column("by", name, list(frame), log) for name in _listed(by) or ()]
+    frame, separator, log = _table(source, Selection(wanted, table, series_in, by), separator, encoding, sheet)
+    labels = None if by is None else [find_column("by", name, list(frame), log) for name in by]
     clocks = _time_names(frame, _listed(time), labels or wanted, log)
     others = [name for name in frame if name not in (*clocks, *(labels or ()))]
     if decimal is None:
@@ -188,7 +190,11 @@ def _series(
         if not numeric:
             raise InputError(f"{log.source} has no column of numbers besides its times: it has {listing(table)}.")
         demands = demands_among(table, numeric, spelling)
-        note_those_left_out([name for name in others if name not in demands], log)
+        if left_out := [name for name in others if name not in demands]:
+            log.notes.append(
+                f"Left out {listing(left_out)}: text, counters, times, constants or a plate's temperature. "
+                "Name one in columns to read it."
+            )
     if not by:
         names = _chosen(wanted or demands, list(table), log)
         return names, [(table[names], times)]

@@ -15,6 +15,7 @@ SWITCHES = {
     ("dayfirst", False): "--month-first",
     ("yearfirst", True): "--year-first",
 }
+CLOCK_UNITS = ((86400, "d"), (3600, "h"), (60, "min"))
 # The flags that take a comma list.
 LISTS = ("columns", "time", "by", "missing")
 
@@ -101,13 +102,8 @@ def duration(length: float, unit: str) -> str:
     """A length of time in words. Seconds turn into the nearest unit."""
     if unit != "s":
         return f"{length:.4g} rows" if unit == "row" else f"{length:.4g} (in {unit})"
-    size, word = clock_unit(length)
+    size, word = next((unit for unit in CLOCK_UNITS if length >= 0.9999 * unit[0]), (1, "s"))
     return f"{length / size:.4g} {word}"
-
-
-def clock_unit(seconds: float) -> tuple[int, str]:
-    """The largest unit of time that `seconds` fill."""
-    return next((unit for unit in [(86400, "d"), (3600, "h"), (60, "min")] if seconds >= 0.9999 * unit[0]), (1, "s"))
 
 
 def option(name: str, value: Any) -> str:

@@ -4,7 +4,7 @@ import difflib
 import io
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from ..errors import InputError
 from ..support.checks import brief
 from . import blocks
+from .blocks import Selection
 from .layout import COMMENT, HEAD_LINES, VALUE, Layout, find_layout, find_separator, plain, split
 from .report import Log, listing
 
@@ -38,14 +39,6 @@ def find_column(argument: str, name: Any, known: Sequence[str], log: Log) -> str
     return matches[0]
 
 
-class Selection(NamedTuple):
-    """Which cells of a file to read. `wanted` are names that it should hold, and the others are arguments."""
-
-    wanted: Sequence[str]
-    table: int | str | None
-    series_in: str | None
-
-
 def from_text(text: str, separator: str | None, selection: Selection, log: Log) -> tuple[pd.DataFrame, str]:
     """The table as strings, indexed by line number, and its separator."""
     lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
@@ -59,9 +52,9 @@ def from_text(text: str, separator: str | None, selection: Selection, log: Log) 
 
     layout = _layout(rows, selection, log)
     sheet = _parsed(text, separator, rows, layout.first_data, log)
-    tables = blocks.upright_tables(sheet, layout, selection.table)
+    tables = blocks.upright_tables(sheet, layout, selection, log)
     if tables[0].cells is not sheet or selection.table is not None:
-        return _from_plain(blocks.choose(tables, selection.table, selection.wanted, log), selection, log), separator
+        return _from_plain(blocks.choose(tables, selection, log), selection, log), separator
 
     cells, header = sheet[layout.first_data :], None if layout.header is None else rows[layout.header]
     if header is not None:
@@ -111,8 +104,8 @@ def from_sheet(sheet: pd.DataFrame, selection: Selection, log: Log) -> pd.DataFr
     rows = blocks.texts_of(sheet[:HEAD_LINES])
     if blocks.runs_along_rows(rows, selection.series_in, log):
         return _from_lying(sheet, selection, log)
-    tables = blocks.upright_tables(sheet, _layout(rows, selection, log), selection.table)
-    return _from_plain(blocks.choose(tables, selection.table, selection.wanted, log), selection, log)
+    tables = blocks.upright_tables(sheet, _layout(rows, selection, log), selection, log)
+    return _from_plain(blocks.choose(tables, selection, log), selection, log)
 
 
 def _layout(rows: list[list[str]], selection: Selection, log: Log) -> Layout:
@@ -135,7 +128,7 @@ def _from_lying(sheet: pd.DataFrame, selection: Selection, log: Log) -> pd.DataF
     tables = blocks.lying_tables(sheet)
     if not tables:
         raise InputError(f"{log.source} has no row of three or more values: leave series_in out.")
-    upright = blocks.turned_upright(blocks.choose(tables, selection.table, selection.wanted, log))
+    upright = blocks.turned_upright(blocks.choose(tables, selection, log), log)
     log.notes.append("Each row is a series.")
     log.row_word = "column"
     return _named(upright.iloc[1:], blocks.texts_of(upright.iloc[:1])[0], Layout(0, 1, upright.shape[1], ()), log)

@@ -22,6 +22,8 @@ DAY_OF_THE_YEAR = ("doy", "day of year", "day_of_year", "yday", "jday", "julian 
 HOURS = ("hour", "hr", "hour ending")
 # Names for a time of day that is written as one number, such as 1430.
 HHMM = ("time", "hhmm", "hrmn", "zeit", "uhrzeit")
+# A spreadsheet's numbers for the days from 1954 to 2119, and for the first of 1970.
+SERIAL_DAYS, SERIAL_EPOCH = (20000, 80000), 25569
 # More rows with values but no time, among those that have one, are no accident.
 MAX_UNTIMED_SHARE = 0.2
 # Between them, these change their clocks on the nights that nearly everyone does.
@@ -62,37 +64,35 @@ def time_columns(table: pd.DataFrame, wanted: Sequence[str]) -> list[str]:
     numeric = [name for name in names if kinds[name] == "number"]
     named = [name for name in numeric if TIME_NAME.fullmatch(plain(name))]
     # T may well be a temperature.
-    named = [n for n in named if plain(n)[:2].strip() != "t" or n == table.columns[0] or _counts(table[n])]
-    if clocks or named:
-        return (clocks or named)[:1]
-    return (
-        numeric[:1] if table.shape[1] > 1 and numeric[:1] == [table.columns[0]] and _counts(table[numeric[0]]) else []
-    )
+    named = [n for n in named if plain(n)[:2].strip() != "t" or n == table.columns[0] or rises_steadily(table[n])]
+    if clocks:
+        return [name for name in numeric if _holds_serial_dates(table[name], table[clocks[0]])][:1] + clocks[:1]
+    counters = [name for name in numeric if name == table.columns[0] and rises_steadily(table[name])]
+    return named[:1] or (counters if table.shape[1] > 1 else [])
+
+
+def _holds_serial_dates(column: pd.Series, clock: pd.Series) -> bool:
+    """Whether its numbers are a spreadsheet's days: so named, or changing when the time of day starts again."""
+    days, seconds = np.floor(cells.rough_numbers(column)), clock_seconds(clock)
+    if days[np.isfinite(seconds)].between(*SERIAL_DAYS).mean() < 0.9 or (seconds > DAY).any():
+        return False
+    turns, midnights = np.diff(days) != 0, np.diff(seconds) < 0
+    return plain(column.name).startswith(("date", "datum", "day")) or turns[midnights].sum() > (turns ^ midnights).sum()
 
 
 def tells_time(column: pd.Series) -> bool:
     """Whether a column only counts the rows or the time, and so is no demand unless asked for."""
     name = plain(column.name)
-    if name in (*CALENDAR, *DAY_OF_THE_YEAR) or _counts(column) or column_kind(column) not in ("number", "text"):
+    if name in (*CALENDAR, *DAY_OF_THE_YEAR) or rises_steadily(column) or column_kind(column) not in ("number", "text"):
         return True
-    steps = _first_steps(column)
+    steps = np.diff(cells.rough_numbers(column.iloc[:200]).dropna())
     return bool(TIME_NAME.fullmatch(name) and len(steps) and steps.min() >= 0 < steps.max())
 
 
-def rises_steadily(column: pd.Series) -> bool:
-    """Whether its numbers could be the times of samples."""
-    steps = _first_steps(column)
-    return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) > 0.6
-
-
-def _counts(column: pd.Series) -> bool:
-    """Whether a column starts by rising in equal steps."""
-    steps = _first_steps(column)
-    return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.8
-
-
-def _first_steps(column: pd.Series) -> np.ndarray:
-    return np.diff(pd.to_numeric(column.iloc[:200].astype(str).str.replace(",", "."), errors="coerce").dropna())
+def rises_steadily(column: pd.Series, tolerance: float = 0.01, share: float = 0.8) -> bool:
+    """Whether a column starts by rising, with more than this share of its steps equal within the tolerance."""
+    steps = np.diff(cells.rough_numbers(column.iloc[:200]).dropna())
+    return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < tolerance) > share
 
 
 def _is_hhmm(column: pd.Series) -> bool:
@@ -151,6 +151,8 @@ def read_times(table: pd.DataFrame, names: Sequence[str], decimal: str, order: D
         years = pd.DataFrame({"year": pd.to_numeric(first, errors="coerce"), "month": 1, "day": 1})
         seconds = in_seconds(pd.to_datetime(years, errors="coerce"))
         seconds += DAY * (cells.lenient_numbers(further.pop(0), decimal) - 1)
+    elif further and column_kind(further[0]) == "clock":
+        seconds = DAY * (np.floor(cells.lenient_numbers(first, decimal)) - SERIAL_EPOCH)
     elif further:
         return Times(_calendar_seconds([first, *further]), "s", True, True)
     elif kind == "number":

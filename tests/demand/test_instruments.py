@@ -17,7 +17,7 @@ from ..helpers import DATA, command, finish
 from .advice import followed_in_python, followed_on_the_command_line, options_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-FILES = DATA / "demands"
+FILES = DATA / "demand" / "exports"
 
 
 def table(name, **options):

@@ -190,3 +190,54 @@ def test_a_flaw_in_a_row_of_times_does_not_turn_the_table(old, new, kept, saved)
 
 def test_a_space_after_each_comma(saved):
     assert_holds(le.read_demand(saved(VALUES.rename_axis("t").to_csv().replace(",", ", "))), VALUES)
+
+
+@pytest.mark.parametrize("start", ["Time,inf,", "Time,start,", ",-inf,", "Well,before,"])
+def test_a_word_for_the_first_time_gives_a_warning_whose_advice_works(start, saved):
+    path = saved(VALUES.set_axis(10 * VALUES.index).T.to_csv().replace(",0,", start, 1))
+    with pytest.warns(UserWarning, match="rising numbers along line 1") as caught:
+        le.read_demand(path)
+    name, value, _ = options_in(str(caught[0].message))[0]
+    with pytest.warns(UserWarning, match="Passed over the numbers under"):
+        assert_holds(le.read_demand(path, **{name: value}), VALUES[1:])
+
+
+@pytest.mark.parametrize("heading", ["date", "serial"])
+def test_serial_dates_beside_a_clock_show_a_missing_day(heading, saved):
+    table = VALUES.assign(**{heading: (TIMES - pd.Timestamp("1899-12-30")).days, "clock": TIMES.strftime("%H:%M")})
+    env = le.read_demand(saved(table.to_csv(index=False)))
+    assert_holds(env, VALUES)
+    assert (env.reading.start, env.reading.spacing) == ("2022-08-15", 3600)
+    with pytest.raises(le.InputError, match=r"gap of 24 in a row from 2022-08-17.*max_gap=24"):
+        le.read_demand(saved(table[TIMES.day != 17].to_csv(index=False)))
+
+
+def test_other_numbers_of_that_size_are_no_dates(saved):
+    counts = (45000 + 100 * VALUES).round()
+    assert_holds(le.read_demand(saved(counts.assign(logger=45063).set_axis(TIMES.strftime("%H:%M")).to_csv())), counts)
+
+
+def test_long_numbers_beside_an_empty_column(saved):
+    counts = (1e9 * VALUES[["flow"]]).astype("int64")
+    path = saved(counts.assign(level="").to_csv(index=False))
+    assert_holds(le.read_demand(path), counts)
+    with pytest.raises(le.InputError, match="no values in 'level'"):
+        le.read_demand(path, "level")
+    assert_holds(le.read_demand(saved(path.read_text().partition("\n")[2])), counts.set_axis(["1"], axis=1))
+    with pytest.raises(le.InputError, match="no column of numbers besides its times"):
+        le.read_demand(saved("time,flow\n" + "".join(f"{1684346400 + second},\n" for second in range(20))))
+
+
+def side_by_side(times):
+    return pd.concat([TIMED.flow.reset_index(), VALUES.level.set_axis(times.rename("time")).reset_index()], axis=1)
+
+
+def test_tables_side_by_side_that_were_measured_in_turn_are_one(saved):
+    with pytest.warns(UserWarning, match="span up to 5 min"):
+        assert_holds(le.read_demand(saved(side_by_side(TIMES + pd.Timedelta("5min")).to_csv(index=False))), VALUES)
+
+
+@pytest.mark.parametrize("times", [TIMES.shift(1), pd.date_range(TIMES[0], periods=120, freq="3h")])
+def test_tables_side_by_side_that_are_out_of_step_are_not_paired(times, saved):
+    with pytest.raises(le.InputError, match="holds 2 tables"):
+        le.read_demand(saved(side_by_side(times).to_csv(index=False)), ["flow", "level"])

@@ -68,6 +68,7 @@ SHAPES = {
     "long_form_in_turn.csv": HOURLY.given(by="sensor"),
     "long_form_replicates.csv": HOURLY.given(by="sensor", resample="1h"),
     "long_form_stacked.csv": HOURLY.given(by="sensor"),
+    "long_form_headed_twice.csv": NUMBERED.given(by="sensor"),
     "long_form_two_labels.csv": HOURLY.holding(
         {"East 1": FLOW, "East 5": LEVEL, "West 1": LEVEL, "West 5": FLOW}
     ).given(by=["lake", "depth"]),
@@ -87,6 +88,7 @@ SHAPES = {
     "plate.csv": NUMBERED.holding({"A1": FLOW, "A2": LEVEL}),
     "quarters.csv": Shape(1004 * DAY / 11, "2020-01-01"),
     "serial_dates.csv": Shape(1, "45063"),
+    "repeated_whole.csv": NUMBERED,
     "series_in_rows.csv": NUMBERED,
     "series_in_rows_by_year.csv": Shape(1, "1990"),
     "series_in_rows_doubtful.csv": NUMBERED.given(series_in="rows"),
@@ -95,6 +97,9 @@ SHAPES = {
     "shifts.csv": Shape(6 * HOUR, "2023-05-17"),
     "short_years.csv": DAILY,
     "side_by_side.csv": NUMBERED.given(table=2),
+    "side_by_side_in_turn.csv": NUMBERED.given(columns=["flow", "level"]),
+    "side_by_side_one_shorter.csv": NUMBERED.holding({"flow": FLOW[:8], "level": LEVEL[:8]}).given(columns=list(BOTH)),
+    "side_by_side_with_a_third.csv": NUMBERED.given(columns=["flow", "level"]),
     "summer_time.csv": Shape(HOUR, "2023-03-25 20:00:00"),
     "time_last.csv": NUMBERED,
     "two_sheets.xlsx": HOURLY.given(sheet="Full"),
@@ -111,7 +116,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("name", sorted({*SHAPES, *(path.name for path in FILES.glob("[a-z]*"))}))
+@pytest.mark.parametrize("name", sorted({*SHAPES, *(path.name for path in FILES.glob("[a-z]*.*"))}))
 def test_a_shape_that_a_release_has_read_is_still_read(name):
     shape = SHAPES.get(name, HOURLY)
     env = le.read_demand(FILES / name, **shape.options)
