@@ -15,11 +15,12 @@ from ..errors import InputError
 from ..support.checks import bounded, brief, one_of, positive, switch, whole
 from ..support.files import as_path
 from . import cells, long_form, rows, scaling, spacing
-from .columns import demands_among, measured_values, note_those_left_out
+from .blocks import Selection
+from .columns import demands_among, measured_values
 from .report import Log, Reading, listing
 from .source import decode, read_bytes
 from .stamps import DateOrder
-from .table import Selection, find_column, from_frame, from_sheet, from_text
+from .table import find_column, from_frame, from_sheet, from_text
 from .times import Times, read_times, time_columns, timed_rows
 from .workbook import WORKBOOK_MARKS, read_sheet
 
@@ -95,13 +96,14 @@ def read_demand(
         raise InputError(f"dayfirst={brief(dayfirst)} is not a switch: use True or False.")
     if below_limit is not None and bounded("below_limit", below_limit).ndim:
         raise InputError(f"below_limit={brief(below_limit)} has several values: give one number.")
+    by = _listed(by)
     wanted = [str(name) for name in _listed(columns) or ()]
     if columns is not None and not wanted:
         raise InputError(f"columns={brief(columns)} is empty: name one or more, or leave it out to read all.")
     series_in = None if series_in is None else one_of("series_in", series_in, ("rows", "columns"))
 
-    frame, separator, log = _table(source, Selection(wanted, table, series_in), separator, encoding, sheet)
-    labels = None if by is None else [find_column("by", name, list(frame), log) for name in _listed(by) or ()]
+    frame, separator, log = _table(source, Selection(wanted, table, series_in, by), separator, encoding, sheet)
+    labels = None if by is None else [find_column("by", name, list(frame), log) for name in by]
     clocks = _time_names(frame, _listed(time), labels or wanted, log)
     others = [name for name in frame if name not in (*clocks, *(labels or ()))]
     if decimal is None:
@@ -114,10 +116,10 @@ def read_demand(
     frame, times = frame[timed], times._replace(values=times.values[timed])
     if not clocks and (holes := frame.index[-1] - frame.index[0] + 1 - len(frame)):
         log.changes.append(f"Closed up {holes:,} {log.row_word}(s) without data, since no times say they are gaps.")
-    if labels != []:
+    if labels is None or (labels and resample is None):
         long_form.refuse_mixed_series(frame, labels, [name for name in others if frame[name].ndim == 1], times, log)
 
-    names, parts = _series(frame, times, wanted, others, labels, log)
+    names, parts = _series(frame, times, wanted, others, labels, spelling, log)
     ordered = [_in_order(part, own_times, spelling, resample is not None, log) for part, own_times in parts]
     joined = rows.side_by_side(ordered, times, log, averaged=resample is not None)
     even = spacing.evenly_spaced(
@@ -173,7 +175,13 @@ def _time_names(table: pd.DataFrame, named: list | None, spoken_for: list[str], 
 
 
 def _series(
-    table: pd.DataFrame, times: Times, wanted: list[str], others: list[str], by: list[str] | None, log: Log
+    table: pd.DataFrame,
+    times: Times,
+    wanted: list[str],
+    others: list[str],
+    by: list[str] | None,
+    spelling: cells.Spelling,
+    log: Log,
 ) -> tuple[list[str], list[tuple[pd.DataFrame, Times]]]:
     """The names of the demands, and their cells and times: in one part, or in one for each series of a long table."""
     demands: list[str] = []
@@ -181,8 +189,12 @@ def _series(
         numeric = [name for name in others if table[name].ndim > 1 or cells.holds_numbers(table[name])]
         if not numeric:
             raise InputError(f"{log.source} has no column of numbers besides its times: it has {listing(table)}.")
-        demands = demands_among(table, numeric)
-        note_those_left_out([name for name in others if name not in demands], log)
+        demands = demands_among(table, numeric, spelling)
+        if left_out := [name for name in others if name not in demands]:
+            log.notes.append(
+                f"Left out {listing(left_out)}: text, counters, times, constants or a plate's temperature. "
+                "Name one in columns to read it."
+            )
     if not by:
         names = _chosen(wanted or demands, list(table), log)
         return names, [(table[names], times)]
@@ -192,9 +204,9 @@ def _series(
     if len(unlabelled := rows_of.pop("", [])):
         first = log.place(table.index[unlabelled[0]])
         log.changes.append(f"Dropped {len(unlabelled):,} {log.row_word}(s) without a label, the first being {first}.")
-    pairs = [(label, name) for label in labels.unique() if label for name in demands]
-    known = {label if len(demands) == 1 else f"{label} {name}": (label, name) for label, name in pairs}
-    names = _chosen(wanted, list(known), log) if wanted else list(known)
+    usual = {label if len(demands) == 1 else f"{label} {name}": (label, name) for label in rows_of for name in demands}
+    known = usual | {f"{label} {name}": (label, name) for label in rows_of for name in numeric}
+    names = _chosen(wanted, list(known), log) if wanted else list(usual)
     parts = []
     for name in names:
         label, column = known[name]

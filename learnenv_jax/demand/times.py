@@ -12,19 +12,18 @@ import pandas as pd
 from ..errors import InputError
 from ..support.checks import brief
 from . import cells
-from .layout import CLOCK, NUMBER, VALUE, plain
+from .layout import CLOCK, NUMBER, TIME_WORD, VALUE, plain
 from .report import Log, option
-from .stamps import DAY, HOUR, STAMP, DateOrder, clock_seconds, compact_seconds, in_seconds, stamp_seconds
+from .stamps import DAY, HOUR, STAMP, DateOrder, clock_seconds, compact_seconds, in_seconds, is_ordered, stamp_seconds
 
-TIME_NAME = re.compile(
-    r"(elapsed |unix |epoch )?(t|time|times|timestamp|timepoint|date|datetime|zeit|datum|temps|tiempo|fecha|elapsed"
-    r"|epoch|seconds?|secs?|minutes?|hours?|days?|weeks?|months?|years?)([ _.]*[(\[].*|[ _./]+(in )?[a-z]{1,7})?"
-)
+TIME_NAME = re.compile(rf"{TIME_WORD}([ _.]*[(\[].*|[ _./]+(in )?[a-z]{{1,7}})?")
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 DAY_OF_THE_YEAR = ("doy", "day of year", "day_of_year", "yday", "jday", "julian day")
 HOURS = ("hour", "hr", "hour ending")
 # Names for a time of day that is written as one number, such as 1430.
 HHMM = ("time", "hhmm", "hrmn", "zeit", "uhrzeit")
+# A spreadsheet's numbers for the days from 1954 to 2119, and for the first of 1970.
+SERIAL_DAYS, SERIAL_EPOCH = (20000, 80000), 25569
 # More rows with values but no time, among those that have one, are no accident.
 MAX_UNTIMED_SHARE = 0.2
 # Between them, these change their clocks on the nights that nearly everyone does.
@@ -65,37 +64,35 @@ def time_columns(table: pd.DataFrame, wanted: Sequence[str]) -> list[str]:
     numeric = [name for name in names if kinds[name] == "number"]
     named = [name for name in numeric if TIME_NAME.fullmatch(plain(name))]
     # T may well be a temperature.
-    named = [n for n in named if plain(n)[:2].strip() != "t" or n == table.columns[0] or _counts(table[n])]
-    if clocks or named:
-        return (clocks or named)[:1]
-    return (
-        numeric[:1] if table.shape[1] > 1 and numeric[:1] == [table.columns[0]] and _counts(table[numeric[0]]) else []
-    )
+    named = [n for n in named if plain(n)[:2].strip() != "t" or n == table.columns[0] or rises_steadily(table[n])]
+    if clocks:
+        return [name for name in numeric if _holds_serial_dates(table[name], table[clocks[0]])][:1] + clocks[:1]
+    counters = [name for name in numeric if name == table.columns[0] and rises_steadily(table[name])]
+    return named[:1] or (counters if table.shape[1] > 1 else [])
+
+
+def _holds_serial_dates(column: pd.Series, clock: pd.Series) -> bool:
+    """Whether its numbers are a spreadsheet's days: so named, or changing when the time of day starts again."""
+    days, seconds = np.floor(cells.rough_numbers(column)), clock_seconds(clock)
+    if days[np.isfinite(seconds)].between(*SERIAL_DAYS).mean() < 0.9 or (seconds > DAY).any():
+        return False
+    turns, midnights = np.diff(days) != 0, np.diff(seconds) < 0
+    return plain(column.name).startswith(("date", "datum", "day")) or turns[midnights].sum() > (turns ^ midnights).sum()
 
 
 def tells_time(column: pd.Series) -> bool:
-    """Whether a column of numbers only counts the rows or the time, and so is no demand unless asked for."""
+    """Whether a column only counts the rows or the time, and so is no demand unless asked for."""
     name = plain(column.name)
-    if name in (*CALENDAR, *DAY_OF_THE_YEAR) or _counts(column) or column_kind(column) in ("date", "stamp"):
+    if name in (*CALENDAR, *DAY_OF_THE_YEAR) or rises_steadily(column) or column_kind(column) not in ("number", "text"):
         return True
-    steps = _first_steps(column)
+    steps = np.diff(cells.rough_numbers(column.iloc[:200]).dropna())
     return bool(TIME_NAME.fullmatch(name) and len(steps) and steps.min() >= 0 < steps.max())
 
 
-def rises_steadily(column: pd.Series) -> bool:
-    """Whether its numbers could be the times of samples."""
-    steps = _first_steps(column)
-    return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) > 0.6
-
-
-def _counts(column: pd.Series) -> bool:
-    """Whether a column starts by rising in equal steps."""
-    steps = _first_steps(column)
-    return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.8
-
-
-def _first_steps(column: pd.Series) -> np.ndarray:
-    return np.diff(pd.to_numeric(column.iloc[:200].astype(str).str.replace(",", "."), errors="coerce").dropna())
+def rises_steadily(column: pd.Series, tolerance: float = 0.01, share: float = 0.8) -> bool:
+    """Whether a column starts by rising, with more than this share of its steps equal within the tolerance."""
+    steps = np.diff(cells.rough_numbers(column.iloc[:200]).dropna())
+    return len(steps) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < tolerance) > share
 
 
 def _is_hhmm(column: pd.Series) -> bool:
@@ -137,8 +134,8 @@ def _holds_compact_stamps(column: pd.Series) -> bool:
     steps = np.diff(seconds[np.isfinite(seconds)])
     if np.isfinite(seconds).mean() < 0.9 or not len(steps):
         return False
-    is_ordered = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9 and steps.any()
-    return bool(is_ordered or (is_named and len(str(first.iloc[0])) >= 8))
+    has_a_direction = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9 and steps.any()
+    return bool(has_a_direction or (is_named and len(str(first.iloc[0])) >= 8))
 
 
 def read_times(table: pd.DataFrame, names: Sequence[str], decimal: str, order: DateOrder, log: Log) -> Times:
@@ -154,6 +151,8 @@ def read_times(table: pd.DataFrame, names: Sequence[str], decimal: str, order: D
         years = pd.DataFrame({"year": pd.to_numeric(first, errors="coerce"), "month": 1, "day": 1})
         seconds = in_seconds(pd.to_datetime(years, errors="coerce"))
         seconds += DAY * (cells.lenient_numbers(further.pop(0), decimal) - 1)
+    elif further and column_kind(further[0]) == "clock":
+        seconds = DAY * (np.floor(cells.lenient_numbers(first, decimal)) - SERIAL_EPOCH)
     elif further:
         return Times(_calendar_seconds([first, *further]), "s", True, True)
     elif kind == "number":
@@ -195,11 +194,13 @@ def timed_rows(
     has_values = (
         untimed.drop(columns=list(names)).map(lambda cell: bool(VALUE.fullmatch(str(cell).strip()))).any(axis=1)
     )
-    end = len(timed) - np.argmax(timed[::-1])
-    is_footer = (np.flatnonzero(~timed) >= end) & (len(timed) - end <= max(20, end / 100))
-    is_inside = (np.flatnonzero(~timed) > np.argmax(timed)) & ~is_footer & ~texts.str.casefold().isin(spelling.markers)
+    start, end, places = np.argmax(timed), len(timed) - np.argmax(timed[::-1]), np.flatnonzero(~timed)
+    # A few rows above the first time are settings, and below the last a footer.
+    few = max(20, end / 100)
+    is_margin = ((places < start) & (start <= few)) | ((places >= end) & (len(timed) - end <= few))
+    is_inside = (places > start) & ~is_margin & ~texts.str.casefold().isin(spelling.markers)
 
-    if not timed.any() or (is_faulty := has_values & ~is_blank & ~is_footer).sum() > cells.MAX_NAMED:
+    if not timed.any() or (is_faulty := has_values & ~is_blank & ~is_margin).sum() > cells.MAX_NAMED:
         fix = f"correct them, or pass {option('time', [])} to take the rows as evenly spaced"
     elif is_faulty.any():
         words = untimed.loc[is_faulty, names[0]].astype(str).str.strip().unique()
@@ -216,6 +217,24 @@ def timed_rows(
         f"{log.source} has {brief(texts.iloc[0])} in {names[0]!r} on {log.place(texts.index[0])}, which is not a time "
         f"({len(texts):,} such in all): {fix}."
     )
+
+
+def without_year_jumps(times: Times, log: Log) -> np.ndarray:
+    """The times of a typical year, whose months come from several years, as those of one year. Others are kept."""
+    steps = np.diff(times.values)
+    if not times.dated or not steps.min() < 0 < steps.max():
+        return times.values
+    dates = pd.DatetimeIndex(times.values.astype("datetime64[s]"))
+    jumps = np.count_nonzero(np.diff(dates.year))
+    for leap_days in (0, 1):
+        days = dates.day_of_year.to_numpy() + (dates.month > 2) * (leap_days - dates.is_leap_year)
+        year = (365 + leap_days) * DAY
+        seconds = np.unwrap(days * DAY + times.values % DAY, period=year)
+        is_spread_out = np.ptp(seconds) <= year and np.ptp(times.values) > np.ptp(seconds) + 7 * DAY
+        if is_spread_out and jumps <= 12 and is_ordered(seconds):
+            log.changes.append(f"The year jumps {jumps} time(s), as in a typical year: the rows count as one year.")
+            return seconds - seconds[0] + times.values[0]
+    return times.values
 
 
 def without_clock_changes(times: Times, seconds: np.ndarray, log: Log) -> np.ndarray:
