@@ -11,10 +11,10 @@ import jax
 
 import learnenv_jax as le
 
-from . import fits, gradients, mean_field, recording, resources, scaling, settling, wide
+from . import audit, fits, gradients, mean_field, recording, resources, scaling, settling, wide
 from .measuring import in_fresh_process, print_table
 
-SECTIONS = ("peers", "wide", "resources", "recording", "theory", "gradients", "fits", "settling", "scaling")
+SECTIONS = ("peers", "wide", "resources", "recording", "theory", "gradients", "fits", "settling", "audit", "scaling")
 FORMAT = "learnenv_jax benchmark 1"
 
 
@@ -58,6 +58,7 @@ def main(sections: tuple[str, ...], out: Path, rounds: int, merge: tuple[Path, .
         "gradients": gradients.measure,
         "fits": lambda: in_fresh_process(fits.measure),
         "settling": lambda: in_fresh_process(settling.measure),
+        "audit": lambda: audit.measure(rounds),
         "scaling": scaling.measure,
     }
     about = {"format": FORMAT, "learnenv_jax": le.__version__, "jax": jax.__version__, "system": platform.platform()}
