@@ -10,7 +10,7 @@ from .convention import Results
 from .llvm_text import Writer
 
 # The places of fields in XLA's call frame, and of functions in its table.
-FRAME = {"extension_start": 1, "api": 2, "ctx": 3, "args": 9, "rets": 14, "future": 21}
+FRAME = {"extension_start": 1, "api": 2, "ctx": 3, "stage": 4, "args": 9, "rets": 14, "future": 21}
 API = {
     "Error_Create": 6,
     "Error_Destroy": 8,
@@ -24,7 +24,10 @@ BUFFER_DATA, BUFFER_DIMS = 3, 5
 METADATA = 3
 # The type of that extension.
 METADATA_EXTENSION = 1
-API_VERSION = 0, 1
+# The stages in which XLA may call a handler. It initializes all of a program's handlers before it executes any.
+STAGES = {"initialize": 2, "execute": 3}
+# That of the lowest jaxlib that is supported. XLA refuses a later one than its own, and may drop one after 12 months.
+API_VERSION = 0, 3
 
 
 @contextlib.contextmanager
@@ -52,6 +55,10 @@ def call(out: Writer, api: str, name: str, struct: str, *fields: str) -> str:
         out.store("ptr", value, struct, place)
     function = out.load("ptr", api, API[name])
     return out.let(f"call ptr {function}(ptr {struct})")
+
+
+def is_in_stage(out: Writer, stage: str) -> str:
+    return out.word(out.at("%frame", "ptr", FRAME["stage"])).equals(STAGES[stage])
 
 
 def is_not_null(out: Writer, pointer: str) -> str:

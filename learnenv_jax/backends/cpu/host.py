@@ -6,6 +6,7 @@ import hashlib
 import platform
 import sys
 import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,10 +35,7 @@ def architecture() -> str:
 def _features() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_features()
-    except RuntimeError:  # Some systems do not tell.
-        return llvm.FeatureMap()
+    return llvm.get_host_cpu_features()  # It is empty on a system that does not tell.
 
 
 class Registers(NamedTuple):
@@ -99,21 +97,24 @@ def address_of(text: str | None, name: str) -> int:
 _registered: set[str] = set()
 
 
-def register(text: str, xla_platform: str = "cpu") -> str:
-    """Make the module's `@handle` a target of `jax.ffi.ffi_call`, and return the target's name.
+def register(text: str, xla_platform: str = "cpu", stages: Sequence[str] = ("execute",)) -> str:
+    """Make the module's `@handle` a target of `jax.ffi.ffi_call` in these stages, and return the target's name.
 
     The name is a hash of the text, so no cache can mistake one kernel for another.
     """
     name = f"{FAMILY}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
-    _register_as(name, text.replace("@handle(", f"@{name}("), xla_platform)
+    _register_as(name, text.replace("@handle(", f"@{name}("), xla_platform, stages)
     return name
 
 
-def _register_as(name: str, text: str | None = None, xla_platform: str = "cpu") -> None:
+def _register_as(
+    name: str, text: str | None = None, xla_platform: str = "cpu", stages: Sequence[str] = ("execute",)
+) -> None:
     with _lock:
         if name not in _registered:
             function = ctypes.CFUNCTYPE(None)(address_of(text, name))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform=xla_platform)
+            handlers = dict.fromkeys(stages, jax.ffi.pycapsule(function))
+            jax.ffi.register_ffi_target(name, handlers, platform=xla_platform)
             _registered.add(name)
 
 

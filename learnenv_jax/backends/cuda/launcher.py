@@ -5,17 +5,15 @@ It is machine code, since Python would swallow an exception such as Ctrl-C in a 
 
 import ctypes
 import functools
-import sys
 
 import llvmlite.binding as llvm
 
-from .. import ffi
+from .. import ffi, nvidia_driver
 from ..convention import BUFFERS, Operands
 from ..cpu import host
 from ..llvm_text import Writer
 from .thread import BLOCK, NAME
 
-DRIVER_LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 DRIVER_FUNCTIONS = ("cuCtxGetDevice", "cuModuleLoadData", "cuModuleGetFunction", "cuLaunchKernel")
 DRIVER_TABLE = "learnenv_cuda_driver"
 # CUDA's error for a driver that is not really there.
@@ -29,16 +27,15 @@ ERROR_DIGITS = 3
 def register(ptx: str) -> str:
     """Make the kernel a target of `jax.ffi.ffi_call`, and return the target's name."""
     _driver_table()
-    return host.register(module(ptx), "CUDA")
+    return host.register(module(ptx), "CUDA", stages=("initialize", "execute"))
 
 
 @functools.cache
 def _driver_table() -> tuple:
     """Give the linker the driver's functions. Without a driver code can still be compiled, but every call fails."""
-    try:
-        library = ctypes.CDLL(DRIVER_LIBRARY)
+    if (library := nvidia_driver.library()) is not None:
         functions = [getattr(library, name) for name in DRIVER_FUNCTIONS]
-    except OSError:
+    else:
         functions = [ctypes.CFUNCTYPE(ctypes.c_int)(lambda: NO_DRIVER)] * len(DRIVER_FUNCTIONS)
     table = (ctypes.c_void_p * len(functions))(*(ctypes.cast(function, ctypes.c_void_p) for function in functions))
     llvm.add_symbol(DRIVER_TABLE, ctypes.addressof(table))
@@ -50,7 +47,7 @@ def module(ptx: str) -> str:
     out = Writer()
     out.declarations |= {
         f"@{DRIVER_TABLE} = external global [{len(DRIVER_FUNCTIONS)} x ptr]",
-        f"@loaded = internal global [{MAX_CARDS} x ptr] zeroinitializer",  # The kernel on each card that has run it.
+        f"@loaded = internal global [{MAX_CARDS} x ptr] zeroinitializer",  # The kernel on each card that has it.
         _string("@ptx", ptx),
         _string("@name", NAME),
     }
@@ -78,19 +75,25 @@ class _Launch:
 
     def write(self) -> None:
         out = self.out
+        # Loading may wait for all of the card's work. In the execute stage that can include an exchange with
+        # another card, which in turn waits for this one, so the kernel is loaded before any work has begun.
+        kernel = self.kernel()
+        with out.when(ffi.is_in_stage(out, "initialize")):
+            ffi.give_back(out, "null")
+
         buffers = ffi.buffers(out, len(Operands._fields))
         for place, buffer in enumerate(buffers):  # The driver takes the address of each argument.
             out.store("ptr", out.at(buffer, "ptr", ffi.BUFFER_DATA), self.addresses, place)
         scratch_shape = out.load("ptr", buffers[BUFFERS.index("scratch")], ffi.BUFFER_DIMS)
         num_blocks = out.integer(out.load("i64", scratch_shape)).narrow()
 
-        kernel, stream = self.kernel(), self.stream()
+        stream = self.stream()
         grid, block, shared_bytes = (num_blocks, 1, 1), (BLOCK, 1, 1), 0
         sizes = [f"i32 {size}" for size in (*grid, *block, shared_bytes)]
         self.driver("cuLaunchKernel", f"ptr {kernel}", *sizes, f"ptr {stream}", f"ptr {self.addresses}", "ptr null")
 
     def kernel(self) -> str:
-        """The kernel on the card that XLA has made current. The driver compiles it at the first launch there."""
+        """The kernel on the card that XLA has made current. The driver compiles it once for each card."""
         out = self.out
         self.driver("cuCtxGetDevice", f"ptr {self.answer}")
         slot = out.at("@loaded", "ptr", out.word(self.answer))
