@@ -8,12 +8,14 @@ from ..cache.store import Entry
 from ..compiler.digest import digest
 from ..compiler.layout import StateLayout
 from ..compiler.loop import Loop
+from . import nvidia_driver
 
 
 def verdict_entry(kernel: str, loop: Loop, device: Any) -> Entry:
     """The place for the verdict of a trial. As within a process, one stands for all values of the parameters."""
-    driver = getattr(getattr(device, "client", None), "platform_version", None)
-    return Entry("verdict", kernel, _step_digest(loop), device.device_kind, driver)
+    toolkit = getattr(getattr(device, "client", None), "platform_version", None)
+    driver = nvidia_driver.version() if kernel == "ptx" else None
+    return Entry("verdict", kernel, _step_digest(loop), device.device_kind, toolkit, driver)
 
 
 name_of.register(StateLayout, repr)

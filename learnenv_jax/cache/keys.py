@@ -38,8 +38,6 @@ def _versions() -> list[str]:
 def _processor() -> tuple[str, str, str]:
     import llvmlite.binding as llvm
 
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # Some systems do not tell, and then no other machine may share this one's code.
-        features = f"those of {platform.node()}"
+    # Some systems tell no features, and then no other machine may share this one's code.
+    features = llvm.get_host_cpu_features().flatten() or f"those of {platform.node()}"
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features

@@ -1,5 +1,6 @@
 """What a later process takes from the cache, and what it must not."""
 
+import ctypes
 import inspect
 import json
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 
 import learnenv_jax as le
 from benchmarks.gpu_code import loop_of
-from learnenv_jax.backends import choice, cuda, trial
+from learnenv_jax.backends import choice, cuda, nvidia_driver, trial
 from learnenv_jax.backends.identity import verdict_entry
 from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
 from learnenv_jax.compiler.loop import Loop
@@ -181,9 +182,9 @@ def test_a_check_runs_the_trial_and_its_failure_withdraws_the_pass(trials, chose
         assert chosen(le.SEPI()) == "scan"
 
 
-def test_a_verdict_is_for_one_kernel_loop_kind_of_device_and_driver():
-    def card(kind="A100", driver="cuda 12090"):
-        return SimpleNamespace(device_kind=kind, client=SimpleNamespace(platform_version=driver))
+def test_a_verdict_is_for_one_kernel_loop_kind_of_device_and_toolkit():
+    def card(kind="A100", toolkit="cuda 12090"):
+        return SimpleNamespace(device_kind=kind, client=SimpleNamespace(platform_version=toolkit))
 
     loop = loop_of(le.SEPI(), ENV)
     wrt = (True,) + (False,) * (len(loop.example) - 1)
@@ -193,10 +194,24 @@ def test_a_verdict_is_for_one_kernel_loop_kind_of_device_and_driver():
         ("ptx", tangent_loop(loop, wrt), card()),
         ("ptx", adjoint_loop(loop, wrt).loop, card()),
         ("ptx", loop, card(kind="H100")),
-        ("ptx", loop, card(driver="cuda 13000")),
+        ("ptx", loop, card(toolkit="cuda 13000")),
     ]
     assert verdict_entry("ptx", loop, card()).read() == choice.PASSED
     assert [verdict_entry(*other).read() for other in others] == [None] * len(others)
+
+
+def test_another_driver_needs_another_trial(monkeypatch):
+    def verdict_with(version):
+        @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_int))
+        def tell(answer):
+            answer[0] = version
+            return 0
+
+        monkeypatch.setattr(nvidia_driver, "library", lambda: SimpleNamespace(cuDriverGetVersion=tell))
+        return verdict_entry("ptx", loop_of(le.SEPI(), ENV), SimpleNamespace(device_kind="A100"))
+
+    verdict_with(12090).write(choice.PASSED)
+    assert [verdict_with(version).read() for version in (12090, 13000)] == [choice.PASSED, None]
 
 
 def test_a_loop_is_made_of_nothing_that_the_cache_overlooks():

@@ -204,3 +204,13 @@ def test_keys_cover_the_source_and_a_process_has_none_once_that_is_edited(tmp_pa
     source.write_text("WIDTH = 16")
     assert before is not None and keys.key_of("a") is None
     assert key_in_a_new_process() not in (before, None)
+
+
+def test_machines_that_tell_no_features_share_no_keys(monkeypatch, look_again):
+    def key_on(host):
+        monkeypatch.setattr(keys.platform, "node", lambda: host)
+        return keys.key_of("a")
+
+    assert key_on("node1") == key_on("node2")
+    monkeypatch.setattr(llvm, "get_host_cpu_features", llvm.FeatureMap)
+    assert key_on("node1") == key_on("node1") != key_on("node2")
