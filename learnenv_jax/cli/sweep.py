@@ -28,6 +28,7 @@ CLUSTER_OPTIONS = [
     click.option("--process-id", type=int, metavar="I", help="this one's number, from 0."),
     click.option("--bind-address", metavar="HOST:PORT", help="Where process 0 listens [the coordinator]."),
     click.option("--local-devices", type=Values(), help="This process's GPUs, if several share a host."),
+    click.option("--mpi4py", is_flag=True, help="Find the processes through mpi4py, under any MPI."),
 ]
 
 

@@ -1,6 +1,7 @@
 """The processes that run one sweep together. Each holds all the state and advances its share of the lanes."""
 
 import contextlib
+import importlib
 import io
 import os
 import re
@@ -31,8 +32,9 @@ def join_cluster(
     *,
     bind_address: str | None = None,
     local_devices: int | Sequence[int] | np.ndarray | None = None,
+    mpi4py: bool = False,
 ) -> None:
-    """Start `jax.distributed`: at `coordinator` ("host:port"), or else from SLURM, MPI or a TPU pod.
+    """Start `jax.distributed`: at `coordinator` ("host:port"), or else from SLURM, Open MPI or a TPU pod.
 
     Call it before any JAX computation, in every process. Then pass `distributed=True` to `sweep` or `fit`.
 
@@ -43,6 +45,8 @@ def join_cluster(
         bind_address: the "host:port" at which process 0 listens. By default that is
             JAX_COORDINATOR_BIND_ADDRESS if it is set, or else `coordinator`.
         local_devices: the numbers of the GPUs that this process takes, where several share a host.
+        mpi4py: find the processes through the package mpi4py. MPICH and Intel MPI need this, and so does
+            Open MPI 5 with JAX 0.10.
 
     Returns:
         None, once every process has joined.
@@ -60,6 +64,8 @@ def join_cluster(
     if any(value is not None for value in (coordinator, processes, process_id)):
         if coordinator is None or processes is None or process_id is None:
             raise InputError("coordinator, processes and process_id go together: give all three, or none.")
+        if mpi4py:
+            raise InputError("mpi4py finds the coordinator, processes and process_id: give it or them, not both.")
         count = whole("processes", processes)
         options = {
             "coordinator_address": coordinator,
@@ -69,6 +75,9 @@ def join_cluster(
         }
         if bind_address is None and options["process_id"] == 0 and count > 1:
             _warn_if_loopback(coordinator)
+    if mpi4py:
+        _require_mpi4py()
+        options["cluster_detection_method"] = "mpi4py"
     if local_devices is not None:
         options["local_device_ids"] = [whole("local_devices", number, at_least=0) for number in np.ravel(local_devices)]
     # JAX's preemption service would swallow SIGTERM, and the run would go on.
@@ -84,9 +93,17 @@ def join_cluster(
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"the cluster could not be joined ({error}): join before any JAX computation, under a scheduler "
-            "or with the coordinator, the number of processes and the process id given."
+            "or with the coordinator, the number of processes and the process id given. Under MPI, pass "
+            "--mpi4py (mpi4py=True)."
         ) from error
     exchange.connect()
+
+
+def _require_mpi4py() -> None:
+    try:
+        importlib.import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError) as error:  # The second is for an MPI library that it cannot find.
+        raise InputError(f"mpi4py does not load ({error}): pip install mpi4py, with your MPI loaded.") from error
 
 
 def _take_back_sigterm() -> None:

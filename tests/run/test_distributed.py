@@ -7,8 +7,10 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -206,6 +208,20 @@ def test_the_command_line_passes_the_bind_address_and_the_devices(joined, monkey
     words = "--distributed --coordinator node1:1 --processes 2 --process-id 1 --bind-address 127.0.0.3:1"
     assert main(f"sweep {words} --local-devices 2,3 --gamma -1".split()) == 2
     assert joined["coordinator_bind_address"] == "127.0.0.3:1" and joined["local_device_ids"] == [2, 3]
+
+
+def test_mpi4py_is_used_when_it_is_asked_for(joined, monkeypatch):
+    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", None)
+    with pytest.raises(le.InputError, match="pip install mpi4py"):
+        le.join_cluster(mpi4py=True)
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", mock.Mock())
+    with pytest.raises(le.InputError, match="not both"):
+        le.join_cluster("127.0.0.1:8476", 2, 0, mpi4py=True)
+    le.join_cluster()
+    assert "cluster_detection_method" not in joined
+    assert main("sweep --distributed --mpi4py --gamma -1".split()) == 2
+    assert joined["cluster_detection_method"] == "mpi4py"
 
 
 def test_the_slurm_script_requeues_itself_at_the_warning_and_waits_for_the_save(tmp_path):
