@@ -10,6 +10,7 @@ import click
 
 from .._version import __version__
 from ..errors import InputError, PeerError
+from .encoding import spelling_out
 
 # Each command's module, and its line in the help.
 COMMANDS = {
@@ -57,7 +58,7 @@ def learnenv() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Anything the user can put right is one line on standard error, not a traceback."""
     say_once = functools.cache(lambda text: click.echo(f"Warning: {text}", err=True))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), spelling_out():
         warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         try:
             return learnenv.main(arguments, "learnenv", standalone_mode=False, windows_expand_args=False) or 0

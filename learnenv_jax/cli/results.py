@@ -1,5 +1,7 @@
 """`learnenv table` and `learnenv join`, which work on saved results."""
 
+import glob
+import os
 from typing import Any
 
 import click
@@ -45,9 +47,17 @@ def join(**flags: Any) -> None:
       learnenv join part-*.nc --out all.nc --table means.csv
     """
     outputs = Outputs(flags, "joined.nc")
-    data = joining.join(flags["results"])
+    data = joining.join([path for word in flags["results"] for path in _files_meant_by(word)])
     outputs.check(recorded="step" in data.dims)
     outputs.save(data)
     outputs.draw(data)
     click.echo(as_text(means(data)))
     click.echo(f"Wrote {outputs}.", err=True)
+
+
+def _files_meant_by(word: str) -> list[str]:
+    """Windows' shells pass a pattern on as it is. One that matches nothing stays, to be reported as missing."""
+    path = os.path.expanduser(word)
+    if os.path.exists(path):  # A file's own name may hold brackets.
+        return [word]
+    return sorted(glob.glob(path)) or [word]
