@@ -7,14 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import elementary
+from ..compiler.composed import COMPOSED
+from ..compiler.elementary import ELEMENTARY
 from ..compiler.optimize import fuse_multiply_add, schedule
 from ..compiler.program import COMPARISONS, LEAVES, Op, Program, UnsupportedError
 from ..compiler.scalarize import program_of
 from .llvm_text import Writer
 
-SCALAR_TYPES = {"float32": "float", "float64": "double", "bool": "i1", "int32": "i32", "uint32": "i32", "int64": "i64"}
-BITWISE = {"and": "and", "or": "or", "xor": "xor", "shift_left": "shl", "shift_right_logical": "lshr"}
+SCALAR_TYPES = {
+    "float32": "float",
+    "float64": "double",
+    "bool": "i1",
+    "int32": "i32",
+    "uint32": "i32",
+    "int64": "i64",
+    "uint64": "i64",
+    "uint8": "i8",
+}
+BITWISE = {"and": "and", "or": "or", "xor": "xor"}
+SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
+EXPANSIONS = ELEMENTARY | COMPOSED
 # Only those that are one instruction. LLVM would turn exp or sin into one C library call a lane.
 INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
 # A value from memory stays in its register if it is used again within this many operations.
@@ -64,9 +76,10 @@ class Vectors:
         return self.let(f"shufflevector {kind} {first}, {kind} undef, {self.kind('int32')} zeroinitializer")
 
     def intrinsic(self, name: str, dtype: np.dtype, *args: str) -> str:
-        """Call one of LLVM's built-in functions of floats."""
+        """Call one of LLVM's built-in functions."""
         kind = self.kind(dtype)
-        function = f"{kind} @llvm.{name}.v{self.width}f{8 * dtype.itemsize}"
+        letter = "f" if dtype.kind == "f" else "i"
+        function = f"{kind} @llvm.{name}.v{self.width}{letter}{8 * dtype.itemsize}"
         argument_kinds = ", ".join(kind for _ in args)
         self.writer.declarations.add(f"declare {function}({argument_kinds})")
         arguments = ", ".join(f"{kind} {arg}" for arg in args)
@@ -164,6 +177,10 @@ class Vectors:
             return self.let(f"{name} {kind} {', '.join(args)}")
         if name in BITWISE:
             return self.let(f"{BITWISE[name]} {kind} {', '.join(args)}")
+        if name in SHIFTS:
+            return self._shift(name, dtype, args[0], args[1], program.ops[op.args[1]])
+        if name == "population_count":
+            return self.intrinsic("ctpop", dtype, *args)
         if name == "not":
             return self.let(f"xor {kind} {args[0]}, {self.literal(-1, dtype)}")
         if name in COMPARISONS:
@@ -183,12 +200,25 @@ class Vectors:
             return self.let(f"fdiv {kind} {self.literal(1, dtype)}, {root}")
         if not is_float and name in ("neg", "abs", "div", "rem"):
             return self._integer(name, dtype, *args)
-        if name in elementary.WITHOUT_LIBRARY and (is_float or name == "sign"):
-            expansion = program_of(elementary.WITHOUT_LIBRARY[name], *(dtype.name for _ in args))
+        if name in EXPANSIONS and (is_float or name == "sign"):
+            expansion = program_of(EXPANSIONS[name], *(dtype.name for _ in args))
             return self.run(expansion, args)[0]
         if is_float and name in INTRINSICS:
             return self.intrinsic(INTRINSICS[name], dtype, *args)
         raise UnsupportedError(f"the kernel has no {name!r} for {dtype.name}")
+
+    def _shift(self, name: str, dtype: np.dtype, value: str, count: str, count_op: Op) -> str:
+        """As in JAX, a count that is negative or too large shifts every bit out. LLVM leaves that undefined."""
+        kind = self.kind(dtype)
+        bits = 8 * dtype.itemsize
+        shifted = self.let(f"{SHIFTS[name]} {kind} {value}, {count}")
+        if count_op.name == "literal" and 0 <= count_op.value < bits:
+            return shifted
+        emptied = "zeroinitializer"
+        if name == "shift_right_arithmetic":
+            emptied = self.let(f"ashr {kind} {value}, {self.literal(bits - 1, dtype)}")
+        is_in_range = self.let(f"icmp ult {kind} {count}, {self.literal(bits, dtype)}")
+        return self.select(dtype, is_in_range, shifted, emptied)
 
     def _truncate(self, value: str, source: np.dtype, target: np.dtype) -> str:
         """As in JAX, NaN gives 0 and a float out of range the nearest integer. LLVM leaves both undefined."""
@@ -246,7 +276,7 @@ def _cast_instruction(source: np.dtype, target: np.dtype) -> str:
     if target.kind == "f":
         return "uitofp" if is_unsigned else "sitofp"
     if widens:
-        return "zext" if is_unsigned else "sext"
+        return "zext" if source.kind == "u" else "sext"
     return "trunc"
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import pallas as pl
 
-from ..compiler import elementary
+from ..compiler.composed import COMPOSED
+from ..compiler.elementary import erf
 from ..compiler.loop import Loop
 from ..compiler.program import evaluate
 from ..support.integers import ceil_div
@@ -25,7 +26,7 @@ TPU_BLOCK = (8, 128)
 # So few chunks that their totals need no compensation.
 STEPS_A_CALL = 64 * scan.CHUNK
 # Functions that are built from exp and log here, so that Pallas need not have them on every device.
-PORTABLE = {name: elementary.COMPOSED[name] for name in ("expm1", "log1p", "pow", "logistic")}
+PORTABLE = {name: function for name, function in COMPOSED.items() if name not in ("tanh", "sign")} | {"erf": erf}
 
 
 class Access(NamedTuple):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.lax import RoundingMethod
 
 from ..support.integers import ceil_div
 from .indexing import gather_sources, scatter_targets, window
@@ -15,6 +16,7 @@ from .program import FUNCTIONS, SMOOTH, UnsupportedError
 from .rearrange import REARRANGEMENTS, dot_operands
 
 ALIASES = {"add_any": "add", "convert_element_type": "convert", "bitcast_convert_type": "bitcast"}
+ROUNDINGS = {RoundingMethod.TO_NEAREST_EVEN: "round_to_even", RoundingMethod.AWAY_FROM_ZERO: "round_away"}
 # Each of these primitives combines elements with the operation that is named here.
 REDUCTIONS = {
     "reduce_sum": "add",
@@ -85,6 +87,8 @@ class Arithmetic(abc.ABC):
             if name == "pow":
                 arrays[1] = self.each("convert", arrays[1], dtype=dtype)
             return self.each(name, *arrays, dtype=dtype)
+        if name == "round":
+            return self.each(ROUNDINGS[params["rounding_method"]], first)
         if name == "select_n":
             return self.choose(first, source, arrays[1:])
         if name == "scale":

@@ -19,6 +19,7 @@ U32 = np.uint32
 LOG2 = Fraction(decimal.Context(prec=40).ln(2))
 HALF_PI = Fraction("3.14159265358979323846264338327950288419716939937510582") / 2
 LARGEST_ANGLE = 2.0**30
+LARGEST_QUOTIENT = 2.0**52
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
@@ -51,6 +52,12 @@ def _reduce(x: Array, period: Fraction, pieces: int, bits: int, bias: int = 0) -
 
 def log_of_positive(x: Array) -> Array:
     """The logarithm of a positive, normal number."""
+    exponent, log_of_mantissa = _log_in_parts(x)
+    return exponent * x.dtype.type(LOG2) + log_of_mantissa
+
+
+def _log_in_parts(x: Array) -> tuple[Array, Array]:
+    """The k and the log m of a positive, normal x = 2ᵏ·m."""
     real = x.dtype.type
     word = _word(x)
     info = np.finfo(x.dtype)
@@ -65,12 +72,21 @@ def log_of_positive(x: Array) -> Array:
     ratio = (mantissa - real(1)) / (mantissa + real(1))
     terms = [2.0, 0.666668164, 0.399747552, 0.299265785] if real is F32 else [2 / k for k in range(1, 21, 2)]
     series = polynomial(ratio * ratio, terms)
-    return exponent * real(LOG2) + ratio * series
+    return exponent, ratio * series
 
 
 def log(x: Array) -> Array:
+    return _as_logarithm(x, log_of_positive(x))
+
+
+def log2(x: Array) -> Array:
+    exponent, log_of_mantissa = _log_in_parts(x)
+    return _as_logarithm(x, exponent + log_of_mantissa * x.dtype.type(1 / LOG2))
+
+
+def _as_logarithm(x: Array, if_positive: Array) -> Array:
     special = jnp.where(x < 0, np.nan, jnp.where(x < 1, -np.inf, x))
-    return jnp.where((x >= np.finfo(x.dtype).tiny) & (x < np.inf), log_of_positive(x), special)
+    return jnp.where((x >= np.finfo(x.dtype).tiny) & (x < np.inf), if_positive, special)
 
 
 def exp(x: Array) -> Array:
@@ -81,9 +97,22 @@ def exp(x: Array) -> Array:
     highest = (info.maxexp + 0.25) * math.log(2)
     x = jnp.minimum(jnp.maximum(x, lowest), highest)
     rest, exponent = _reduce(x, LOG2, pieces=1, bits=12 if single else 32, bias=info.maxexp - 2)
+    return _scaled_exp(rest, exponent)
+
+
+def exp2(x: Array) -> Array:
+    """As `exp`, and exact for a whole number."""
+    info = np.finfo(x.dtype)
+    x = jnp.minimum(jnp.maximum(x, info.minexp), info.maxexp + 0.25)
+    rest, exponent = _reduce(x, Fraction(1), pieces=0, bits=0, bias=info.maxexp - 2)
+    return _scaled_exp(rest * x.dtype.type(LOG2), exponent)
+
+
+def _scaled_exp(rest: Array, exponent: Array) -> Array:
+    """2ᵏ·exp(rest) for a small rest. The low bits of `exponent` are those that a float has for 2ᵏ⁻¹."""
     # This is half of 2ᵏ, which may itself overflow. For the lowest k its bits are those of zero.
-    scale = lax.bitcast_convert_type(exponent << _word(x)(info.nmant), x.dtype)
-    num_terms = 8 if single else 14
+    scale = lax.bitcast_convert_type(exponent << _word(rest)(np.finfo(rest.dtype).nmant), rest.dtype)
+    num_terms = 8 if rest.dtype == F32 else 14
     doubled_series = [2 / math.factorial(k) for k in range(num_terms)]
     return polynomial(rest, doubled_series) * scale
 
@@ -125,44 +154,43 @@ def erf(x: Array) -> Array:
     return jnp.where(size < 1, x * polynomial(x * x, series), jnp.where(x < 0, tail - 1, 1 - tail))
 
 
-def expm1(x: Array) -> Array:
-    # Dividing by the logarithm of the rounded exponential cancels its rounding error.
-    full = jnp.exp(x)
-    near = jnp.where(full == 1, x, (full - 1) * x / jnp.log(full))
-    return jnp.where(jnp.abs(x) < 1, near, full - 1)
+def remainder(x: Array, divisor: Array) -> Array:
+    """What is left of x, exactly and with its sign, or NaN if the quotient reaches `LARGEST_QUOTIENT`."""
+    with jax.enable_x64(True):
+        size, period = (jnp.abs(value).astype(np.float64) for value in (x, divisor))
+        rest = _less_multiples(_less_multiples(size, period * 2.0**26), period)
+        is_in_range = size / LARGEST_QUOTIENT < period
+        rest = jnp.where(is_in_range, rest, np.nan).astype(x.dtype)
+    return jnp.copysign(rest, x)
 
 
-def log1p(x: Array) -> Array:
-    rounded = 1 + x
-    return jnp.where(rounded == 1, x, jnp.log(rounded) * jnp.where(x < 1, x / (rounded - 1), 1))
+def _less_multiples(x: Array, period: Array) -> Array:
+    """x modulo the period, for a quotient of up to 26 bits. Its product with each half of the period is exact."""
+    head = lax.bitcast_convert_type(lax.bitcast_convert_type(period, np.int64) & -(2**27), np.float64)
+    count = jnp.floor(x / period)
+    rest = (x - count * head) - count * (period - head)
+    rest = jnp.where(rest < 0, rest + period, rest)  # The quotient was rounded up to a whole number.
+    return jnp.where(x < period, x, rest)
 
 
-def power(base: Array, exponent: Array, floor: Callable[[Array], Array] = jnp.floor) -> Array:
-    size = jnp.where(exponent == 0, 1, jnp.exp(exponent * jnp.log(jnp.abs(base))))
-    # A negative base gives a positive power if the exponent is even, a negative one if odd, and otherwise NaN.
-    half = exponent * 0.5
-    sign = jnp.where(floor(half) == half, 1, jnp.where(floor(exponent) == exponent, -1, jnp.nan))
-    return jnp.where(base < 0, sign.astype(size.dtype) * size, size)
+def nextafter(x: Array, target: Array) -> Array:
+    word = _word(x)
+    bits = lax.bitcast_convert_type(x, word)
+    grows = (target > x) == (x > 0)
+    neighbour = lax.bitcast_convert_type(jnp.where(grows, bits + word(1), bits - word(1)), x.dtype)
+    stays = (x == target) | (x == 0)  # The neighbours of zero are subnormal.
+    return jnp.where(jnp.isnan(x) | jnp.isnan(target), np.nan, jnp.where(stays, jnp.copysign(x, target), neighbour))
 
 
-def floor(x: Array) -> Array:
-    truncated = x.astype(np.int32).astype(x.dtype)
-    return jnp.where(jnp.abs(x) < 2**30, jnp.where(truncated > x, truncated - 1, truncated), x)
-
-
-def tanh(x: Array) -> Array:
-    grown = jnp.expm1(2 * jnp.minimum(x, 20))
-    return grown / (grown + 2)
-
-
-# These hold in either precision, given exp and log.
-COMPOSED: dict[str, Callable[..., Array]] = {
-    "expm1": expm1,
-    "log1p": log1p,
-    "pow": power,
-    "tanh": tanh,
-    "logistic": lambda x: 1 / (1 + jnp.exp(-x)),
-    "sign": lambda x: jnp.where(x > 0, 1, jnp.where(x < 0, -1, x)),
+# With these and those of `composed.py`, a compiler needs only arithmetic, square roots, `floor` and operations on bits.
+ELEMENTARY: dict[str, Callable[..., Array]] = {
+    "exp": exp,
+    "exp2": exp2,
+    "log": log,
+    "log2": log2,
+    "sin": sin,
+    "cos": cos,
+    "erf": erf,
+    "rem": remainder,
+    "nextafter": nextafter,
 }
-# With these, a compiler needs only arithmetic, square roots, rounding and operations on bits.
-WITHOUT_LIBRARY = COMPOSED | {"exp": exp, "log": log, "sin": sin, "cos": cos, "erf": erf}

@@ -13,7 +13,7 @@ COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # The `value` of a comparison that only guards against NaN, and leaves the result smooth.
 SMOOTH = "smooth"
 # Operations at which a value or its slope can jump.
-KINKED = ("max", "min", "abs", "sign", "floor", "ceil", "rem", *COMPARISONS)
+KINKED = ("max", "min", "abs", "sign", "floor", "ceil", "round_to_even", "round_away", "rem", *COMPARISONS)
 
 
 class UnsupportedError(Exception):
@@ -102,6 +102,8 @@ def has_kinks(program: Program, moving_inputs: Iterable[int]) -> bool:
 _NAMED_AS_IN_LAX = (
     *("add", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "floor", "ceil", "sqrt"),
     *("rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"),
+    *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "exp2", "cbrt", "erfc"),
+    *("bessel_i0e", "bessel_i1e", "nextafter", "population_count", "shift_right_arithmetic"),
     *("rem", "shift_left", "shift_right_logical", *COMPARISONS),
 )
 # What each operation means, apart from the leaves, "convert" and "bitcast".
@@ -112,6 +114,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "xor": lax.bitwise_xor,
     "not": lax.bitwise_not,
     "select": jnp.where,
+    "log2": jnp.log2,
+    "round_to_even": lambda x: lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN),
+    "round_away": lambda x: lax.round(x, lax.RoundingMethod.AWAY_FROM_ZERO),
 }
 
 

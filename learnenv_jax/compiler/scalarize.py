@@ -311,4 +311,6 @@ def program_of(function: Callable[..., Any], *dtypes: str, **options: Any) -> Pr
 
     with jax.enable_x64("float64" in dtypes or "int64" in dtypes):
         _, program = scalarize(without_parameters, (), specs, np.dtype("float32"))
+    if program.slots_read("constant"):  # Such as log(2), which is left to a set-up that nothing here would run.
+        raise UnsupportedError("one of the kernel's own functions needs a number that was not worked out")
     return program

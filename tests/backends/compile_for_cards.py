@@ -53,17 +53,18 @@ def test_ptxas_takes_every_operation_in_every_type():
     """LLVM ends the process on an instruction that it cannot select, so none may be left to a user's model to find."""
     types = [np.dtype(name) for name in llvm_ops.SCALAR_TYPES]
     binary = {"add", "sub", "mul", "div", "rem", "max", "min", "pow", "and", "or", "xor", *COMPARISONS}
-    binary |= {"shift_left", "shift_right_logical"}
+    binary |= {"atan2", "nextafter", *llvm_ops.SHIFTS}
     cases = [("convert", (source,), target) for source, target in itertools.permutations(types, 2)]
     for name, dtype in itertools.product(FUNCTIONS, types):
-        bitwise = name in llvm_ops.BITWISE or name == "not"
+        bitwise = name in (*llvm_ops.BITWISE, *llvm_ops.SHIFTS, "not", "population_count")
         if name == "select":
             given = (np.dtype(bool), dtype, dtype)
         elif name in binary:
             given = (dtype, dtype)
         else:
             given = (dtype,)
-        if not ((bitwise and dtype.kind == "f") or (name == "sign" and dtype.kind == "b")):
+        needs_a_number = name in ("sign", "population_count", *llvm_ops.SHIFTS)
+        if not ((bitwise and dtype.kind == "f") or (needs_a_number and dtype.kind == "b")):
             cases.append((name, given, np.dtype(bool) if name in COMPARISONS else dtype))
     out = Writer()
     written = set()

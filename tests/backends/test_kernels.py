@@ -8,14 +8,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
+from jax.experimental import pallas as pl
 
 import learnenv_jax as le
 from benchmarks.gpu_code import loop_of
 from learnenv_jax.backends import choice, llvm_ops, pallas, scan, trial
+from learnenv_jax.compiler.program import evaluate
 from learnenv_jax.engine import dynamics
 from learnenv_jax.support import tracing
 
 from ..cases import CASES, ensemble, lowering_for
+from ..compiler.machine_code import whole_program
+from ..compiler.test_elementwise import BINARY, UNARY
 from ..helpers import ENV, KEY
 
 pytestmark = [
@@ -64,6 +68,26 @@ def lowered(platform, function):
 def test_pallas_lowers(name, platform):
     text = lowered(platform, ensemble(name, "kappa" if name == "learning" else ""))
     assert {"rocm": "xla.gpu.triton", "tpu": "tpu_custom_call"}[platform] in text and "mosaic_gpu" not in text
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("platform", ["rocm", "tpu"])
+def test_pallas_lowers_every_elementwise_function(platform):
+    from jax.experimental.pallas import triton
+
+    def results(x, y):
+        return [function(x) for function, _ in UNARY.values()], [function(x, y) for function, _ in BINARY.values()]
+
+    program = whole_program(results, np.dtype("float32"), np.dtype("float32"))
+
+    def kernel(x, y, total):
+        outputs = evaluate(program, (), [x[...], y[...]], pallas.PORTABLE)
+        total[...] = sum(output.astype(np.float32) for output in outputs)
+
+    block = np.ones(pallas.TPU_BLOCK if platform == "tpu" else pallas.GPU_BLOCK, np.float32)
+    options = None if platform == "tpu" else triton.CompilerParams()
+    call = pl.pallas_call(kernel, jax.ShapeDtypeStruct(block.shape, block.dtype), compiler_params=options)
+    assert "custom_call" in lowered(platform, lambda _: call(block, block))
 
 
 def test_nvidia_gets_the_launcher_and_no_target_of_xlas_own():

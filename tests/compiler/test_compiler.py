@@ -1,12 +1,8 @@
 """Programs against the JAX functions that they come from, and their machine code against NumPy and SciPy."""
 
-import ctypes
-import re
-
 import jax
 import jax.extend
 import jax.numpy as jnp
-import llvmlite.binding as llvm
 import numpy as np
 import pytest
 import scipy.special
@@ -15,14 +11,12 @@ from hypothesis import strategies as st
 from jax import lax
 
 import learnenv_jax as le
-from learnenv_jax.backends.llvm_ops import Vectors
-from learnenv_jax.backends.llvm_text import Writer
 from learnenv_jax.compiler.elementary import LARGEST_ANGLE
 from learnenv_jax.compiler.program import LEAVES, UnsupportedError, evaluate, has_kinks
 from learnenv_jax.compiler.scalarize import program_of, scalarize
-from learnenv_jax.support.integers import ceil_div
 
 from ..helpers import DT, normals, stiffness
+from .machine_code import machine_code
 
 pytestmark = pytest.mark.short_runs
 
@@ -208,35 +202,6 @@ def test_scale_keeps_a_zero_tangent_and_has_no_kink():
 )
 def test_only_kinks_in_the_moving_inputs_count(function, kinked):
     assert has_kinks(program_of(function, "float32", "float32"), [0]) == kinked
-
-
-def machine_code(function, *arrays):
-    """Run an elementwise function as the CPU kernel would, and check that it needs no library."""
-    program = program_of(function, *(array.dtype.name for array in arrays))
-    width = 8
-    size = len(arrays[0])
-    out = Writer()
-    vectors = Vectors(out, width)
-    inputs = [np.resize(array, size + width) for array in arrays]
-    results = [np.zeros(size + width, program.ops[position].dtype) for position in program.outputs]
-    kinds = [vectors.kind(array.dtype) for array in inputs + results]
-    names = [f"%array{k}" for k in range(len(kinds))]
-    with out.loop(ceil_div(size, width)) as index:
-        values = vectors.run(program, [out.load(kinds[k], names[k], index) for k in range(len(inputs))])
-        for k, value in enumerate(values, len(inputs)):
-            out.store(kinds[k], value, names[k], index)
-    header = f"define void @run(ptr {', ptr '.join(names)}) {{"
-    text = "\n".join([*out.declarations, header, *out.lines, "ret void", "}"])
-    assert set(re.findall(r"@llvm\.(\w+)", text)) <= {"fmuladd", "fabs", "floor", "sqrt"}
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features().flatten()
-    machine = llvm.Target.from_default_triple().create_target_machine(llvm.get_host_cpu_name(), features, jit=True)
-    with llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine) as owner:
-        owner.finalize_object()
-        run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(names))(owner.get_function_address("run"))
-        run(*(array.ctypes.data for array in inputs + results))
-    return [result[:size] for result in results]
 
 
 ELEMENTARY = {lax.exp: np.exp, lax.log: np.log, lax.sin: np.sin, lax.cos: np.cos, lax.erf: scipy.special.erf}
