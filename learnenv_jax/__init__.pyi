@@ -14,6 +14,7 @@ from .circuits.learning import LearningCircuit as LearningCircuit
 from .circuits.nonlinearities import Hill as Hill
 from .circuits.nonlinearities import Softplus as Softplus
 from .circuits.optimal import OptimalController as OptimalController
+from .circuits.reaction import Reaction as Reaction
 from .circuits.sepi import SEPI as SEPI
 from .circuits.two_component import TwoComponent as TwoComponent
 from .demand.read import read_demand as read_demand

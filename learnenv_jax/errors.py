@@ -55,3 +55,7 @@ class FitWarning(UserWarning):
 
 class UnknownFieldError(InputError, TypeError):
     """A model was given a field that it lacks. Python's own error for that is a TypeError."""
+
+
+class MissingMethodError(InputError, NotImplementedError):
+    """A model lacks a method that it needs."""

@@ -19,6 +19,8 @@ from .support.checks import bounded, brief, is_traced, one_of
 Scalar = float | jax.Array
 # Whatever a parameter holds, for code that passes it on without looking. Public signatures say ArrayLike.
 Value = Any
+# A model need not have these, so a field may take their names.
+OPTIONAL_METHODS = ("rates", "diffusion", "reactions")
 
 
 class Default(float):
@@ -158,6 +160,29 @@ def code_of(model: Model) -> Iterator[Any]:
             yield value
 
 
+def definer(model: Model, method: str) -> type | None:
+    """The class that gives a model this method, or None if that is only the protocol's own."""
+    owner = next((cls for cls in type(model).__mro__ if method in vars(cls)), None)
+    if owner is None or method in vars(model) or not callable(getattr(model, method)):  # A field may have its name.
+        return None
+    return None if Model in owner.__bases__ else owner
+
+
+def declared_floors(model: Any, state: Any) -> Any:
+    """A pytree like the state, with 0 for each array that the model's `non_negative` covers, and None for the rest."""
+    declared = model.non_negative
+    if isinstance(declared, bool):
+        return jax.tree.map(lambda _: 0.0 if declared else None, state)
+    names = [declared] if isinstance(declared, str) else list(declared)
+
+    def keys_of(path: tuple) -> list[str]:
+        return [jax.tree_util.keystr((key,), simple=True) for key in path]
+
+    known = dict.fromkeys(key for path, _ in jax.tree.leaves_with_path(state) for key in keys_of(path))
+    names = [one_of("the variable in non_negative", str(name), known) for name in names]
+    return jax.tree.map_with_path(lambda path, _: 0.0 if set(keys_of(path)) & set(names) else None, state)
+
+
 def walk(model: Model) -> Iterator[tuple[tuple[str, ...], Spec, Value]]:
     """The path, bounds and value of every parameter, nested and unset (None) ones included."""
     for field in _fields(model):
@@ -215,6 +240,9 @@ def substitute(model: Any, changes: Mapping[tuple[str, ...], Any], *, checked: b
 def _declare_overrides(cls: type) -> None:
     """Make `gain = 8.0` in a subclass or a mixin the field's default. A dataclass alone would ignore it."""
     annotations = inspect.get_annotations(cls)
+    for name in annotations.keys() & set(OPTIONAL_METHODS) - vars(cls).keys():
+        if inspect.isfunction(getattr(cls, name, None)):  # A dataclass would take the method for the default.
+            setattr(cls, name, dataclasses.field())
     inherited = {}
     for base in reversed(cls.__mro__[1:]):
         for field in _declared_by(base):
@@ -233,7 +261,7 @@ def _declare_overrides(cls: type) -> None:
 
 
 def _refuse_to_hide_a_method(cls: type, name: str) -> None:
-    for base in filter(is_built_in, cls.__mro__):
+    for base in filter(is_built_in, () if name in OPTIONAL_METHODS else cls.__mro__):
         if inspect.isfunction(vars(base).get(name)) or isinstance(vars(base).get(name), property):
             raise InputError(f"the parameter {name!r} of {cls.__name__} would hide {base.__name__}.{name}: rename it.")
 

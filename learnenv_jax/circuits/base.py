@@ -1,13 +1,19 @@
 """The protocol that every circuit follows."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ..compiler.packing import Packing
 from ..environments.base import Environment
-from ..model import Model, Scalar
+from ..errors import MissingMethodError
+from ..model import Model, Scalar, declared_floors
+from .reaction import Reaction, as_network
 
 SCHEMES = ("guarded", "euler")
 
@@ -36,9 +42,13 @@ class Step(NamedTuple):
 
 
 class Circuit(Model, Generic[StateT]):
-    """Subclass it, declare parameters as fields, and write `init`, `production` and `step`.
+    """Subclass it, declare parameters as fields, and write `init`, `production` and `rates`.
 
-    The state is any pytree of floating-point arrays.
+    In place of `rates` it may have `reactions`, or a `step` if it is discrete. The state is any pytree of
+    floating-point arrays.
+
+    Attributes:
+        non_negative: True if no variable may fall below 0, or the names of those that may not. Solvers keep to it.
 
     Examples:
         >>> class Follower(le.Circuit):
@@ -47,12 +57,15 @@ class Circuit(Model, Generic[StateT]):
         ...         return mean
         ...     def production(self, state):
         ...         return state
-        ...     def step(self, state, demand, dt):
-        ...         return state + dt / self.tau * (demand - state)
-        >>> Follower().step(np.ones(1), np.array([2.0]), dt=0.5).tolist()
-        [1.25]
+        ...     def rates(self, state, demand):
+        ...         return (demand - state) / self.tau
+        >>> Follower().rates(np.ones(1), np.array([2.0])).tolist()
+        [0.5]
     """
 
+    non_negative: ClassVar[bool | tuple[str, ...]] = False
+    # The key in its state of a variable that holds the time, if it has one.
+    _clock: ClassVar[str | None] = None
     # The parameter that sets how much effort a built-in circuit spends. A match moves it unless told otherwise.
     _cost_parameter: ClassVar[str | None] = None
 
@@ -79,7 +92,7 @@ class Circuit(Model, Generic[StateT]):
             >>> le.SEPI().init(np.array([1.0, 2.0])).tolist()
             [1.0, 2.0]
         """
-        raise NotImplementedError(f"{type(self).__name__} needs a method init(self, mean).")
+        raise MissingMethodError(f"{type(self).__name__} needs a method init(self, mean).")
 
     def production(self, state: StateT) -> Array:
         """The production P of each metabolite.
@@ -95,10 +108,63 @@ class Circuit(Model, Generic[StateT]):
             >>> pair.production(np.array([1.5, 0.5])).tolist()
             [1.0]
         """
-        raise NotImplementedError(f"{type(self).__name__} needs a method production(self, state).")
+        raise MissingMethodError(f"{type(self).__name__} needs a method production(self, state).")
+
+    def rates(self, state: StateT, demand: Array) -> StateT:
+        """The rate equations. By default they are those of `reactions`.
+
+        Args:
+            state: the circuit's state, a pytree like the one that `init` returns.
+            demand: the demand D, shape (metabolites,).
+
+        Returns:
+            d(state)/dt, in the form of the state.
+
+        Examples:
+            >>> le.SEPI(tau=0.5).rates(jnp.ones(1), jnp.array([2.0])).tolist()
+            [1.0]
+        """
+        packing = Packing(state, np.result_type(*jax.tree.leaves(state)))
+        network = as_network(self.reactions(state, demand), packing)
+        return packing.unpack(network.rates @ network.changes.astype(network.rates.dtype))
+
+    def diffusion(self, state: StateT, demand: Array) -> Any:
+        """The noise beside `rates`, in Itô's sense: d(state) = rates·dt + diffusion·dW.
+
+        Args:
+            state: the circuit's state, a pytree like the one that `init` returns.
+            demand: the demand D, shape (metabolites,).
+
+        Returns:
+            None for no noise, or a pytree like the state. An array in the shape of its variable gives each element
+            noise of its own, and 0 gives none. One with a further last axis weights sources that all such share.
+
+        Examples:
+            >>> le.SEPI(tau=1, copies=100).diffusion(jnp.ones(1), jnp.ones(1)).round(2).tolist()
+            [0.14...]
+        """
+        return None
+
+    def reactions(self, state: StateT, demand: Array) -> Sequence[Reaction]:
+        """The reactions, from which the rate equations, Langevin's equation and exact jumps all follow.
+
+        A parameter `copies`, if the circuit has one, is the number of molecules in a unit of the state.
+
+        Args:
+            state: the circuit's state, a pytree like the one that `init` returns.
+            demand: the demand D, shape (metabolites,).
+
+        Returns:
+            A list of `Reaction`.
+
+        Examples:
+            >>> [reaction.name for reaction in le.SEPI().reactions(jnp.ones(1), jnp.ones(1))]
+            ['synthesis', 'removal']
+        """
+        raise MissingMethodError(f"{type(self).__name__} needs a method rates(self, state, demand), or reactions.")
 
     def step(self, state: StateT, demand: Array, dt: Scalar) -> StateT | Step:
-        """Advance by one step.
+        """Advance by one step. A circuit that has this runs it, unless a solver is asked for.
 
         If `noise_count` is not 0, it takes a fourth argument, `noise`, which holds that many standard normals.
 
@@ -114,7 +180,7 @@ class Circuit(Model, Generic[StateT]):
             >>> le.SEPI(tau=1).step(jnp.ones(1), jnp.array([2.0]), dt=0.5).state.tolist()
             [1.25]
         """
-        raise NotImplementedError(f"{type(self).__name__} needs a method step(self, state, demand, dt).")
+        raise MissingMethodError(f"{type(self).__name__} needs a method step(self, state, demand, dt).")
 
     def noise_count(self) -> int:
         """How many standard normals a step takes. They are independent of the demand's.
@@ -224,6 +290,32 @@ class Circuit(Model, Generic[StateT]):
             True
         """
         return self
+
+    def _floors(self, state: StateT) -> Any:
+        """The least value of each array of the state, or None for one that has none."""
+        return declared_floors(self, state)
+
+    def _guarded(self, state: StateT, demand: Array, dt: Scalar) -> tuple[Array, Any]:
+        """The demand for an explicit solver to use in `rates`, and whether its step is too long just now."""
+        return demand, False
+
+    def _after_events(self, before: StateT, after: StateT, demand: Array) -> StateT:
+        """The state `after`, with the events carried out whose conditions have come true since `before`."""
+        return after
+
+    def _event_times(self, state: StateT) -> list[Scalar]:
+        """The values of `_clock` at which an event's condition or a rate may switch."""
+        return []
+
+    def _variables(self, state: StateT, demand: Array) -> dict[str, Array]:
+        """What a time course reports, by name."""
+        leaves = jax.tree.leaves_with_path(state)
+        names = [jax.tree_util.keystr(path, simple=True, separator="_") for path, _ in leaves]
+        names = [name if name[:1].isalpha() else f"state_{name}" if name else "state" for name in names]
+        return dict(zip(names, (leaf for _, leaf in leaves), strict=True))
+
+    def _check_solver(self, solver: str) -> None:
+        """Raise InputError if this solver cannot run it."""
 
 
 def concentration(production: Array, demand: Array, half_gain: Scalar, scheme: str) -> tuple[Array, Array]:
