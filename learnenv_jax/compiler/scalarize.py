@@ -309,7 +309,7 @@ def program_of(function: Callable[..., Any], *dtypes: str, **options: Any) -> Pr
     def without_parameters(_: Any, *args: Array) -> Any:
         return function(*args, **options)
 
-    with jax.enable_x64("float64" in dtypes or "int64" in dtypes):
+    with jax.enable_x64(any(np.dtype(dtype).itemsize == 8 for dtype in dtypes)):
         _, program = scalarize(without_parameters, (), specs, np.dtype("float32"))
     if program.slots_read("constant"):  # Such as log(2), which is left to a set-up that nothing here would run.
         raise UnsupportedError("one of the kernel's own functions needs a number that was not worked out")
