@@ -112,7 +112,7 @@ def _loops_in(binary: Binary) -> tuple[list[str], list[range]]:
 def instructions_a_step(loop: Loop, binary: Binary) -> tuple[float, float]:
     """For a step that is averaged: where each lane draws its own noise, and where a whole warp shares it."""
     code, loops = _loops_in(binary)
-    pairs_a_step = len(noise.pair_numbers(loop.feed.streams))
+    pairs_a_step = len(noise.pairs(loop.feed.streams))
 
     def count(name: str, span: range) -> int:
         return sum(name in code[place] for place in span)

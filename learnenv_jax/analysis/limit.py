@@ -33,7 +33,7 @@ CLEAR_IN_ERRORS, CLEAR_SHARE = 4, 0.002
 NOT_SHRINKING = 0.9
 # In a step that is this much shorter, noise moves P a tenth as far if it acts on P at once, and else a hundredth.
 SHORTER, ROUGH_SHARE = 100, 0.03
-UNSOUND = ["under_resolved", "rounded", "diverged"]
+UNSOUND = ["under_resolved", "low_counts", "rounded", "diverged"]
 
 
 def limits(plan: Plan, resources: Resources, division: int) -> dict[str, xr.DataArray]:
@@ -71,10 +71,10 @@ def with_shorter_steps(options: Options, factor: int) -> Options:
 
 
 def _run_at(level: int, plan: Plan, resources: Resources, division: int) -> xr.Dataset:
-    """A simulated demand takes substeps, so that all levels share their noise. A record has none."""
+    """A simulated demand takes substeps, so that all levels share their noise. A record has none, and jumps cannot."""
     options = plan.options.replace(derivatives=(), ceiling=False)
-    if plan.systems.first.recording() is None:
-        options = options.replace(solver=Substeps(options.solver, level, LEVELS[-1]))
+    if plan.systems.first.recording() is None and all(job.solver != "jumps" for job in plan.jobs.values()):
+        options = options.replace(around_solver=lambda solver: Substeps(solver, level, LEVELS[-1]))
     else:
         division *= level
     if plan.rule.has_one_length:
@@ -128,6 +128,8 @@ def _truncation(values: xr.DataArray, error_of: Any) -> tuple[Any, xr.DataArray]
 
 def _as_the_step_shrinks(job: Job) -> tuple[bool, bool]:
     """Whether the circuit's own noise acts on its production at once, and whether its step counts steps, not time."""
+    if job.solver == "jumps":
+        return True, False
     if not job.dynamics.feed.streams[1] and not any(job.dynamics.by_user):
         return False, isinstance(job.system.circuit, OptimalController)
     lanes = np.arange(job.grid.size) * job.lanes_per_trajectory

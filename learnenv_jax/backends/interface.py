@@ -89,6 +89,8 @@ class Backend(NamedTuple):
 
     def form_of(self, loop: Loop) -> Loop:
         """The loop as `run` takes it. Only the CPU's kernel multiplies by whole matrices."""
+        if self.name == "scan" and loop.has_inner_loop:
+            return loop.as_written
         if self.name == "llvm" or not loop.has_matrices:
             return loop
         return loop.as_written if self.name == "scan" else loop.unrolled

@@ -33,7 +33,7 @@ INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
 REUSE_SPAN = 24
 
 # Writes an operation, given a function from a position to its value, and returns the name of its result.
-OwnOperation = Callable[[Op, Callable[[int], str]], str]
+OwnOperation = Callable[[Op, Callable[[int], str]], Any]
 
 
 class Vectors:
@@ -132,7 +132,7 @@ class Vectors:
             others: the operations that the caller writes itself, by name.
         """
         rows = range(len(program.outputs)) if rows is None else rows
-        others = others or {}
+        others = {"repeat": self._repeat, "result": lambda op, read: read(op.args[0])[op.value], **(others or {})}
         program = _with_copies(fuse_multiply_add(program))
         values: dict[int, str] = {}
         last_read: dict[int, int] = {}
@@ -156,6 +156,18 @@ class Vectors:
             values[position] = others[op.name](op, read) if op.name in others else self._write(program, op, read)
             for row, output in due[turn]:
                 yield row, values[output]
+
+    def _repeat(self, op: Op, read: Callable[[int], str]) -> list[str]:
+        """Write an inner loop, and return the values that it has carried."""
+        body, args = op.value, list(map(read, op.args))
+        kinds = [self.kind(body.program.ops[position].dtype) for position in body.program.outputs[:-1]]
+
+        def trip(carried: list[str]) -> tuple[list[str], str]:
+            *following, goes_on = self.run(body.program, carried + args[body.num_carried :])
+            by_lane = self.let(f"bitcast {self.kind(bool)} {goes_on} to i{self.width}")
+            return following, self.let(f"icmp ne i{self.width} {by_lane}, 0")
+
+        return self.writer.repeat(kinds, args[: body.num_carried], trip)
 
     def _write(self, program: Program, op: Op, read: Callable[[int], str]) -> str:
         """Write one operation, and return the name of its result."""

@@ -76,20 +76,31 @@ class Writer:
         """Replace the values by `body(index, values)` for each index in `range(0, stop, stride)`, in registers."""
         if stop <= 0:
             return first
-        before, start, latch, after, index, following = (self.fresh() for _ in range(6))
+
+        def trip(carried: list[str]) -> tuple[list[str], str]:
+            index, *values = carried
+            results = body(self.integer(index), values)
+            following = self.let(f"add nuw nsw i64 {index}, {stride}")
+            return [following, *results], self.integer(following) < stop
+
+        return self.repeat(["i64", *[kind] * len(first)], ["0", *first], trip)[1:]
+
+    def repeat(
+        self, kinds: list[str], first: list[str], trip: Callable[[list[str]], tuple[list[str], str]]
+    ) -> list[str]:
+        """Carry values through `trip`, which gives the next ones and whether to go on. It runs at least once."""
+        before, start, latch, after = (self.fresh() for _ in range(4))
         self.label(before)
         self.label(start)
-        self.do(f"%{index} = phi i64 [0, %{before}], [%{following}, %{latch}]")
         names = [f"%{self.fresh()}" for _ in first]
         top = len(self.lines)
-        results = body(self.integer(f"%{index}"), names)
+        results, goes_on = trip(names)
         self.lines[top:top] = [
             f"{name} = phi {kind} [{value}, %{before}], [{result}, %{latch}]"
-            for name, value, result in zip(names, first, results, strict=True)
+            for name, kind, value, result in zip(names, kinds, first, results, strict=True)
         ]
         self.label(latch)
-        self.do(f"%{following} = add nuw nsw i64 %{index}, {stride}")
-        self.do(f"br i1 {self.integer(f'%{following}') < stop}, label %{start}, label %{after}\n{after}:")
+        self.do(f"br i1 {goes_on}, label %{start}, label %{after}\n{after}:")
         return results
 
     def integer(self, name: Any) -> "Integer":

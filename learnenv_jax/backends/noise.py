@@ -1,6 +1,7 @@
 """Counter-based normals: a pure function of a trajectory's key and its step number.
 
-They are computed in float32 whatever the run's precision, so both precisions see the same noise.
+They are computed in float32 whatever the run's precision, so both precisions see the same noise. Random bits and the
+step number itself reach a step in the same way, as whole numbers that float32 holds exactly.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..compiler.elementary import F32, U32, log_of_positive, polynomial
+from ..compiler.loop import EXACT_BITS
 from ..compiler.program import Program
 from ..compiler.scalarize import program_of
 from ..support.integers import ceil_div
@@ -23,6 +25,8 @@ KEY_PARITY = U32(0x1BD11BDA)
 PAIR_BITS = 16
 # The environment's pairs are numbered from 0, and the circuit's from here.
 PAIRS_A_STREAM = 2**15
+# What each of a `Feed`'s streams gives.
+KINDS = ("normals", "normals", "bits", "step")
 # Minimax fits in x² over ±π/2, good to 5e-8.
 SINE = (0.999999977, -0.166666476, 8.33289982e-3, -1.98008977e-4, 2.59048836e-6)
 COSINE = (0.999999954, -0.499999054, 4.16635851e-2, -1.38537065e-3, 2.31539705e-5)
@@ -66,21 +70,39 @@ def box_muller(radial: Array, angular: Array, *, native: bool = False) -> tuple[
 
 
 def pair(
-    key0: Array, key1: Array, step_low: Array, step_high: Array, number: Any, *, native: bool = False
+    key0: Array,
+    key1: Array,
+    step_low: Array,
+    step_high: Array,
+    number: Any,
+    *,
+    kind: str = "normals",
+    native: bool = False,
 ) -> tuple[Array, Array]:
-    """The pair of normals with this `number`, at the step that is given as two 32-bit words."""
+    """The pair with this `number`, at the step that is given as two 32-bit words."""
+    spare_bits = U32(32 - EXACT_BITS)
+    if kind == "step":
+        upper = (step_low >> U32(EXACT_BITS)) | (step_high << spare_bits)
+        return _as_float(step_low & U32(2**EXACT_BITS - 1)), _as_float(upper)
     second_counter = (step_high << U32(PAIR_BITS)) + number
-    radial, angular = threefry(key0, key1, step_low, second_counter)
-    return box_muller(radial, angular, native=native)
+    first, second = threefry(key0, key1, step_low, second_counter)
+    if kind == "bits":
+        return _as_float(first >> spare_bits), _as_float(second >> spare_bits)
+    return box_muller(first, second, native=native)
 
 
-def pair_numbers(streams: Sequence[int]) -> list[int]:
-    """The pairs to draw, for so many normals from each stream."""
-    numbers: list[int] = []
-    for stream, count in enumerate(streams):
-        first = stream * PAIRS_A_STREAM
-        numbers.extend(range(first, first + ceil_div(count, 2)))
-    return numbers
+def _as_float(word: Array) -> Array:
+    return lax.bitcast_convert_type(word, np.int32).astype(F32)
+
+
+def pairs(streams: Sequence[int]) -> list[tuple[str, int]]:
+    """The kind and the number of each pair to draw, for so many values from each stream."""
+    drawn = []
+    for stream, (kind, count) in enumerate(zip(KINDS, streams, strict=False)):
+        for index in range(ceil_div(count, 2)):
+            # Bits are numbered down from the top, which no circuit's normals reach.
+            drawn.append((kind, stream * PAIRS_A_STREAM + index if kind == "normals" else 2**PAIR_BITS - 1 - index))
+    return drawn
 
 
 def rows_used(streams: Sequence[int]) -> list[int]:
@@ -96,8 +118,8 @@ def rows_used(streams: Sequence[int]) -> list[int]:
 def normals(key0: Array, key1: Array, step_low: Array, step_high: Array, *, streams: Sequence[int]) -> list[Array]:
     """All the normals of one step."""
     drawn: list[Array] = []
-    for number in pair_numbers(streams):
-        drawn.extend(pair(key0, key1, step_low, step_high, U32(number)))
+    for kind, number in pairs(streams):
+        drawn.extend(pair(key0, key1, step_low, step_high, U32(number), kind=kind))
     return [drawn[row] for row in rows_used(streams)]
 
 

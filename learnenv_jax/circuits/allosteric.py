@@ -1,12 +1,14 @@
 """The pair of allosteric enzymes."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from ..model import Scalar, parameter
 from ..support.ops import maximum
 from .base import Circuit, Step
-from .subclassing import call_on_state
+from .subclassing import call_on_state, is_of_three_numbers
 
 # x, a₊ and a₋.
 State = tuple[Array, Array, Array]
@@ -69,6 +71,22 @@ class AllostericPair(Circuit[State]):
     def production(self, state: State) -> Array:
         x, plus, minus = state
         return (self.gamma_plus * plus - self.gamma_minus * minus * x)[None]
+
+    def rates(self, state: State, demand: Array) -> State:
+        x, plus, minus = state
+        [production] = call_on_state(self, AllostericPair, "production", state)
+        repressed = self.c_plus / (self.c_plus + x**self.n)
+        induced = x**self.m / (self.c_minus + x**self.m)
+        return (
+            (production - x * demand[0]) / self.tau_x,
+            plus * (repressed - self.kappa_plus) / self.tau,
+            minus * (induced - self.kappa_minus) / self.tau if self.repressor else jnp.zeros(()),
+        )
+
+    def _floors(self, state: Any) -> Any:
+        if not is_of_three_numbers(state):
+            return super()._floors(state)
+        return 0.0, self.floor, self.floor if self.repressor else None
 
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
         x, plus, minus = state

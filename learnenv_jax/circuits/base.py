@@ -13,6 +13,7 @@ from ..compiler.packing import Packing
 from ..environments.base import Environment
 from ..errors import MissingMethodError
 from ..model import Model, Scalar, declared_floors
+from ..support.ops import root
 from .reaction import Reaction, as_network
 
 SCHEMES = ("guarded", "euler")
@@ -314,15 +315,36 @@ class Circuit(Model, Generic[StateT]):
         names = [name if name[:1].isalpha() else f"state_{name}" if name else "state" for name in names]
         return dict(zip(names, (leaf for _, leaf in leaves), strict=True))
 
+    def _activity_names(self) -> list[str] | None:
+        """One for each of the activities, if the state's own keys do not name them."""
+        return None
+
+    def _own_demand(self) -> Array:
+        """The demand in a time course that has no environment."""
+        return jnp.ones(self.dimension or 1)
+
     def _check_solver(self, solver: str) -> None:
         """Raise InputError if this solver cannot run it."""
 
 
-def concentration(production: Array, demand: Array, half_gain: Scalar, scheme: str) -> tuple[Array, Array]:
-    """x = P/D, and whether the guard acted.
+def guarded_demand(demand: Array, half_gain: Scalar, scheme: str) -> tuple[Array, Array]:
+    """The demand by which to divide P, and whether the guard acted.
 
     A step changes P by about 2·half_gain·(D - P)/D, so it overshoots when D dips below half_gain.
     """
     dipped = demand < half_gain
-    divisor = jnp.where(dipped, half_gain, demand) if scheme == "guarded" else demand
-    return production / divisor, jnp.any(dipped)
+    return jnp.where(dipped, half_gain, demand) if scheme == "guarded" else demand, jnp.any(dipped)
+
+
+def concentration(production: Array, demand: Array, half_gain: Scalar, scheme: str) -> tuple[Array, Array]:
+    """x = P/D, and whether the guard acted."""
+    divisor, guarded = guarded_demand(demand, half_gain, scheme)
+    return production / divisor, guarded
+
+
+def molecular_noise(circuit: Circuit, state: Array, demand: Array) -> Array | None:
+    """The `diffusion` of a circuit whose `copies` is set, and whose reactions each change one variable."""
+    if (copies := getattr(circuit, "copies", None)) is None:
+        return None
+    rates, changes, _ = as_network(circuit.reactions(state, demand), Packing(state, state.dtype))
+    return root(jnp.abs(rates) @ (changes**2).astype(rates.dtype) / copies)

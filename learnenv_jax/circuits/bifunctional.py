@@ -1,12 +1,14 @@
 """The bifunctional enzyme."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from ..model import Scalar, parameter
 from ..support.ops import maximum
 from .base import Circuit, Step
-from .subclassing import call_on_state
+from .subclassing import call_on_state, is_of_three_numbers
 
 # The last entry is always 0. It keeps the form of the states in earlier releases' files and programs.
 State = tuple[Array, Array, Array]
@@ -76,6 +78,24 @@ class BifunctionalEnzyme(Circuit[State]):
     def production(self, state: State) -> Array:
         free, bound = call_on_state(self, BifunctionalEnzyme, "activity", state)
         return (self.basal + self.gamma_plus * free - self.gamma_minus * bound * state[0])[None]
+
+    def rates(self, state: State, demand: Array) -> State:
+        x, total, _ = state
+        [production] = call_on_state(self, BifunctionalEnzyme, "production", state)
+        sensed = x**self.n / (self.c1 + x**self.n) - 1 / (self.c1 + 1)
+        return (
+            (production - x * demand[0]) / self.tau_x,
+            (self.synthesis * sensed - self.beta - self.kappa * total) / self.tau if self.adaptive else jnp.zeros(()),
+            jnp.zeros(()),
+        )
+
+    def _floors(self, state: Any) -> Any:
+        return (0.0, 0.0, None) if is_of_three_numbers(state) else super()._floors(state)
+
+    def _after_events(self, before: Any, after: Any, demand: Array) -> Any:
+        if self.adaptive or not is_of_three_numbers(after):
+            return after
+        return after[0], jnp.asarray(self.amount), after[2]  # The control follows `amount` from epoch to epoch.
 
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
         x, total, _ = state

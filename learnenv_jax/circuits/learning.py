@@ -1,7 +1,7 @@
 """The paper's learning circuit."""
 
 from collections.abc import Callable
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from ..errors import InputError
 from ..model import Scalar, parameter
 from ..support.checks import brief, is_traced, one_of, whole
 from ..support.ops import maximum, root, with_slope_of
-from .base import SCHEMES, Circuit, Step, concentration
+from .base import SCHEMES, Circuit, Step, concentration, guarded_demand, molecular_noise
 from .pseudoinverse import pseudoinverse
+from .reaction import Reaction
 from .subclassing import call_on_state
 
 MAX_PROJECTIONS = 200
+ARRAYS = (jax.Array, np.ndarray)
 
 
 class LearningCircuit(Circuit[Array]):
@@ -153,6 +155,36 @@ class LearningCircuit(Circuit[Array]):
     def activity(self, state: Array) -> Array:
         # A state that was carried over may still hold a regulator that is now knocked out.
         return state if self.expressed is None else state * self._presence()
+
+    def rates(self, state: Array, demand: Array) -> Array:
+        return (self._synthesis(state, demand) - self.kappa * state) / self.tau
+
+    def _synthesis(self, activity: Array, demand: Array) -> Array:
+        """a·max(d, σ(x₀ - P/D)). Where it is negative, the regulator is actively removed."""
+        x = call_on_state(self, LearningCircuit, "production", activity) / demand
+        factor = self._activation(activity) if self.self_activation else self._presence()
+        return factor * self._response(self.regulation() @ (self.set_point - x))
+
+    def reactions(self, state: Array, demand: Array) -> list[Reaction]:
+        synthesis, each = self._synthesis(state, demand), np.eye(len(state))
+        made = maximum(synthesis, jnp.zeros_like(state))
+        return [
+            Reaction(made / self.tau, each, "synthesis"),
+            Reaction((made - synthesis + self.kappa * state) / self.tau, -each, "removal"),
+        ]
+
+    def diffusion(self, state: Array, demand: Array) -> Array | None:
+        return molecular_noise(self, state, demand)
+
+    def _floors(self, state: Any) -> Any:
+        return self.floor * self._presence() if isinstance(state, ARRAYS) else super()._floors(state)
+
+    def _guarded(self, state: Any, demand: Array, dt: Scalar) -> tuple[Array, Any]:
+        if not isinstance(state, ARRAYS) or len(state) != self._regulator_count():  # A subclass has added to it.
+            return demand, False
+        half_gains = dt / self.tau / 2 * jnp.sum(self.regulation() ** 2, axis=1)
+        half_gain = half_gains @ self._activation(state) if self.self_activation else half_gains.sum()
+        return guarded_demand(demand, half_gain, self.scheme)
 
     def noise_count(self) -> int:
         return 0 if self.copies is None else self._regulator_count()

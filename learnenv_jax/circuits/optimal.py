@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..environments.base import Environment
-from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, check_stiffness
+from ..environments.ornstein_uhlenbeck import CONTINUOUS, OrnsteinUhlenbeck, check_stiffness
 from ..errors import InputError
 from ..model import Scalar, Value, parameter
 from .base import Circuit, Step
@@ -23,7 +23,8 @@ class OptimalController(Circuit):
     """Steers P so as to minimise |P - D|² + ρ·|ΔP|², knowing the Ornstein-Uhlenbeck environment it runs in.
 
     Args:
-        rho: the price ρ of moving, one number. 0 jumps to the expected next demand.
+        rho: the price ρ of moving, one number. 0 jumps to the expected next demand. In continuous time ΔP is
+            dt·dP/dt, so P relaxes in sqrt(ρ) steps.
         assumed_stiffness: the M that it believes in, if not the true one, shape (metabolites, metabolites).
             A number means that multiple of the identity.
 
@@ -62,6 +63,9 @@ class OptimalController(Circuit):
         propagator = environment.propagator(matrix, dt)
         gain = steering_gain(self.rho)
         forecast = jnp.linalg.solve(identity + (1 / gain - 1) * (identity - propagator), propagator)
+        if environment.transition == CONTINUOUS:
+            speed = 1 / (self.rho**0.5 * dt)
+            return _ContinuousPolicy(speed, jnp.linalg.inv(identity + matrix / speed), environment.mean_demand())
         return _LinearPolicy(gain, forecast, environment.mean_demand())
 
 
@@ -84,3 +88,10 @@ class _LinearPolicy(Circuit[Array]):
 
     def responsiveness(self, activity: Array) -> Array:
         return self.gain * self.forecast
+
+
+class _ContinuousPolicy(_LinearPolicy):
+    """The same in continuous time, where `gain` is a rate."""
+
+    def rates(self, state: Array, demand: Array) -> Array:
+        return self.gain * (self.forecast @ (demand - self.mean) - (state - self.mean))

@@ -1,11 +1,17 @@
 """Simple end-product inhibition."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..model import Scalar, parameter
 from ..support.checks import one_of
-from .base import SCHEMES, Circuit, Step, concentration
+from .base import SCHEMES, Circuit, Step, concentration, guarded_demand, molecular_noise
+from .reaction import Reaction
 
 
 class SEPI(Circuit[Array]):
@@ -14,6 +20,7 @@ class SEPI(Circuit[Array]):
     Args:
         tau: the regulators' time scale, one number.
         scheme: "guarded", or "euler" for the plain Euler step.
+        copies: molecules per unit of activity. It adds the noise of making and removing them one by one.
 
     Examples:
         >>> le.SEPI(tau=0.5)
@@ -24,6 +31,7 @@ class SEPI(Circuit[Array]):
 
     tau: Scalar = parameter(3.0, above=0)
     scheme: str = "guarded"
+    copies: ArrayLike | None = parameter(None, above=0)
 
     def check(self) -> None:
         one_of("scheme", self.scheme, SCHEMES)
@@ -33,6 +41,25 @@ class SEPI(Circuit[Array]):
 
     def production(self, state: Array) -> Array:
         return state
+
+    def rates(self, state: Array, demand: Array) -> Array:
+        return (1 - state / demand) / self.tau
+
+    def reactions(self, state: Array, demand: Array) -> list[Reaction]:
+        each = np.eye(len(state))
+        return [
+            Reaction(jnp.ones_like(state) / self.tau, each, "synthesis"),
+            Reaction(state / demand / self.tau, -each, "removal"),
+        ]
+
+    def diffusion(self, state: Array, demand: Array) -> Array | None:
+        return molecular_noise(self, state, demand)
+
+    def _floors(self, state: Array) -> Any:
+        return super()._floors(state) if self.copies is None else jax.tree.map(lambda _: 0.0, state)
+
+    def _guarded(self, state: Array, demand: Array, dt: Scalar) -> tuple[Array, Array]:
+        return guarded_demand(demand, dt / self.tau * len(demand) / 2, self.scheme)
 
     def step(self, state: Array, demand: Array, dt: Scalar) -> Step:
         rate = dt / self.tau

@@ -25,6 +25,11 @@ def call_on_state(circuit: Circuit, built_in: type[Circuit], method: str, state:
     return getattr(nearest, method)(circuit, state)
 
 
+def is_of_three_numbers(state: object) -> bool:
+    """Whether it has the form of the enzymes' own state."""
+    return _form(state) == _form((0.0, 0.0, 0.0))
+
+
 def _starts_like(cls: type[Circuit], circuit: Circuit, state: object) -> bool:
     """Whether the `init` of this class gives a state of the same form as `state`."""
     if _tracing_init.get():

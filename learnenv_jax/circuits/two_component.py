@@ -52,6 +52,11 @@ class TwoComponent(Circuit[State]):
     def production(self, state: State) -> Array:
         return state[0][None]
 
+    def rates(self, state: State, demand: Array) -> State:
+        regulator, kinase, _ = state
+        made = self.basal + self.gain * maximum(regulator - self.threshold, jnp.zeros_like(regulator))
+        return kinase * (demand[0] - regulator) / self.tau, (made - kinase) / self.tau_kinase, jnp.zeros(())
+
     def step(self, state: State, demand: Array, dt: Scalar) -> Step:
         regulator, kinase, _ = state
         speed = dt / self.tau * kinase

@@ -51,6 +51,7 @@ OBSERVE_OPTION = click.option(
 RUN_OPTIONS = [
     click.option("--zip", "zipped", is_flag=True, help="Pair the parameters' lists. Circuits or targets stay crossed."),
     click.option("--seed", type=Number(), metavar="N", help="Seed of the noise [0]."),
+    click.option("--solver", type=Word(), help="euler, heun, stiff, langevin or jumps [the circuit's own step]."),
     click.option("--dtype", type=Word(), help="float32 or float64 [float32]."),
     click.option("--engine", type=Word(), help="One of: auto, kernel, scan [auto]."),
     click.option("--device", metavar="NAME", help="cpu, gpu, tpu, or one like gpu:1 [chosen by the number of runs]."),

@@ -71,7 +71,7 @@ def sweep(**flags: Any) -> None:
     if flags["theory"]:
         from .theory import theory_variables  # SciPy is slow to import.
 
-        predicted = theory_variables(models, flags["zipped"])
+        predicted = theory_variables(models, flags["zipped"], flags["solver"])
 
     with contextlib.ExitStack() as locks:
 

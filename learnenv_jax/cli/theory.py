@@ -14,7 +14,7 @@ from .models import ModelsAndGrid
 PREDICTED = ("performance", "cip", "learned_angle")
 
 
-def theory_variables(models: ModelsAndGrid, zipped: bool) -> dict[str, xr.Variable]:
+def theory_variables(models: ModelsAndGrid, zipped: bool, solver: str | None) -> dict[str, xr.Variable]:
     """The variables `theory_NAME`. With epochs they hold the steady state of each epoch's parameters."""
     environment = models.environment
     dt = models.dt
@@ -28,14 +28,16 @@ def theory_variables(models: ModelsAndGrid, zipped: bool) -> dict[str, xr.Variab
         environment = fitted
 
     if models.epochs:
-        theory = _each_epoch(models, environment, zipped, dt)
+        theory = _each_epoch(models, environment, zipped, dt, solver)
     else:
-        theory = mean_field(models.circuit, environment, models.over, zipped=zipped, dt=dt)
+        theory = mean_field(models.circuit, environment, models.over, zipped=zipped, dt=dt, solver=solver)
     names = [name for name in theory.data_vars if name in PREDICTED]
     return {f"theory_{name}": xr.Variable(theory[name].dims, theory[name].values, attrs) for name in names}
 
 
-def _each_epoch(models: ModelsAndGrid, environment: Environment, zipped: bool, dt: float | None) -> xr.Dataset:
+def _each_epoch(
+    models: ModelsAndGrid, environment: Environment, zipped: bool, dt: float | None, solver: str | None
+) -> xr.Dataset:
     lengths = {name: len(schedule) for name, schedule in models.epochs.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"--epochs has lists of the lengths {lengths}: give each one value for every epoch.")
@@ -48,7 +50,9 @@ def _each_epoch(models: ModelsAndGrid, environment: Environment, zipped: bool, d
     for epoch in range(models.num_epochs):
         # As axes of one value, they reach just those circuits that have such a parameter.
         scheduled = {name: schedule[epoch : epoch + 1] for name, schedule in models.epochs.items()}
-        theory = mean_field(models.circuit, environment, models.over | scheduled, zipped=zipped_names, dt=dt)
+        theory = mean_field(
+            models.circuit, environment, models.over | scheduled, zipped=zipped_names, dt=dt, solver=solver
+        )
         theory = theory[[name for name in PREDICTED if name in theory]]
         theory = theory.squeeze(list(Grid(scheduled, zipped=False).sizes))
         steady_states.append(theory.reset_coords(drop=True))

@@ -27,6 +27,8 @@ from .scalarize import scalarize
 from .set_up import SetUp
 
 TERM_COUNTS = 2
+# The bits of a whole number that one input carries.
+EXACT_BITS = 24
 
 
 class Feed(NamedTuple):
@@ -34,7 +36,8 @@ class Feed(NamedTuple):
 
     Attributes:
         played: how many columns of a recorded demand.
-        streams: how many normals from each stream of noise.
+        streams: how many of the environment's normals, of the circuit's, of random whole numbers, and of the two
+            parts of the step's number, the low one first. Those at the end may be left out.
         retraced: for an adjoint, the loop whose states and inputs it is fed, last step first.
     """
 
@@ -176,6 +179,10 @@ class Loop:
     def has_matrices(self) -> bool:
         """Whether it is so wide that its program multiplies by whole matrices."""
         return self.set_up.num_matrices > 0
+
+    @property
+    def has_inner_loop(self) -> bool:
+        return self.program is not None and self.program.has_inner_loop()
 
     @property
     def program(self) -> Program | None:

@@ -32,14 +32,14 @@ class Spacing(NamedTuple):
 
 
 def in_passes(whole: Slice, state_size: int, first_spare_row: int, spacing: Spacing) -> list[Slice]:
-    """Slices that do the work of `whole` if they run in order. It stays in one piece if it has products.
+    """Slices that do the work of `whole` if they run in order. It stays in one piece if it has products or a loop.
 
     Args:
         first_spare_row: from here on, rows are free to carry values from one pass to a later one.
     """
     program = fuse_multiply_add(whole.program)  # Before the cuts, so that the rounding does not depend on them.
     times = _finishing_times(program)
-    if program.products() or max(times) <= spacing.first + spacing.last:
+    if program.products() or program.has_inner_loop() or max(times) <= spacing.first + spacing.last:
         return [whole]
     cuts = _narrowest_places(program, times, spacing)
     pass_of = [bisect.bisect_left(cuts, time) for time in times]

@@ -25,6 +25,7 @@ class Op(NamedTuple):
 
     All are scalar but "product", which multiplies the `Matrix` that is its `value` by the vector of its arguments.
     The operations called "element" then each pick the row of its result that is their `value`.
+    Likewise "repeat" runs the `Body` that is its `value`, and each "result" picks one of the values that it carries.
     """
 
     name: str
@@ -61,6 +62,9 @@ class Program(NamedTuple):
         """The matrix of each "product"."""
         return [op.value for op in self.ops if op.name == "product"]
 
+    def has_inner_loop(self) -> bool:
+        return any(op.name == "repeat" for op in self.ops)
+
     def needed_for(self, positions: Iterable[int], given: Container[int] = ()) -> set[int]:
         """These operations and all that they depend on, but not what lies behind those `given`."""
         needed = set(positions)
@@ -78,6 +82,20 @@ class Program(NamedTuple):
             op = self.ops[position]
             ops.append(op._replace(args=tuple(new_position[arg] for arg in op.args)))
         return Program(tuple(ops), tuple(new_position[output] for output in outputs))
+
+
+class Body(NamedTuple):
+    """One trip of an inner loop. Trips are made until no lane wants another, so a spare one must do no harm.
+
+    Attributes:
+        program: from the carried values and then those that stay fixed, to the carried ones and whether to go on.
+    """
+
+    program: Program
+
+    @property
+    def num_carried(self) -> int:
+        return len(self.program.outputs) - 1
 
 
 def has_kinks(program: Program, moving_inputs: Iterable[int]) -> bool:
@@ -129,6 +147,8 @@ def evaluate(
         overrides: functions to use in place of those in `FUNCTIONS`. "max_fixed" and "min_fixed" are used
             where an operand is fixed, and get that one last.
     """
+    if program.has_inner_loop():
+        raise UnsupportedError("the step has a loop whose length is not fixed")
     functions = {**FUNCTIONS, **overrides}
     values: list[Any] = []
     for op in program.ops:

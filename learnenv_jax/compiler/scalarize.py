@@ -8,7 +8,7 @@ fixed matrix stays one operation, so that the program grows with the matrix's si
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from .arithmetic import EXACT, Arithmetic, Numbers
 from .jaxprs import CUSTOM_CALLS, PLAIN_CALLS, called_by, opened
 from .program import Matrix, Op, Program, UnsupportedError
 from .rearrange import REARRANGEMENTS, summed_axis_last
+from .regions import ALGEBRAIC, IN_LOCKSTEP, cut_out_body
 from .set_up import SetUp
 from .unroll import may_give_positions, unrolled
 
@@ -44,6 +45,7 @@ class Fixed:
         self.value = value
         self.positions = positions
         self.as_matrix: dict[tuple[int, ...], Matrix] = {}  # By the axes that a product sums over.
+        self.reciprocal: Fixed | None = None
 
 
 class _Choice(NamedTuple):
@@ -54,8 +56,12 @@ class _Choice(NamedTuple):
     cases: tuple
 
 
-def _is_known(array: Fixed | np.ndarray) -> bool:
+def _is_known(array: Any) -> bool:
     return isinstance(array, Fixed) and isinstance(array.value, np.ndarray)
+
+
+def _has_known_zeros(array: Any) -> bool:
+    return _is_known(array) and not array.value.all()
 
 
 class Builder(Arithmetic):
@@ -69,6 +75,7 @@ class Builder(Arithmetic):
         self.constants: list[Array] = []
         self.matrices: list[Array] = []
         self.choices: dict[int, _Choice] = {}  # By the id of the result.
+        self.regions: list[str] = []  # Those that the walk is in.
 
     def op(self, name: str, *args: Any, dtype: Any = None, value: Any = None) -> int:
         """The position of an operation, which is added unless the program has its value already."""
@@ -87,7 +94,7 @@ class Builder(Arithmetic):
         return self.seen[key]
 
     def simplify(self, op: Op) -> int | None:
-        """A shorter way to the same value, but for the sign of a zero. 0·x stays, since x may be NaN."""
+        """A shorter way to the same value, but for the sign of a zero. Outside regions 0·x stays: x may be NaN."""
         name = op.name
         args = op.args
         sources = [self.ops[arg] for arg in args]
@@ -96,6 +103,12 @@ class Builder(Arithmetic):
             numbers = [np.asarray(source.value, source.dtype) for source in sources]
             result = Numbers().each(name, *numbers, dtype=op.dtype)
             return self.op("literal", dtype=op.dtype, value=result.item())
+        if self.regions and name in ("mul", "div") and op.dtype.kind == "f":
+            for position, source in zip(args, sources if name == "mul" else [first], strict=False):
+                if source.name == "literal" and source.value == 0:
+                    return position
+        if self.regions and name == "sub" and first.name == "literal" and first.value == 0:
+            return self.op("neg", args[1])
         if name in NEUTRAL:
             sides = (0, 1) if name in COMMUTATIVE else (1,)
             for side in sides:
@@ -107,6 +120,10 @@ class Builder(Arithmetic):
                     return self.op("sub" if name == "add" else "add", other, *operand.args)
         if name == "select" and (first.name == "literal" or args[1] == args[2]):
             return args[1] if first.value else args[2]
+        if self.regions and name in ("and", "or") and op.dtype == bool:
+            for side, source in enumerate(sources):
+                if source.name == "literal":
+                    return args[side] if source.value == (name == "or") else args[1 - side]
         if name == first.name == "neg":
             return first.args[0]
         if name == "convert" and op.dtype == first.dtype:
@@ -174,11 +191,17 @@ class Builder(Arithmetic):
     def equation(self, eqn: Any, args: list[Any]) -> list[Any]:
         name = eqn.primitive.name
         if name in (*PLAIN_CALLS, *CUSTOM_CALLS):
-            return self.call(called_by(eqn), args)
+            with self.entering(eqn.params.get("name")):
+                return self.call(called_by(eqn), args)
         if name == "cond":
             return self.cond(eqn, *args)
-        if all(isinstance(arg, Fixed) for arg in args) and not may_give_positions(eqn):
+        if name == "while" and self.regions[-1:] == [IN_LOCKSTEP]:
+            return self.repeat(eqn, args)
+        is_fixed = [isinstance(arg, Fixed) for arg in args]
+        if all(is_fixed) and not may_give_positions(eqn) and not self.would_hide_zeros(name, args):
             return self.hoist(eqn, args)
+        if name == "div" and is_fixed[1] and self.regions and IN_LOCKSTEP not in self.regions:
+            return [self.by_reciprocal(eqn, *args)]
         if name in ("scan", "call_hi_primitive"):
             expand = unrolled if name == "scan" else eqn.primitive.to_lojax
             arg_types = [atom.aval for atom in eqn.invars]
@@ -188,10 +211,56 @@ class Builder(Arithmetic):
             return [self.product(eqn, *args)]
         return self.apply(eqn, [self.positions(arg) for arg in args])
 
+    @contextlib.contextmanager
+    def entering(self, name: str | None) -> Iterator[None]:
+        outer = self.regions
+        self.regions = [*outer, name] if name in (ALGEBRAIC, IN_LOCKSTEP) else outer
+        yield
+        self.regions = outer
+
+    def would_hide_zeros(self, name: str, args: list[Any]) -> bool:
+        """Of what the set-up function computes, the program cannot tell which elements are zero."""
+        multiplies = name in ("mul", "div", "dot_general", "scale")
+        return bool(self.regions) and multiplies and any(map(_has_known_zeros, args)) and not all(map(_is_known, args))
+
+    def by_reciprocal(self, eqn: Any, top: Any, bottom: Fixed) -> np.ndarray:
+        if eqn.outvars[0].aval.dtype.kind != "f":
+            return self.apply(eqn, [self.positions(top), self.positions(bottom)])[0]
+        if bottom.reciprocal is None:
+            with np.errstate(divide="ignore"):
+                inverse = np.asarray(1 / bottom.value) if _is_known(bottom) else 1 / bottom.value
+            bottom.reciprocal = Fixed(inverse)
+        return self.each("mul", self.positions(top), self.positions(bottom.reciprocal))
+
+    def repeat(self, eqn: Any, args: list[Any]) -> list[np.ndarray]:
+        """A while loop, as one "repeat". Whatever its trips have in common is computed before it."""
+        for_test, for_trip = eqn.params["cond_nconsts"], eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
+        first = [self.positions(arg) for arg in args[for_trip:]]
+        carried = []
+        for array, variable in zip(first, eqn.outvars, strict=True):
+            unused_labels = len(self.ops) + np.arange(array.size).reshape(array.shape)
+            carried.append(self.leaves("carried", unused_labels, variable.aval.dtype))
+        with self.entering(ALGEBRAIC):  # A model's own while loop makes no promise about spare trips.
+            following = self.call(eqn.params["body_jaxpr"], [*args[for_test:for_trip], *carried])
+            following += self.call(eqn.params["cond_jaxpr"], [*args[:for_test], *following])
+
+        def flat(arrays: list[Any]) -> list[int]:
+            return [position for array in arrays for position in self.positions(array).ravel().tolist()]
+
+        outputs = flat(following)
+        body, fixed = cut_out_body(self.ops, flat(carried), outputs)
+        loop = self.op("repeat", *flat(first), *fixed, dtype=self.dtype, value=body)
+        results = (
+            self.op("result", loop, dtype=self.ops[position].dtype, value=index)
+            for index, position in enumerate(flat(carried))
+        )
+        return [np.fromiter(results, int, array.size).reshape(array.shape) for array in first]
+
     def is_large_product(self, eqn: Any, args: list[Any]) -> bool:
         """Whether a `dot_general` multiplies vectors by one large fixed matrix, in the precision of the step."""
         summed_axes, (batch_axes, _) = eqn.params["dimension_numbers"]
-        if self.unroll_products or batch_axes:
+        is_sparse = bool(self.regions) and any(map(_has_known_zeros, args))
+        if self.unroll_products or batch_axes or is_sparse or IN_LOCKSTEP in self.regions:
             return False
         if any(atom.aval.dtype != self.dtype for atom in (*eqn.invars, *eqn.outvars)):
             return False

@@ -7,7 +7,6 @@ turns those of the results that jump into NaN.
 """
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from ..compiler.decisions import Decisions, decisions_of
 from ..compiler.layout import LoopState
 from ..compiler.loop import Loop
 from ..support.ops import no_derivative
-from ..support.tracing import host_device, quick_jit, running_on, tracing_apart
+from ..support.tracing import host_device, outside_any_trace, quick_jit, running_on, tracing_apart
 from .traced_system import TracedSystem
 
 # Each variable and each input is moved by this many distances, which reach so many e-folds from the first state.
@@ -44,12 +43,13 @@ class Paths(NamedTuple):
         return self.start.at[self.coordinate].set(position)
 
 
-def with_marks(traced: TracedSystem, loop: Loop) -> Loop:
-    """The loop to differentiate: the same one if nothing in it jumps."""
+def with_marks(traced: TracedSystem, probed: Loop, loop: Loop) -> Loop:
+    """The loop to differentiate: the same one if nothing jumps in `probed`, which is that of `traced`."""
+    if traced.traits.has_inner_loop:  # Its solver marks every derivative.
+        return loop
     if not any(traced.by_user) and not traced.terms.unpack(np.zeros(traced.terms.size)).smooth:
         return loop
-    with ThreadPoolExecutor(1) as pool:  # A thread of its own is outside whatever JAX is tracing.
-        jumps = pool.submit(_find_jumps, traced, loop).result()
+    jumps = outside_any_trace(functools.partial(_find_jumps, traced, probed))
     if not jumps.any():
         return loop
     step = functools.partial(_marked_step, traced, loop, jumps)
@@ -96,6 +96,7 @@ def _find_jumps(traced: TracedSystem, loop: Loop) -> np.ndarray:
     # ΔP may be taken by either of two formulas, which differ by rounding. It truly jumps only where P does.
     jumps[:, places.change] = jumps[:, places.error]
     jumps[:, np.hstack(jax.tree.leaves((places.alive, places.guarded, places.spread, places.jumping)))] = False
+    jumps[:, [] if places.step_check is None else places.step_check] = False
     return jumps
 
 

@@ -27,12 +27,12 @@ from ..environments.base import DEFAULT_DT
 from ..errors import InputError, StatusWarning
 from ..solvers.base import ModelStates, Solver, check_form
 from ..support.checks import is_traced
-from ..support.tracing import tracing_apart
+from ..support.tracing import host_device, outside_any_trace, quick_jit, running_on, tracing_apart
+from ..support.tracing_models import forgetting_earlier_traces, global_random_state
 from ..systems.system import System
 from .discontinuities import with_marks
 from .observables import Observe
 from .traced_system import TracedSystem, trace_step, trace_system
-from .tracing_models import forgetting_earlier_traces, global_random_state
 
 MAX_CACHED = 128
 
@@ -89,14 +89,46 @@ def _loop_of(traced: TracedSystem, system: System, solver: Solver, observe: Obse
     uses = _state_uses(traced)
     of_environment = [False] * len(traced.circuit_state.shapes) + [True] * len(traced.env_state.shapes)
     layout = StateLayout(traced.states.shapes, [use.accumulates for use in uses], of_environment, traced.dtype)
-    return uses, loop_with_layout(traced, layout, _example(system, traced.dtype))
+    example = _example(system, traced.dtype)
+    if traced.traits.has_inner_loop:
+        example[-1] = _trial_dt(traced, example)
+    if (plainest := solver.plainest()) == solver or not (any(traced.by_user) or observe):
+        return uses, loop_with_layout(traced, layout, example)
+    # It is traced now, since the model's code may have been edited by the time that a derivative is asked for.
+    plain = dataclasses.replace(
+        traced, traced_step=trace_step(system, plainest, observe, traced.states, traced.feed)[0]
+    )
+    return uses, loop_with_layout(traced, layout, example, plain)
 
 
-def loop_with_layout(traced: TracedSystem, layout: StateLayout, example: list[np.ndarray]) -> Loop:
-    """The step, with its rounding corrected wherever the layout has room for a remainder."""
+def loop_with_layout(
+    traced: TracedSystem, layout: StateLayout, example: list[np.ndarray], plain: TracedSystem | None = None
+) -> Loop:
+    """The step, with its rounding corrected wherever the layout has room for a remainder.
+
+    Args:
+        plain: the same under `Solver.plainest`, in which discontinuities are looked for.
+    """
     step, start = functools.partial(_step, traced), functools.partial(_start, traced, layout)
-    warn, mark = functools.partial(_warn_of_kinks, traced), functools.partial(with_marks, traced)
-    return Loop(step, start, example, layout, traced.feed, warn, mark)
+
+    def mark(loop: Loop) -> Loop:
+        if plain is None:
+            return with_marks(traced, loop, loop)
+        return with_marks(plain, Loop(functools.partial(_step, plain), start, example, layout, traced.feed), loop)
+
+    return Loop(step, start, example, layout, traced.feed, functools.partial(_warn_of_kinks, traced), mark)
+
+
+def _trial_dt(traced: TracedSystem, example: list[np.ndarray]) -> np.ndarray:
+    def trial_dt(leaves: list[Array]) -> Array:
+        states = traced.states.structure.unflatten(jaxpr_as_fun(traced.traced_start)(*leaves))
+        return traced.solver.trial_dt(traced.structure.unflatten(leaves), states)
+
+    def on_the_host() -> np.ndarray:
+        with running_on(host_device(), traced.dtype):
+            return np.asarray(quick_jit(trial_dt)(example), traced.dtype)
+
+    return outside_any_trace(on_the_host)
 
 
 def _state_uses(traced: TracedSystem) -> list[StateUse]:
@@ -104,6 +136,8 @@ def _state_uses(traced: TracedSystem) -> list[StateUse]:
     num_slow = len(uses) if traced.slow_environment else len(traced.circuit_state.shapes)
     if traced.dtype == np.float64:
         num_slow = 0
+    if traced.traits.has_inner_loop:  # Its counts are exact.
+        uses = [use._replace(may_lose_changes=False) for use in uses]
     return uses[:num_slow] + [StateUse(False, False)] * (len(uses) - num_slow)
 
 

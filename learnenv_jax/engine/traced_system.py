@@ -1,6 +1,5 @@
 """From a system and a solver to traced code. This is where the models' names end and flat vectors begin."""
 
-import contextlib
 import dataclasses
 import functools
 import operator
@@ -17,13 +16,13 @@ from ..compiler.jaxprs import dependents, variables
 from ..compiler.loop import Feed
 from ..compiler.packing import Packing
 from ..errors import InputError
-from ..model import code_of, is_built_in
-from ..solvers.base import ByModel, ModelStates, Move, Solver
+from ..model import is_built_in
+from ..solvers.base import ByModel, Inputs, ModelStates, Move, Solver, Traits
 from ..statistics.averages import Measures
 from ..support.tracing import tracing_apart
+from ..support.tracing_models import trace_afresh, tracing_as_it_is_now
 from ..systems.system import System
 from .observables import Now, Observe, observed
-from .tracing_models import forgetting_earlier_traces, trace_afresh
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +33,7 @@ class TracedSystem:
         structure: that of the `System` as a pytree, whose leaves are the loop's parameters.
         states, circuit_state, env_state: the places of `ModelStates`, and of each half, among the loop's values.
         terms: those of `Measures` in the loop's terms.
-        by_user: whether each model's class is a user's. `hand_written` says the same of its step.
+        by_user: whether each model's class is a user's.
         traced_start: from the parameters to the first values.
         traced_step: from the values, `alive`, the parameters and the inputs to the next values, `alive` and the terms.
         digest: of all the traced code. Any process gets the same.
@@ -51,7 +50,8 @@ class TracedSystem:
     terms: Packing
     slow_environment: bool
     by_user: ByModel
-    hand_written: ByModel
+    solver: Solver
+    traits: Traits
     traced_start: Any
     traced_step: Any
     digest: str
@@ -68,7 +68,7 @@ class TracedSystem:
 
     def system(self, leaves: Sequence[Array]) -> System:
         """The system as it runs."""
-        return self.structure.unflatten(leaves).informed()
+        return self.solver.prepared(self.structure.unflatten(leaves))
 
     def sets_only_the_start(self, parameter: int) -> bool:
         """Whether the parameter at this position acts on the first values, but not on a step."""
@@ -89,18 +89,19 @@ def trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Obser
     """The code as it is now. Anything that it reads may have been edited since the last call."""
     structure: Any = jax.tree.structure(system)
     by_user = ByModel(not is_built_in(type(system.circuit)), not is_built_in(type(system.environment)))
-    hand_written = ByModel(*map(operator.and_, by_user, solver.hand_written(system)))
+    traits = solver.traits(system)
+    traits = traits._replace(hand_written=ByModel(*map(operator.and_, by_user, traits.hand_written)))
     slow_environment = system.environment.may_be_slow()
     parameters = _array_types(map(np.shape, jax.tree.leaves(system)), dtype)
-    is_all_built_in = not observe and all(map(is_built_in, (*code_of(system.circuit), *code_of(system.environment))))
-    with tracing_apart(dtype), contextlib.nullcontext() if is_all_built_in else forgetting_earlier_traces():
-        start = functools.partial(_start, structure, solver, dtype, system.recording() is not None)
+    with tracing_apart(dtype), tracing_as_it_is_now(system.is_all_built_in() and not observe):
+        played = 0 if (recording := system.recording()) is None else np.shape(recording[0])[1]
+        start = functools.partial(_start, structure, solver, dtype, played)
         traced_start, (packings, metabolites, feed) = trace_afresh(start, parameters)
         states, circuit_state, env_state = packings
         traced_step, terms = trace_step(system, solver, observe, states, feed)
-        results = functools.partial(_results, structure, states)
+        results = functools.partial(_results, structure, solver, states)
         traced_results, _ = trace_afresh(results, parameters, _array_types(states.shapes, dtype))
-        labels = states, terms, feed, slow_environment, by_user, hand_written
+        labels = states, terms, feed, slow_environment, by_user, traits
         code_digest = digest([traced_start, traced_step, traced_results], *labels)
 
     return TracedSystem(
@@ -114,7 +115,8 @@ def trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Obser
         terms=terms,
         slow_environment=slow_environment,
         by_user=by_user,
-        hand_written=hand_written,
+        solver=solver,
+        traits=traits,
         traced_start=traced_start,
         traced_step=traced_step,
         digest=code_digest,
@@ -135,10 +137,10 @@ def _array_types(shapes: Iterable[tuple[int, ...]], dtype: np.dtype) -> list[jax
     return [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
 
 
-def _start(structure: Any, solver: Solver, dtype: np.dtype, plays_a_record: bool, leaves: list[Array]) -> tuple:
+def _start(structure: Any, solver: Solver, dtype: np.dtype, played: int, leaves: list[Array]) -> tuple:
     """The first values, with the places of the states, the number of metabolites and the inputs of a step."""
-    system = structure.unflatten(leaves).informed()
-    circuit, environment, _ = system
+    system = structure.unflatten(leaves)
+    circuit, environment, _ = solver.prepared(system)
     mean = environment.mean_demand()
     metabolites = len(mean)
     if circuit.dimension not in (None, metabolites):
@@ -147,9 +149,9 @@ def _start(structure: Any, solver: Solver, dtype: np.dtype, plays_a_record: bool
             f"{metabolites}: change the circuit's layout, or give the environment an M of that size "
             "with from_stiffness."
         )
-    env_noise, circuit_noise = solver.noise_counts(system)
-    feed = Feed(metabolites, (0, circuit_noise)) if plays_a_record else Feed(0, (env_noise, circuit_noise))
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), ModelStates(circuit.init(mean), environment.init()))
+    env_noise, circuit_noise, bits = solver.input_counts(system, first)
+    feed = Feed(played, (0 if played else env_noise, circuit_noise, *([bits] if bits else [])))
     packings = [Packing(states, dtype) for states in (first, *first)]
     return jax.tree.leaves(first), (packings, metabolites, feed)
 
@@ -167,8 +169,8 @@ def _step(
 ) -> tuple:
     """The next values, `alive` and the terms, with the places of the terms."""
     system = structure.unflatten(leaves)
-    env_inputs, circuit_noise = jnp.split(inputs, [feed.size - feed.streams[1]])
-    moves = solver.step(system, states.structure.unflatten(values), env_inputs, circuit_noise)
+    by_stream = jnp.split(inputs, feed.played + np.cumsum(feed.streams[:-1]))
+    moves = solver.step(system, states.structure.unflatten(values), Inputs(*by_stream))
     by_move = []
     for move in moves:
         by_move.append(_measure(move, system, observe, alive))
@@ -195,6 +197,7 @@ def _measure(move: Move, as_given: System, observe: Observe, alive: Array) -> Me
         smooth=smooth,
         jumping=jumping,
         spread=jax.lax.stop_gradient(jnp.sum((environment.mean_demand() - move.demand) ** 2)),
+        step_check=move.step_check,
     )
 
 
@@ -206,9 +209,9 @@ def _of_the_whole_step(by_move: list[Measures]) -> Measures:
     return means._replace(alive=last.alive, change=means.change * count**2)  # CIP divides by the whole step's dt².
 
 
-def _results(structure: Any, states: Packing, leaves: list[Array], values: list[Array]) -> tuple:
+def _results(structure: Any, solver: Solver, states: Packing, leaves: list[Array], values: list[Array]) -> tuple:
     """What the results take from the models' code, beside the step."""
-    circuit, environment, _ = structure.unflatten(leaves).informed()
+    circuit, environment, _ = solver.prepared(structure.unflatten(leaves))
     circuit_state, env_state = states.structure.unflatten(values)
     activity = jnp.ravel(circuit.activity(circuit_state)).astype(states.dtype)
     time_scales = circuit.memory_time(), environment.slowest_time_scale()

@@ -1,11 +1,14 @@
 """The protocol that every environment follows."""
 
-from typing import Generic, TypeVar
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..model import Model, Scalar, Value
+from ..errors import MissingMethodError
+from ..model import Model, Scalar, Value, declared_floors
 
 DEFAULT_DT = 1 / 875
 LOWEST_DEMAND = 0.01
@@ -15,9 +18,13 @@ StateT = TypeVar("StateT")
 
 
 class Environment(Model, Generic[StateT]):
-    """Subclass it, declare parameters as fields, and write `init` and `step`.
+    """Subclass it, declare parameters as fields, and write `init`, and `rates` or else `step`.
 
-    The state is any pytree of floating-point arrays. By default it is the demand itself.
+    The state is any pytree of floating-point arrays. By default it is the demand itself. A `rates`, `diffusion` or
+    `step` that names a further argument `production` is given what the circuit makes.
+
+    Attributes:
+        non_negative: True if no variable may fall below 0, or the names of those that may not. Solvers keep to it.
 
     Examples:
         >>> class Jitter(le.Environment):
@@ -30,6 +37,8 @@ class Environment(Model, Generic[StateT]):
         2
     """
 
+    non_negative: ClassVar[bool | tuple[str, ...]] = False
+
     def init(self) -> StateT:
         """The state at step 0.
 
@@ -40,7 +49,43 @@ class Environment(Model, Generic[StateT]):
             >>> le.OrnsteinUhlenbeck(mean=[1, 2]).init().tolist()
             [1.0, 2.0]
         """
-        raise NotImplementedError(f"{type(self).__name__} needs a method init(self) that returns its state.")
+        raise MissingMethodError(f"{type(self).__name__} needs a method init(self) that returns its state.")
+
+    def rates(self, state: StateT) -> StateT:
+        """The rate equations.
+
+        Args:
+            state: the environment's state, a pytree like the one that `init` returns.
+
+        Returns:
+            d(state)/dt, in the form of the state.
+
+        Examples:
+            >>> class Fading(le.Environment):
+            ...     def rates(self, state):
+            ...         return 1 - state
+            >>> Fading().rates(np.array([3.0])).tolist()
+            [-2.0]
+        """
+        raise MissingMethodError(f"{type(self).__name__} needs a method rates(self, state).")
+
+    def diffusion(self, state: StateT) -> Any:
+        """The noise beside `rates`, in Itô's sense: d(state) = rates·dt + diffusion·dW.
+
+        Args:
+            state: the environment's state, a pytree like the one that `init` returns.
+
+        Returns:
+            None for no noise, or a pytree like the state, as in `Circuit.diffusion`.
+
+        Examples:
+            >>> class Geometric(le.Environment):
+            ...     def diffusion(self, state):
+            ...         return 0.5 * state
+            >>> Geometric().diffusion(np.array([3.0])).tolist()
+            [1.5]
+        """
+        return None
 
     def step(self, state: StateT, noise: Array, dt: Scalar) -> StateT:
         """Advance by one step.
@@ -58,7 +103,7 @@ class Environment(Model, Generic[StateT]):
             >>> line.step(jnp.array([2.0]), noise=jnp.zeros(1), dt=0.5).tolist()
             [1.5]
         """
-        raise NotImplementedError(f"{type(self).__name__} needs a method step(self, state, noise, dt).")
+        raise MissingMethodError(f"{type(self).__name__} needs a method step(self, state, noise, dt).")
 
     def demand(self, state: StateT) -> Array:
         """The demand for each metabolite.
@@ -128,6 +173,17 @@ class Environment(Model, Generic[StateT]):
         """By what factor a relative error of its parameters grows in its slowest rate."""
         return 1.0
 
+    def _floors(self, state: StateT) -> Any:
+        """The least value of each array of the state, or None for one that has none."""
+        return declared_floors(self, state)
+
+    def _in_continuous_time(self) -> Self:
+        """The environment that moves by its exact law, if it has a choice."""
+        return self
+
+    def _sees_production(self) -> bool:
+        return any(takes_production(getattr(self, name)) for name in ("step", "rates", "diffusion"))
+
     def default_dt(self) -> float:
         """The time step to use when none is given.
 
@@ -165,3 +221,12 @@ class Environment(Model, Generic[StateT]):
             ((2, 1), 4)
         """
         return None
+
+
+def takes_production(method: Any) -> bool:
+    return callable(method) and "production" in inspect.signature(method).parameters
+
+
+def call_with_production(method: Callable[..., Any], production: Array, *arguments: Any) -> Any:
+    """Only a method that names the argument gets it."""
+    return method(*arguments, production=production) if takes_production(method) else method(*arguments)

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..errors import FitWarning, InputError
-from ..model import Default, Model, Scalar, Value, parameter
+from ..model import Default, Model, Scalar, Value, parameter, substitute
 from ..support.checks import brief, is_traced, one_of
 from ..support.ops import maximum, root
 from .base import LOWEST_DEMAND, Environment
@@ -23,6 +23,8 @@ from .recorded import Recorded
 TOTAL_COMPLIANCE = 1 / 8.75 + 1 / 875
 # From here on, float32 keeps fewer than four digits of the soft eigenvalue in the entries of M.
 HIGH_ANISOTROPY = 30
+# The transition that a solver of second order gives a demand. It is the exact one, and its theory has no step.
+CONTINUOUS = "continuous"
 
 
 def principal_stiffness(anisotropy: Value) -> tuple[Value, Value]:
@@ -143,7 +145,8 @@ class OrnsteinUhlenbeck(Environment):
         return fitted
 
     def check(self) -> None:
-        one_of("transition", self.transition, ("euler", "exact"))
+        if self.transition != CONTINUOUS:
+            one_of("transition", self.transition, ("euler", "exact"))
         if self.stiffness is None:
             if self.anisotropy is None or self.alpha is None:
                 raise InputError(
@@ -230,7 +233,7 @@ class OrnsteinUhlenbeck(Environment):
             >>> line.propagator(line.matrix(), dt=0.25).tolist()
             [[0.75]]
         """
-        if self.transition == "exact":
+        if self.transition != "euler":
             return self._function_of(
                 matrix, lambda it: exponential(-it * dt), lambda it: it.of(jnp.exp(-it.rates * dt))
             )
@@ -253,7 +256,7 @@ class OrnsteinUhlenbeck(Environment):
         """
         if type(self).propagator is not OrnsteinUhlenbeck.propagator:
             return jnp.eye(len(matrix)) - self.propagator(matrix, dt)
-        if self.transition == "exact":
+        if self.transition != "euler":
             return self._function_of(
                 matrix, lambda it: it * dt @ mean_exponential(-it * dt), lambda it: it.of(-jnp.expm1(-it.rates * dt))
             )
@@ -340,6 +343,9 @@ class OrnsteinUhlenbeck(Environment):
             return 1.0
         rates, axes = jnp.linalg.eigh(self.matrix())
         return jnp.abs(axes[:, 0]) @ jnp.abs(self.matrix()) @ jnp.abs(axes[:, 0]) / jnp.abs(rates[0])
+
+    def _in_continuous_time(self) -> Self:
+        return substitute(self, {("transition",): CONTINUOUS})
 
     def mean_demand(self) -> Array:
         return jnp.broadcast_to(cast(Array, self.mean), self.dimension)

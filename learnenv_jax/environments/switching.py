@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..model import Scalar, parameter
 from ..support.checks import brief
 from ..support.ops import no_derivative
-from .ornstein_uhlenbeck import OrnsteinUhlenbeck, clip, rotation
+from .ornstein_uhlenbeck import CONTINUOUS, OrnsteinUhlenbeck, clip, rotation
 
 # The demand, and the regime: 0 for the first and 1 for the second.
 State = tuple[Array, Scalar]
@@ -67,7 +67,8 @@ class Switching(OrnsteinUhlenbeck):
         first = self.move(demand, self.matrix(), gamma, noise[:-1], dt)
         turned = axes @ self.matrix() @ axes.T
         second = self.move(demand, turned, gamma * self.gamma_ratio, noise[:-1], dt)
-        flips = noise[-1] < ndtri(self.rate * dt)
+        chance = -jnp.expm1(-2 * self.rate * dt) / 2 if self.transition == CONTINUOUS else self.rate * dt
+        flips = noise[-1] < ndtri(chance)
         new_demand = clip(jnp.where(regime > 0, second, first))
         new_regime = jnp.where(flips, 1 - regime, regime)
         return new_demand, new_regime

@@ -156,6 +156,7 @@ def _run(
         observed=observed,
         observed_se=observed_errors,
         diverged_at=diverged_at,
+        solver=dynamics.traits.name,
         state=State(*last_states, last_clock, diverged_at < 0, remainders),
         series=_series(dynamics, report, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
     )

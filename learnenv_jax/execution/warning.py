@@ -7,13 +7,17 @@ from ..circuits.learning import LearningCircuit
 from ..errors import StatusWarning
 from ..plan.job import Job
 from ..plan.plan import Plan
+from ..plan.solver_choice import MILD, fastest_rate
 from ..results.fields import differentiable_in
+from ..results.solvers import OWN_STEP
 from ..results.status import ABOUT_THE_STATE, Status, advice
 from ..support.checks import warn
 
 MAX_NAMED = 3
+# Fluctuations may make a circuit faster than it is at the mean demand.
+LEAST_SHORTENING = 4
 NO_DERIVATIVE = "where the model jumps or hops between two states, take differences of a sweep"
-IN_ORDER = (Status.DRIFTING, Status.CAPPED, Status.UNDER_RESOLVED, Status.ROUNDED, Status.DIVERGED)
+IN_ORDER = (Status.DRIFTING, Status.CAPPED, Status.UNDER_RESOLVED, Status.LOW_COUNTS, Status.ROUNDED, Status.DIVERGED)
 
 
 def warn_about(data: xr.Dataset, plan: Plan) -> None:
@@ -24,7 +28,11 @@ def warn_about(data: xr.Dataset, plan: Plan) -> None:
     for status in IN_ORDER:
         word = status.name.lower()
         if count := int((data["status"].values == word).sum()):
-            remedy = advice(status, _slow_variables(data, plan, status), on_a_record=plays_a_record)
+            flagged = [job for job in plan.jobs.values() if (_runs_of(data, job)["status"] == word).any()]
+            subject = _slow_variables(data, plan, status)
+            remedy = advice(status, subject, on_a_record=plays_a_record, solver=flagged[0].solver)
+            if status == Status.UNDER_RESOLVED and all(job.solver not in (OWN_STEP, "jumps") for job in flagged):
+                remedy = remedy.replace("lower dt", _shorter_step(flagged))
             if status == Status.DIVERGED and has_plain_euler:
                 remedy += ", or use the guarded scheme"
             if status == Status.UNDER_RESOLVED and all(isinstance(it.circuit, LearningCircuit) for it in systems):
@@ -49,11 +57,23 @@ def variable_name(job: Job, status: Status, position: int) -> str:
     return f"activity[{position}]" if names is None else names[position]
 
 
+def _runs_of(data: xr.Dataset, job: Job) -> xr.Dataset:
+    return data.sel(circuit=job.label) if job.label else data
+
+
+def _shorter_step(jobs: list[Job]) -> str:
+    """One that resolves the fastest rate. Lengths count steps, so they have to grow with it."""
+    dt = jobs[0].system.dt
+    fastest = max(fastest_rate(job.systems, job.label, job.options.epochs) for job in jobs)
+    factor = max(int(np.ceil(fastest * dt / MILD)), LEAST_SHORTENING)
+    return f"use dt={dt / factor:.8g} and {factor:,} times the steps"
+
+
 def _slow_variables(data: xr.Dataset, plan: Plan, status: Status) -> str:
     """The names of the variables that are to blame for the runs with this status."""
     names = []
     for label, job in plan.jobs.items():
-        runs = data.sel(circuit=label) if label else data
+        runs = _runs_of(data, job)
         positions = np.unique(runs["slow_variable"].values[runs["status"].values == status.name.lower()])
         for position in positions[positions >= 0].tolist():
             name = variable_name(job, status, position)

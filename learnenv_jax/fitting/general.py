@@ -86,11 +86,15 @@ def fit(
     saving = {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every, "progress": progress}
     keywords, resources = split_keywords(options | saving)
     refuse_several_circuits("fit", circuit)
-    asked = Options(circuit, environment, seed=seed, **keywords)
+    asked = Options(circuit, environment, seed=seed, parameters_move=True, **keywords)
     asked.refuse_tracers("fit")
     if asked.tolerance is not None:
         raise InputError("tolerance does not apply to fit, whose runs must keep one length: give steps.")
     plan = plan_as_asked(asked)
+    if plan.jobs[""].solver == "jumps":
+        raise InputError(
+            "solver='jumps' has no derivative along a path, which fit needs: use solver='langevin', or match."
+        )
     scales = {name: Scale(plan.systems.find(name)) for name in _fitted_names(plan, parameters)}
     if by is not None and hold is None:
         raise InputError(f"by={by!r} names the parameter that holds a quantity, but none is held: give hold too.")

@@ -50,6 +50,7 @@ def match(
     seed: int = 0,
     start: str | xr.Dataset | Run | State | None = None,
     dt: float | None = None,
+    solver: str | Mapping[str, str] | None = None,
     dtype: DTypeLike = "float32",
     engine: str = "auto",
     device: DeviceChoice | None = None,
@@ -84,6 +85,7 @@ def match(
             no theory, and is slower. An earlier result starts every run as it does in `sweep`. By default it is
             "settled" for each circuit that allows it.
         dt: the time step. By default the environment's.
+        solver: as in `sweep`. A circuit that has only rates gets "stiff", which suits any value of the parameter.
         dtype: "float32" or "float64".
         engine: "kernel", "scan" or "auto", as in `sweep`.
         device: where to run, as in `sweep`.
@@ -123,7 +125,17 @@ def match(
         progress=progress,
     )
     options = Options(
-        circuit, environment, over=over, zipped=zipped, seed=seed, start=earlier, observe=observe, dt=dt, dtype=dtype
+        circuit,
+        environment,
+        over=over,
+        zipped=zipped,
+        seed=seed,
+        start=earlier,
+        observe=observe,
+        dt=dt,
+        solver=solver,
+        dtype=dtype,
+        parameters_move=True,
     )
     options.refuse_tracers("match")
     with quietly():  # The runs that count have noise of their own.
@@ -166,6 +178,7 @@ def fit_kappa(
     seed: int = 0,
     start: str | None = None,
     dt: float | None = None,
+    solver: str | Mapping[str, str] | None = None,
     dtype: DTypeLike = "float32",
     engine: str = "auto",
     device: DeviceChoice | None = None,
@@ -188,6 +201,7 @@ def fit_kappa(
         seed: a whole number that sets the noise.
         start: "settled" or "usual", as in `match`.
         dt: the time step. By default the environment's.
+        solver: as in `sweep`. A circuit that has only rates gets "stiff", which suits any value of the parameter.
         dtype: "float32" or "float64".
         engine: "kernel", "scan" or "auto", as in `sweep`.
         device: where to run, as in `sweep`.
@@ -222,6 +236,7 @@ def fit_kappa(
         seed=seed,
         start=start,
         dt=dt,
+        solver=solver,
         dtype=dtype,
         engine=engine,
         device=device,

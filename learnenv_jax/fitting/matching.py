@@ -108,7 +108,7 @@ class Matching:
         for member in np.flatnonzero(self._status_codes() != Status.OK):
             status = Status(self._status_codes()[member])
             name = variable_name(self.response.job, status, int(self.results["slow_variable"][member]))
-            remedy = advice(status, name, on_a_record=self.response.plays_a_record)
+            remedy = advice(status, name, on_a_record=self.response.plays_a_record, solver=self.response.job.solver)
             if status == Status.DRIFTING and not self.response.plays_a_record:
                 remedy = (
                     f"{name} is not yet stationary; "

@@ -62,6 +62,7 @@ class Response:
     ) -> None:
         self.job, self.moved, self.aim, self.resources, self.memory = job, moved, aim, resources, memory
         self.options, self.grid, self.system = job.options, job.grid, job.system
+        self.stepped = job.systems.as_stepped(job.label)
         self.start = self._checked_start(start)
         self.plays_a_record = self.system.recording() is not None
         self.measured = ["cip", "performance", *self.options.observe]
@@ -85,7 +86,12 @@ class Response:
         circuit, environment, dt = self.system
         with quietly(), contextlib.suppress(InputError):
             theory = mean_field(
-                circuit, environment, self._pairs(points[allowed], positions[allowed]), zipped=True, dt=dt
+                circuit,
+                environment,
+                self._pairs(points[allowed], positions[allowed]),
+                zipped=True,
+                dt=dt,
+                solver=self.job.solver,
             )
             levels[:, allowed] = self._levels(theory[self.aim.quantity].values, theory["cip"].values)
         return levels
@@ -119,7 +125,7 @@ class Response:
         from ..theory.points import NotCoveredError, Points
 
         try:
-            mean, modes = Points.of(self.system, self.job.systems.at(self.job.label, points), len(points)).demand()
+            mean, modes = Points.of(self.stepped, self.job.systems.at(self.job.label, points), len(points)).demand()
         except NotCoveredError:
             return None, np.full(len(points), np.nan)
         variance = np.diagonal(modes.matrix(modes.variance), axis1=1, axis2=2)
@@ -147,7 +153,7 @@ class Response:
             return start
         try:
             with naming_the_circuit(self.job.label):
-                settled_rows(self.system, {self.moved.name: self.moved.value([self.moved.home])}, 1)
+                settled_rows(self.stepped, {self.moved.name: self.moved.value([self.moved.home])}, 1)
         except InputError:
             if start is not None:
                 raise
@@ -168,7 +174,7 @@ class Response:
     ) -> Runs:
         """A run in four quarters, of which the first few are burn-in. Each `stream` has its own noise."""
         steps, quantity = self.system.recorded_steps() or steps, self.aim.quantity
-        if self.plays_a_record and not self.system.circuit.noise_count():
+        if self.plays_a_record and not any(self.job.dynamics.feed.streams):
             realizations = min(realizations, 2)  # They are all alike.
         spread, expected_spread = self.demand_spread(points) if start == "settled" else (None, np.nan)
         if start == "earlier":
@@ -177,6 +183,7 @@ class Response:
             first_states = start
         options = self.options.replace(
             circuit=self.system.circuit,
+            solver=self.job.solver,
             over=self._pairs(points, positions),
             zipped=True,
             steps=steps,
@@ -187,7 +194,7 @@ class Response:
             realizations=realizations,
             start=first_states,
             observe=self.options.observe | ({} if spread is None else {SPREAD: spread}),
-            derivatives=self.moved.name if with_slope else (),
+            derivatives=self.moved.name if with_slope and self.job.solver != "jumps" else (),
         )
         with quietly():
             data = execute(plan_sweep(options, FixedLength), self.resources.for_an_inner_run())

@@ -134,7 +134,7 @@ class Search:
 
         # Many runs' scatter holds even if each is too short for an error of its own. A record gives no such scatter.
         inherited = [Status.DRIFTING] if self.response.plays_a_record else []
-        for own_status in (*inherited, Status.UNDER_RESOLVED, Status.ROUNDED):
+        for own_status in (*inherited, Status.UNDER_RESOLVED, Status.LOW_COUNTS, Status.ROUNDED):
             applies = _is_usual(runs, own_status)
             status[applies], variable[applies] = own_status, runs["slow_variable"].max(axis=0)[applies]
         return status, variable

@@ -57,6 +57,10 @@ class Job:
         return self.systems.systems[self.label]
 
     @property
+    def solver(self) -> str:
+        return self.dynamics.traits.name
+
+    @property
     def grid(self) -> Grid:
         return self.systems.grid
 
@@ -227,6 +231,8 @@ class Job:
 
     def regulator_names(self) -> list[str] | None:
         """From the keys or fields of the state, if the activities are that state."""
+        if (own_names := self.system.circuit._activity_names()) is not None:
+            return own_names
         packing = self.dynamics.circuit_state
         leaves = jax.tree.leaves_with_path(packing.unpack(np.zeros(packing.size)))
         has_names = any(not isinstance(key, jax.tree_util.SequenceKey) for path, _ in leaves for key in path)

@@ -12,10 +12,11 @@ from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..errors import InputError
 from ..results.fields import WITH_ERRORS
+from ..results.solvers import OWN_STEP, solver_attribute
 from ..solvers.base import Solver
-from ..solvers.own_step import OwnStep
 from ..support.checks import brief, is_traced, positive, precision, real_array, switch, whole
 from .declaring import Declared, option, optional
+from .solver_choice import SolverNames, solver_names
 from .start import Start, as_start
 from .timeline import MAX_EPOCHS, MAX_STEPS
 
@@ -86,6 +87,11 @@ def _tolerance_attribute(tolerance: Any) -> dict[str, Any]:
     return {"tolerance": json.dumps(tolerance) if isinstance(tolerance, dict) else tolerance}
 
 
+def _unless_own_steps(solvers: Mapping[str, str]) -> Any:
+    """Checkpoints from before there were solvers have none."""
+    return None if set(solvers.values()) == {OWN_STEP} else solvers
+
+
 def _seed(name: str, seed: Any) -> int:
     return whole(name, seed, at_least=0, at_most=2**63 - 1)
 
@@ -96,12 +102,21 @@ def _per_epoch(name: str) -> Callable[[np.ndarray], dict[str, Any]]:
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Options(Declared):
-    """The options are the arguments of `sweep` of the same names."""
+    """The options are the arguments of `sweep` of the same names.
+
+    Attributes:
+        around_solver: gives the solver that runs, from the one that is named.
+        parameters_move: whether later runs will have other parameters, as in a fit, and yet need the same solver.
+        sample_steps: the steps that end the samples, in place of a `record_every`.
+    """
 
     circuit: Circuit | Mapping[str, Circuit]
     environment: Environment
-    solver: Solver
+    around_solver: Callable[[Solver], Solver]
+    parameters_move: bool
+    sample_steps: np.ndarray | None
 
+    solver: SolverNames = option(None, solver_names, in_checkpoint=_unless_own_steps, attributes=solver_attribute)
     over: Any = option(None, in_checkpoint=None, attributes=False)
     zipped: Any = option(False, in_checkpoint=None, attributes=False)
     epochs: dict[str, Any] = option(None, _epochs, in_checkpoint=list, attributes=False)
@@ -123,7 +138,8 @@ class Options(Declared):
     )
 
     def __init__(self, circuit: Circuit | Mapping[str, Circuit], environment: Environment, **given: Any) -> None:
-        super().__init__(circuit=circuit, environment=environment, solver=OwnStep(), **given)
+        usual = {"around_solver": lambda solver: solver, "parameters_move": False, "sample_steps": None}
+        super().__init__(circuit=circuit, environment=environment, **usual | given)
 
     @property
     def num_epochs(self) -> int:

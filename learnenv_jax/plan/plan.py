@@ -1,6 +1,7 @@
 """`Plan`: options that have been checked together, with their defaults filled in and their models traced."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from ..engine.dynamics import dynamics_of
 from ..errors import InputError, StatusWarning
 from ..results.dataset import Axes
 from ..results.fields import Fields
+from ..solvers.named import SOLVERS
 from ..support.checks import brief, is_traced, one_of, warn
 from ..support.tracing import working_in
 from ..systems.grid import Grid
@@ -16,6 +18,7 @@ from ..systems.system_grid import SystemGrid, naming_the_circuit
 from .job import Job
 from .memory import check_size
 from .options import Options
+from .solver_choice import choose_solvers, name_for, runs_in_continuous_time
 from .stopping import Stopping
 from .timeline import MAX_STEPS, Timeline, make_timeline
 
@@ -30,7 +33,7 @@ class Plan:
     """All that a sweep is to run.
 
     Attributes:
-        options: with dt, the lengths and the number of realizations filled in.
+        options: with dt, the solvers, the lengths and the number of realizations filled in.
         systems: the circuits, the environment and the grid.
         timeline: the epochs, burn-ins, batches and samples, which all circuits share.
         jobs: each circuit's share, by its label.
@@ -119,17 +122,19 @@ def _with_systems(options: Options) -> tuple[Options, SystemGrid]:
     grid = Grid(options.over, options.zipped)
     epochs = {name: jnp.asarray(it, options.dtype) if is_traced(it) else it for name, it in options.epochs.items()}
     first_epoch = {name: values[0] for name, values in epochs.items()}
-    systems = SystemGrid(options.circuit, options.environment, options.dt, grid, first_epoch)
+    is_continuous = functools.partial(runs_in_continuous_time, options.solver)
+    systems = SystemGrid(options.circuit, options.environment, options.dt, grid, first_epoch, is_continuous)
     known_epochs: dict[str, Any] = {name: values for name, values in epochs.items() if not is_traced(values)}
-    for label, system in systems.systems.items():
+    for label in systems.systems:
         with naming_the_circuit(label):
-            system.check_values(systems.own(label, known_epochs), crossed=False)
+            systems.as_stepped(label).check_values(systems.own(label, known_epochs), crossed=False)
 
     derivatives = systems.parameter_names("derivatives", options.derivatives)
     # The grid's values may have come from iterators, which are now spent.
     options = options.replace(over=grid.columns, epochs=epochs or None, dt=systems.first.dt, derivatives=derivatives)
     _refuse_what_cannot_combine(options, systems)
-    return options, systems
+    solvers = choose_solvers(options.solver, systems, epochs, options.dtype, parameters_move=options.parameters_move)
+    return options.replace(solver=solvers), systems
 
 
 def _refuse_what_cannot_combine(options: Options, systems: SystemGrid) -> None:
@@ -154,6 +159,8 @@ def _with_timeline(options: Options, systems: SystemGrid, limit: int) -> tuple[O
     timeline = make_timeline(
         systems.first, options.num_epochs, options.steps, options.burn_in, options.record_every, limit, settling
     )
+    if options.sample_steps is not None:
+        timeline.sample_ends = options.sample_steps
     return options.replace(steps=timeline.steps, burn_in=timeline.burn_in), timeline
 
 
@@ -163,7 +170,8 @@ def _jobs(
     jobs = {}
     for label, system in systems.systems.items():
         with naming_the_circuit(label):
-            dynamics = dynamics_of(system, options.solver, options.dtype, options.observe)
+            solver = options.around_solver(SOLVERS[name_for(options.solver, label)])
+            dynamics = dynamics_of(system, solver, options.dtype, options.observe)
             shapes = dynamics.observable_shapes()
             fields = Fields({name: len(shapes[name]) for name in options.observe}, options.derivatives, diagnostics)
             fields.check_observables(systems.parameters(label))

@@ -135,7 +135,7 @@ class SettledStart(Start):
 
     def over_the_grid(self, systems: SystemGrid, label: str, dynamics: Dynamics, realizations: int) -> np.ndarray:
         columns = systems.at(label, np.arange(systems.grid.size))
-        return settled_rows(systems.systems[label], columns, systems.grid.size).checked_states()[None]
+        return settled_rows(systems.as_stepped(label), columns, systems.grid.size).checked_states()[None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

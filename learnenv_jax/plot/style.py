@@ -13,7 +13,7 @@ from matplotlib.legend import Legend
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 GREY = "0.3"
-MARKERS = {"capped": "D", "drifting": "^", "under_resolved": "x", "rounded": "v", "diverged": "s"}
+MARKERS = {"capped": "D", "drifting": "^", "under_resolved": "x", "low_counts": "P", "rounded": "v", "diverged": "s"}
 SYMBOLS = {
     "gamma": "Γ",
     "kappa": "κ",

@@ -14,6 +14,7 @@ from ..support.checks import brief, warn
 from ..systems.grid import SAME_VALUE
 from .identity import CODE, ORIGIN, are_comparable, differences
 from .provenance import with_provenance
+from .solvers import OWN_STEP
 from .storage import load
 
 Result = xr.Dataset | str | os.PathLike
@@ -161,7 +162,7 @@ def _check_same_code_and_start(parts: Parts) -> None:
 
 def _facts(part: xr.Dataset) -> dict[str, Any]:
     """The settings on which all parts must agree."""
-    facts = {"dt": part["dt"].values.tolist()}
+    facts = {"dt": part["dt"].values.tolist(), "solver": OWN_STEP}
     for name, value in part.attrs.items():
         if name.endswith("_settings"):
             facts |= _flattened(name.removesuffix("_settings"), json.loads(value))

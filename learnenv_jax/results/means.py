@@ -10,7 +10,7 @@ from ..errors import InputError
 from .matches import is_match, match_table
 
 # From the best to the worst.
-STATUS_WORDS = ("ok", "capped", "drifting", "under_resolved", "rounded", "diverged")
+STATUS_WORDS = ("ok", "capped", "drifting", "under_resolved", "low_counts", "rounded", "diverged")
 FIRST = ("performance", "cip", "deviation", "ceiling", "theory_performance", "theory_cip")
 NORMAL_95 = 1.96
 

@@ -25,6 +25,7 @@ from ..environments.switching import Switching
 from ..errors import InputError
 from ..model import Model, settings
 from ..support.checks import brief
+from .solvers import OWN_STEP
 
 BUILT_IN: dict[str, type[Model]] = {
     model.__name__: model
@@ -118,13 +119,15 @@ def with_provenance(data: xr.Dataset) -> xr.Dataset:
     """`data` with the labels that must outlast `xr.concat` and `data.cip`, which both lose the attributes.
 
     They are the variable `noise_seed`, which leaves the name "seed" free for a dimension, and on `cip` a note of
-    the demand's fixed statistics.
+    the demand's fixed statistics and of the solver.
     """
     has_seed_already = any(name in data.variables or name in data.dims for name in ("seed", "noise_seed"))
     if "seed" in data.attrs and not has_seed_already and not is_concatenated(data):
         data = data.assign(noise_seed=data.attrs["seed"])
     if "cip" in data and "environment_settings" in data.attrs:
         data = data.assign(cip=data["cip"].assign_attrs(environment=json.dumps(demand_statistics(data))))
+        if data.attrs.get("solver", OWN_STEP) != OWN_STEP:
+            data["cip"].attrs["solver"] = data.attrs["solver"]
     return data
 
 

@@ -149,6 +149,7 @@ class Run(Averages):
         diverged_at: the step of this call at which the values stopped being finite, or -1.
         state: where the run stopped.
         series: the recording, if `record_every` was given.
+        solver: the name of the solver that ran.
 
     Examples:
         >>> run = le.simulate(le.SEPI(), le.OrnsteinUhlenbeck(), jax.random.key(0), steps=1e6)
@@ -165,6 +166,7 @@ class Run(Averages):
     series: Series | None = None
     observed_se: dict[str, Array] | None = None
     slow_variable: Array | int = -1
+    solver: str = dataclasses.field(default="step", metadata={"static": True})
 
     @property
     def advice(self) -> str:
@@ -173,7 +175,7 @@ class Run(Averages):
         notes = []
         for status, position in dict.fromkeys(zip(statuses.ravel().tolist(), positions.ravel().tolist(), strict=True)):
             name = f"state variable {position}" if status in ABOUT_THE_STATE else f"activity[{position}]"
-            notes.append(advice(Status(status), name if position >= 0 else ""))
+            notes.append(advice(Status(status), name if position >= 0 else "", solver=self.solver))
         return ". ".join(filter(None, notes))
 
 

@@ -38,6 +38,7 @@ def simulate(
     state: State | None = None,
     start: str | xr.Dataset | Run | State | None = None,
     observe: Observe | None = None,
+    solver: str | None = None,
     dtype: DTypeLike = "float32",
     engine: str = "auto",
     threads: int | None = None,
@@ -60,6 +61,8 @@ def simulate(
         start: "settled", to begin where the theory says that the circuit ends up, which shortens the default
             burn-in. Or an earlier result, to begin with the circuit as that left it, and a fresh demand and clock.
         observe: functions of `Now` to average, like {"shortage": lambda now: now.production < now.demand}.
+        solver: "euler", "heun" or "stiff" for rate equations, "langevin" or "jumps" for reactions, or "step" for the
+            circuit's own. By default that is run if there is one, and otherwise a solver that suits the equations.
         dtype: "float32" or "float64".
         engine: "kernel", "scan", or "auto" for the kernel if it agrees with the scan on this machine.
         threads: the most CPU threads to use under `vmap`. By default one a core.
@@ -86,6 +89,7 @@ def simulate(
         record=record,
         start=start,
         observe=observe,
+        solver=solver,
         dtype=dtype,
     )
     if not isinstance(state, State | None):

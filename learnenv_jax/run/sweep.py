@@ -40,6 +40,7 @@ def sweep(
     observe: Observe | None = None,
     derivatives: str | Sequence[str] = (),
     ceiling: bool = False,
+    solver: str | Mapping[str, str] | None = None,
     dtype: DTypeLike = "float32",
     engine: str = "auto",
     device: DeviceChoice | None = None,
@@ -77,6 +78,9 @@ def sweep(
         observe: functions of `Now` to average, like {"shortage": lambda now: now.production < now.demand}.
         derivatives: parameters to differentiate in. "kappa" adds `dcip_dkappa`, `dcip_dkappa_se` and so on.
         ceiling: add `ceiling`, the best possible performance at each point's own environment and CIP.
+        solver: "euler", "heun" or "stiff" for rate equations, "langevin" or "jumps" for reactions, or "step" for the
+            circuit's own. By default that is run if there is one, and otherwise a solver that suits the equations.
+            A dict gives one for each of several circuits.
         dtype: "float32" or "float64".
         engine: "kernel", "scan", or "auto" for the kernel if it agrees with the scan on this machine.
         device: "cpu", "gpu", "tpu", one like "gpu:1", or JAX devices. By default `jax.default_device`, or else an
@@ -127,6 +131,7 @@ def sweep(
         observe=observe,
         derivatives=derivatives,
         ceiling=ceiling,
+        solver=solver,
         dtype=dtype,
     )
     options.refuse_tracers("sweep")

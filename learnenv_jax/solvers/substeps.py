@@ -5,28 +5,24 @@ import dataclasses
 from jax import Array
 
 from ..systems.system import System
-from .base import ByModel, ModelStates, Move, Solver
+from .base import Around, Inputs, ModelStates, Move
 
 
 @dataclasses.dataclass(frozen=True)
-class Substeps(Solver):
+class Substeps(Around):
     """Takes `count` steps of another solver. Every count that divides `finest` sees the same path of noise."""
 
-    solver: Solver
     count: int
     finest: int
 
-    def noise_counts(self, system: System) -> tuple[int, int]:
-        for_environment, for_circuit = self.solver.noise_counts(system)
-        return self.finest * for_environment, self.finest * for_circuit
+    def input_counts(self, system: System, states: ModelStates) -> Inputs:
+        counts = self.solver.input_counts(system, states)
+        return Inputs(self.finest * counts.environment, self.finest * counts.circuit)
 
-    def hand_written(self, system: System) -> ByModel:
-        return self.solver.hand_written(system)
-
-    def step(self, system: System, states: ModelStates, env_inputs: Array, circuit_noise: Array) -> list[Move]:
+    def step(self, system: System, states: ModelStates, inputs: Inputs) -> list[Move]:
         moves: list[Move] = []
-        for noise in zip(self._by_substep(env_inputs), self._by_substep(circuit_noise), strict=True):
-            moves += self.solver.step(system._replace(dt=system.dt / self.count), states, *noise)
+        for noise in zip(self._by_substep(inputs.environment), self._by_substep(inputs.circuit), strict=True):
+            moves += self.solver.step(system._replace(dt=system.dt / self.count), states, Inputs(*noise))
             states = moves[-1].end
         return moves
 

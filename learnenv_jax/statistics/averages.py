@@ -19,6 +19,7 @@ class Measures(NamedTuple):
         deviation: |x - 1|², if the circuit has an x.
         smooth, jumping: the user's observables. Those that move only in jumps have no derivative along a path.
         spread: |D - its mean|², which serves as a control variate.
+        step_check: that of the `Move`, if its solver has one.
     """
 
     alive: Any
@@ -30,6 +31,7 @@ class Measures(NamedTuple):
     smooth: dict[str, Any]
     jumping: dict[str, Any]
     spread: Any
+    step_check: Any = None
 
 
 class Batches(NamedTuple):

@@ -38,6 +38,21 @@ class Finding(NamedTuple):
 NOTHING = Finding(False, -1)
 
 
+class Audit(NamedTuple):
+    """What the audit of an epoch has found.
+
+    Attributes:
+        lost: a variable is not finite.
+        is_unstable: whether the step is so long that it would explain that.
+    """
+
+    lost: Finding
+    rounded: Finding
+    too_long: Finding
+    low_counts: Finding
+    is_unstable: Any
+
+
 class Summary(NamedTuple):
     """Each by the name of its quantity. The diagnostics are `status`, `slow_variable` and `guarded_fraction`."""
 
@@ -52,7 +67,7 @@ def summarize(
     folded: Batches | None,
     span: Array,
     diverged: Array,
-    audited: dict[Status, Finding],
+    audited: Audit,
 ) -> Summary:
     """Judge one epoch.
 
@@ -64,7 +79,7 @@ def summarize(
     """
     mean = batches.mean()
     built_in_means = jnp.hstack(jax.tree.leaves(mean._replace(smooth={}, jumping={})))
-    diverged = diverged | ~jnp.isfinite(built_in_means).all() | audited[Status.DIVERGED].applies
+    diverged = diverged | ~jnp.isfinite(built_in_means).all() | audited.lost.applies
     means = quantities(system, mean, diverged)
 
     system, batches, folded, guarded_fraction = lax.stop_gradient((system, batches, folded, mean.guarded))
@@ -79,13 +94,16 @@ def summarize(
     return Summary(means, nan_where_diverged(errors, diverged), diagnostics)
 
 
-def faults(audited: dict[Status, Finding], diverged: Any, guarded_fraction: Any) -> dict[Status, Finding]:
+def faults(audited: Audit, diverged: Any, guarded_fraction: Any) -> dict[Status, Finding]:
     """What the audit and the run itself have found that a longer run would not mend, the worst first."""
-    too_long, variable = audited[Status.UNDER_RESOLVED]
+    is_lost = diverged | audited.lost.applies
+    has_blown_up = is_lost & audited.is_unstable
+    too_long = audited.too_long.applies | (guarded_fraction > MAX_GUARDED) | has_blown_up
     return {
-        Status.DIVERGED: Finding(diverged | audited[Status.DIVERGED].applies, audited[Status.DIVERGED].variable),
-        Status.ROUNDED: audited[Status.ROUNDED],
-        Status.UNDER_RESOLVED: Finding(too_long | (guarded_fraction > MAX_GUARDED), variable),
+        Status.DIVERGED: Finding(is_lost & ~has_blown_up, audited.lost.variable),
+        Status.ROUNDED: Finding(audited.rounded.applies & ~is_lost, audited.rounded.variable),
+        Status.LOW_COUNTS: Finding(audited.low_counts.applies & ~is_lost, audited.low_counts.variable),
+        Status.UNDER_RESOLVED: Finding(too_long, audited.too_long.variable),
     }
 
 

@@ -225,7 +225,7 @@ class ToTolerance(Stopping):
         stops = known | at_the_cap
         findings = {
             # A transient may pass through what the audit objects to.
-            status: Finding(applies & (stops | (status == Status.DIVERGED)), variable)
+            status: Finding(applies & (stops | diverged | audited.lost.applies), variable)
             for status, (applies, variable) in faults(audited, diverged, mean.guarded).items()
         }
         findings |= {Status.CAPPED: Finding(stops & ~known, verdict.slowest), Status.OK: Finding(known, -1)}

@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from ..cache.executables import KeptJit
 
+T = TypeVar("T")
 QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # The older code generator compiles twice as fast, while it lasts.
     QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
@@ -45,6 +47,12 @@ def running_on(device: Any, dtype: Any) -> Iterator[None]:
     no_mesh = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
     with no_mesh, working_in(dtype), jax.default_device(device), jax.debug_nans(False):
         yield
+
+
+def outside_any_trace(function: Callable[[], T]) -> T:
+    """`function()` on a thread of its own, where JAX computes at once whatever the caller may be tracing."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
 
 
 def varying_alike(*arrays: Any) -> list[Array]:

@@ -12,7 +12,7 @@ from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..environments.recorded import Recorded
 from ..errors import InputError
-from ..model import Spec, Value, setting_names, substitute, walk
+from ..model import Spec, Value, code_of, is_built_in, setting_names, substitute, walk
 from ..support.checks import brief, is_traced, one_of, positive, warn
 
 Path = tuple[str, ...]
@@ -52,6 +52,13 @@ class System(NamedTuple):
     def informed(self) -> "System":
         """With the circuit that runs in this environment. See `Circuit.informed`."""
         return self._replace(circuit=self.circuit.informed(self.environment, self.dt))
+
+    def in_continuous_time(self) -> "System":
+        """With the environment that moves by its exact law."""
+        return self._replace(environment=self.environment._in_continuous_time())
+
+    def is_all_built_in(self) -> bool:
+        return all(map(is_built_in, (*code_of(self.circuit), *code_of(self.environment))))
 
     def find(self, name: str) -> Parameter:
         """The parameter of this name. Its whole path, such as `environment.gamma`, always serves too."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +27,7 @@ class SystemGrid:
         circuit: one circuit, or several by name.
         dt: the time step, or None for the environment's own.
         first_values: further values to set before the checks, such as those of the first epoch.
+        is_continuous: from a label and its system to whether the environment will move by its exact law.
 
     Attributes:
         systems: each circuit's system at the grid's first point, by its label. A lone circuit has the empty label.
@@ -39,8 +40,9 @@ class SystemGrid:
         dt: float | None,
         grid: Grid,
         first_values: Mapping[str, object] | None = None,
+        is_continuous: Callable[[str, System], bool] = lambda label, system: False,
     ) -> None:
-        self.grid = grid
+        self.grid, self._is_continuous = grid, is_continuous
         self.systems = {label: assemble(model, environment, dt) for label, model in _by_label(circuit).items()}
         if "dt" in grid.columns:
             raise InputError("dt cannot be an axis, since it sets the time that steps span: use check_dt, or dt=.")
@@ -73,6 +75,11 @@ class SystemGrid:
     @property
     def has_named_circuits(self) -> bool:
         return "" not in self.systems
+
+    def as_stepped(self, label: str) -> System:
+        """The system with the environment that its solver gives it, for checks of dt and for the theory."""
+        system = self.systems[label]
+        return system.in_continuous_time() if self._is_continuous(label, system) else system
 
     def own(self, label: str, by_name: Mapping[str, T]) -> dict[str, T]:
         """Those entries that are for parameters of this circuit's system."""
@@ -140,7 +147,7 @@ class SystemGrid:
                 raise InputError(f"{name} is in both over and epochs, or twice in one: give each parameter once.")
 
     def _check_values(self, label: str) -> None:
-        system, columns = self.systems[label], self.columns(label)
+        system, columns = self.as_stepped(label), self.columns(label)
         system.check()
         zipped = {name: column for name, column in columns.items() if name in self.grid.zipped}
         crossed = {name: column for name, column in columns.items() if name not in zipped}

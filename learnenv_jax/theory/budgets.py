@@ -1,5 +1,6 @@
 """What `ceiling` and its like accept: an environment and a CIP, or a result, which holds both."""
 
+import functools
 import json
 import warnings
 from collections.abc import Callable
@@ -13,13 +14,14 @@ from ..environments.recorded import Recorded
 from ..errors import FitWarning, InputError, StatusWarning
 from ..model import Value
 from ..results.provenance import BUILT_IN, demand_statistics, environment_of
+from ..results.solvers import WITH_THE_BIAS_OF_A_STEP, solver_in
 from ..support.checks import bounded, brief, real_array
 from .coverage import require_exact_theory
-from .modes import over_points
+from .modes import as_solved, over_points
 
 
-def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Value) -> Any:
-    """`solve(modes, cip)` at every point."""
+def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Value, solver: str | None) -> Any:
+    """`solve(modes, cip)` at every point, by the theory of this solver or else of the data's own."""
     if isinstance(environment, xr.Dataset):
         if cip is None:
             cip = environment
@@ -33,8 +35,10 @@ def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Valu
     values = real_array("cip", cip)
     # NaN stands for a failed run, and infinity for no limit.
     bounded("cip", values[np.isfinite(values) | (values < 0)], at_least=0)
+    labels = {**getattr(cip, "attrs", {}), **getattr(result, "attrs", {})}
+    solvers = solver or solver_in(labels.get("solver"), cip)
     if isinstance(environment, Recorded):
-        return _of_record(solve, environment, cip, dt, result)
+        return _of_record(functools.partial(_by_solver, solvers, solve), environment, cip, dt, result)
     require_exact_theory(environment)
     if result is None:
         if contradiction := _contradiction(environment, _noted_on(cip)):
@@ -42,7 +46,20 @@ def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Valu
             warnings.warn(f"These data were made with {contradiction}. {fix}", StatusWarning, stacklevel=3)
     elif contradiction := _contradiction(environment, demand_statistics(result)):
         raise InputError(f"these data were made with {contradiction}: pass theirs, or the result alone.")
-    return over_points(solve, environment, dt, cip, result=result)
+    return _by_solver(solvers, solve, environment, dt, cip, result)
+
+
+def _by_solver(
+    solvers: Any, solve: Callable[..., Any], environment: Any, dt: Value, cip: Value, result: Any = None
+) -> Any:
+    """`solvers` is one name, or a name for each circuit."""
+
+    def under(solver: str | None) -> Any:
+        return over_points(solve, as_solved(environment, solver), dt, cip, result=result)
+
+    if not isinstance(solvers, xr.DataArray):
+        return under(solvers)
+    return under("step").where(solvers.isin(WITH_THE_BIAS_OF_A_STEP), under("heun"))
 
 
 def with_theory(environment: Any) -> Any:
@@ -59,7 +76,9 @@ def fitted_note(subject: str, fitted: Any) -> str:
     return f"The {subject} is that of {model}, not of the record itself."
 
 
-def _of_record(solve: Callable[..., Any], record: Recorded, cip: Value, dt: Value, result: xr.Dataset | None) -> Any:
+def _of_record(
+    over_its_points: Callable[..., Any], record: Recorded, cip: Value, dt: Value, result: xr.Dataset | None
+) -> Any:
     if result is not None and not _same(getattr(environment_of(result), "series", None), record.series):
         raise InputError("these data were not made with the record given: pass theirs, or the result alone.")
     fitted = with_theory(record)
@@ -67,7 +86,7 @@ def _of_record(solve: Callable[..., Any], record: Recorded, cip: Value, dt: Valu
         warnings.warn(fitted.estimate.verdict, FitWarning, stacklevel=4)
     if dt is None and "dt" not in getattr(cip, "coords", ()):
         dt = record.default_dt()
-    limit = over_points(solve, fitted, dt, cip)
+    limit = over_its_points(fitted, dt, cip)
     note = fitted_note("ceiling", fitted)
     exact_cip = np.sum(np.diff(record.series, axis=0) ** 2, axis=1).mean() / record.interval**2
     if (np.asarray(cip) > exact_cip / 10).any():

@@ -60,6 +60,8 @@ def _settle_learning(points: Points) -> tuple[Any, np.ndarray]:
 
 
 def _predict_sepi(points: Points) -> Arrays:
+    if points.values("circuit", "copies") is not None:
+        raise NotCoveredError("the mean-field theory does not cover molecular noise (copies)")
     return predict(sepi_model(points))
 
 

@@ -118,7 +118,11 @@ def optimal_policy(
 
 
 def ceiling(
-    environment: Environment | xr.Dataset, cip: ArrayLike | xr.Dataset | None = None, *, dt: ArrayLike | None = None
+    environment: Environment | xr.Dataset,
+    cip: ArrayLike | xr.Dataset | None = None,
+    *,
+    dt: ArrayLike | None = None,
+    solver: str | None = None,
 ) -> Any:
     """The best performance that any policy reaches with at most this control input power.
 
@@ -131,6 +135,8 @@ def ceiling(
         cip: the budget, at least 0: a number, an array, a DataArray or a whole result. Leave it out if the first
             argument is a result.
         dt: the time step, a number or an array. By default that of the result or the environment.
+        solver: that of the runs to compare with. Any but "euler" gives the theory of continuous time.
+            By default that of the result.
 
     Returns:
         The performance, which is negative, with the shape or labels of `cip`. It is NaN where `cip` is.
@@ -152,11 +158,15 @@ def ceiling(
         best_log_gain = bisect(overspends, np.full_like(budget, MIN_LOG_GAIN), np.zeros_like(budget))
         return np.where(np.isnan(budget[:, 0]), np.nan, score(best_log_gain).performance)
 
-    return at_budgets(solve, environment, cip, dt)
+    return at_budgets(solve, environment, cip, dt, solver)
 
 
 def best_independent(
-    environment: Environment | xr.Dataset, cip: ArrayLike | xr.Dataset | None = None, *, dt: ArrayLike | None = None
+    environment: Environment | xr.Dataset,
+    cip: ArrayLike | xr.Dataset | None = None,
+    *,
+    dt: ArrayLike | None = None,
+    solver: str | None = None,
 ) -> Any:
     """The best performance at this CIP among policies that are optimal for some diagonal M.
 
@@ -165,6 +175,8 @@ def best_independent(
         cip: the budget, at least 0: a number, an array, a DataArray or a whole result. Leave it out if the first
             argument is a result.
         dt: the time step, a number or an array. By default that of the result or the environment.
+        solver: that of the runs to compare with. Any but "euler" gives the theory of continuous time.
+            By default that of the result.
 
     Returns:
         The performance, which is negative, with the shape or labels of `cip`. It is NaN where `cip` is.
@@ -201,7 +213,7 @@ def best_independent(
             span /= 8
         return np.where(np.isnan(budget[:, 0]), np.nan, scores.max(axis=0))
 
-    return at_budgets(solve, environment, cip, dt)
+    return at_budgets(solve, environment, cip, dt, solver)
 
 
 def sepi_prediction(circuit: SEPI, environment: OrnsteinUhlenbeck, *, dt: ArrayLike | None = None) -> Prediction:

@@ -7,11 +7,23 @@ from ..circuits.base import Circuit
 from ..environments.heavy_tailed import HeavyTailed
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..errors import InputError
+from ..model import OPTIONAL_METHODS
 from ..support.checks import brief
 
 # A subclass that overrides one of these may behave otherwise.
-CIRCUIT_METHODS = ("init", "step", "production", "activity", "informed")
-DEMAND_METHODS = ("init", "step", "demand", "mean_demand", "matrix", "propagator", "relaxation", "kick", "move")
+CIRCUIT_METHODS = ("init", "step", "rates", "diffusion", "reactions", "production", "activity", "informed")
+DEMAND_METHODS = (
+    "init",
+    "step",
+    "rates",
+    "demand",
+    "mean_demand",
+    "matrix",
+    "propagator",
+    "relaxation",
+    "kick",
+    "move",
+)
 
 
 class NotCoveredError(InputError):
@@ -40,7 +52,8 @@ def find_mismatch(model: object, *covered: type, ignoring: Collection[str] = ())
         return Mismatch(name, covered, changed=None)
     methods = CIRCUIT_METHODS if issubclass(base, Circuit) else DEMAND_METHODS
     for method in methods:
-        if method not in ignoring and getattr(type(model), method) is not getattr(base, method):
+        is_a_field = method in OPTIONAL_METHODS and not callable(getattr(model, method))
+        if method not in ignoring and not is_a_field and getattr(type(model), method) is not getattr(base, method):
             return Mismatch(name, covered, changed=f"method {method} differs from that of {base.__name__}")
     return None
 

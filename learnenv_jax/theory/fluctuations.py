@@ -14,11 +14,12 @@ class FeedbackModel(NamedTuple):
     """A learning circuit and its demand. Every array has one row a point."""
 
     sigma: np.ndarray  # [point][regulator][metabolite], with zeros for a knock-out
-    kappa: np.ndarray  # [point][1], like the next four
+    kappa: np.ndarray  # [point][1], like the next five
     tau: np.ndarray
     d: np.ndarray
     set_point: np.ndarray
     dt: np.ndarray
+    run_dt: np.ndarray
     floor: np.ndarray  # [point][regulator], like the next
     present: np.ndarray
     mean: np.ndarray  # [point][metabolite]

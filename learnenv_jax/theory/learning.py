@@ -74,6 +74,7 @@ def make_model(
     return FeedbackModel(
         sigma,
         dt=modes.dt,
+        run_dt=modes.run_dt,
         present=present,
         mean=mean,
         decay=modes.decay,
@@ -95,7 +96,7 @@ def predict(model: FeedbackModel) -> Arrays:
 
 def _settle(model: FeedbackModel, memory_times: float) -> Arrays:
     memory = np.divide(1, model.kappa, out=np.zeros_like(model.kappa), where=model.kappa > 0)
-    duration = np.maximum(STEPS * model.dt / model.tau, memory_times * np.minimum(memory, 1e6))
+    duration = np.maximum(STEPS * model.run_dt / model.tau, memory_times * np.minimum(memory, 1e6))
     return relax(model, duration)._asdict()
 
 

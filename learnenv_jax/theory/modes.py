@@ -7,12 +7,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck, principal_stiffness
+from ..environments.ornstein_uhlenbeck import CONTINUOUS, OrnsteinUhlenbeck, principal_stiffness
 from ..errors import InputError
 from ..model import Value
 from ..results.provenance import DEMAND_STATISTICS, stored
-from ..support.checks import bounded
+from ..results.solvers import SOLVER_NAMES, WITH_THE_BIAS_OF_A_STEP
+from ..support.checks import bounded, one_of
 from .coverage import require_exact_theory
+
+# The theory of continuous time is that of a step that is shorter than dt by this factor.
+VANISHING = 1e-6
 
 
 class Modes(NamedTuple):
@@ -21,7 +25,8 @@ class Modes(NamedTuple):
     decay: np.ndarray  # [point][mode]
     variance: np.ndarray  # [point][mode]
     axes: np.ndarray  # [point][metabolite][mode]
-    dt: np.ndarray  # [point][1]
+    dt: np.ndarray  # [point][1], like the next
+    run_dt: np.ndarray  # The step of a run, which differs from the theory's in continuous time.
 
     def matrix(self, diagonal: np.ndarray) -> np.ndarray:
         """The matrices with these eigenvalues along the modes."""
@@ -29,7 +34,7 @@ class Modes(NamedTuple):
 
 
 def decay_of(stiffness: np.ndarray, dt: np.ndarray, transition: str) -> np.ndarray:
-    return -np.expm1(-stiffness * dt) if transition == "exact" else stiffness * dt
+    return -np.expm1(-stiffness * dt) if transition != "euler" else stiffness * dt
 
 
 def paper_axes(anisotropy: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,14 +48,22 @@ def paper_axes(anisotropy: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, n
 
 def make_modes(stiffness: np.ndarray, axes: np.ndarray, gamma: np.ndarray, dt: np.ndarray, transition: str) -> Modes:
     """The modes for these eigenvalues and eigenvectors of M. `gamma` and `dt` are columns, one row a point."""
+    run_dt, dt = dt, dt * VANISHING if transition == CONTINUOUS else dt
     decay = decay_of(stiffness, dt, transition)
     if (decay >= 2).any():
         raise InputError(
             f"dt={dt.max():.6g} makes the demand's Euler step unstable: use dt below {2 / stiffness.max():.6g}."
         )
     # Euler's step overshoots, which widens the demand beyond the continuous Γ M⁻¹.
-    inflation = 1 if transition == "exact" else 1 / (1 - decay / 2)
-    return Modes(decay, gamma / stiffness * inflation, axes, dt)
+    inflation = 1 if transition != "euler" else 1 / (1 - decay / 2)
+    return Modes(decay, gamma / stiffness * inflation, axes, dt, run_dt)
+
+
+def as_solved(environment: Any, solver: str | None) -> Any:
+    """The environment whose theory goes with this solver."""
+    if solver is None or one_of("solver", solver, SOLVER_NAMES) in WITH_THE_BIAS_OF_A_STEP:
+        return environment
+    return environment._in_continuous_time()
 
 
 def over_points(

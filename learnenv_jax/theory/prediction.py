@@ -11,8 +11,9 @@ from ..environments.base import Environment
 from ..errors import InputError
 from ..results.dataset import add_axes, add_stiffness_index, join_circuits, numbered
 from ..results.fields import AVERAGED
+from ..results.solvers import SOLVER_NAMES, WITH_THE_BIAS_OF_A_STEP
 from ..statistics.averages import dominant_angle
-from ..support.checks import is_traced
+from ..support.checks import is_traced, one_of
 from ..systems.grid import MAX_TRAJECTORIES, Grid
 from ..systems.system_grid import SystemGrid
 from .by_circuit import theory_of
@@ -28,6 +29,7 @@ def mean_field(
     *,
     zipped: bool | Sequence[str] = False,
     dt: float | None = None,
+    solver: str | Mapping[str, str] | None = None,
 ) -> xr.Dataset:
     """The long-run performance, CIP, activities, responsiveness and learned angle, by an approximate theory.
 
@@ -42,6 +44,7 @@ def mean_field(
         over: the values of each parameter to vary, by name, with shape (values, ...). Each is an axis.
         zipped: True to vary all of them together along one axis, `point`, or the names of those that do so.
         dt: the time step. By default the environment's own.
+        solver: that of the runs to compare with. Any but "euler" gives the theory of continuous time.
 
     Returns:
         A Dataset over the grid's axes, and `circuit` if there are several. It holds `performance`, `cip`,
@@ -60,13 +63,18 @@ def mean_field(
         raise InputError("mean_field cannot run under jit, vmap or grad: give it plain numbers, or use simulate.")
     if grid.size > MAX_TRAJECTORIES:
         raise InputError(f"a grid of {grid.size:,} points is past the limit: use at most {MAX_TRAJECTORIES:,}.")
-    system_grid = SystemGrid(circuit, environment, dt, grid)
+
+    def is_continuous(label: str, _: object) -> bool:
+        name = solver.get(label) if isinstance(solver, Mapping) else solver
+        return name is not None and one_of("solver", name, SOLVER_NAMES) not in WITH_THE_BIAS_OF_A_STEP
+
+    system_grid = SystemGrid(circuit, environment, dt, grid, is_continuous=is_continuous)
 
     every_point = np.arange(grid.size)
     by_circuit = {}
     reasons = []
     for label, system in system_grid.systems.items():
-        points = Points.of(system, system_grid.at(label, every_point), grid.size)
+        points = Points.of(system_grid.as_stepped(label), system_grid.at(label, every_point), grid.size)
         try:
             by_circuit[label] = _labelled(theory_of(system.circuit).predict(points), grid)
         except NotCoveredError as reason:

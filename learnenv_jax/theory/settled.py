@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..circuits.base import Circuit
+from ..compiler.packing import Packing
 from ..errors import InputError
 from ..support.checks import brief
 from ..support.tracing import working_in
@@ -15,6 +16,7 @@ from .by_circuit import theory_of
 from .coverage import NotCoveredError
 from .outcome import Convergence, warn_unless_settled
 from .points import Points
+from .steady import LEARNERS, follows_its_rates, stable_steady_states
 
 
 class Settled(NamedTuple):
@@ -59,7 +61,16 @@ def _settled(points: Points) -> Settled:
     circuit = points.system.circuit
     if type(circuit).settled_state is not Circuit.settled_state:
         return Settled(_offered_states(points), np.full(points.size, Convergence.SETTLED))
-    return Settled(*theory_of(circuit).settle(points))
+    try:
+        return Settled(*theory_of(circuit).settle(points))
+    except NotCoveredError:
+        # A circuit that learns ends up where the fluctuations take it, far from its steady state without them.
+        if isinstance(circuit, LEARNERS) or not follows_its_rates(circuit):
+            raise
+    _, values = stable_steady_states(points)
+    state = jax.eval_shape(lambda it: it.circuit.init(it.environment.mean_demand()), points.at(0).informed())
+    packing = Packing(state, np.dtype("float64"))
+    return Settled(packing.unpack(values[:, : packing.size]), np.full(points.size, Convergence.SETTLED))
 
 
 def _offered_states(points: Points) -> Any:

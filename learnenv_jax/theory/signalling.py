@@ -25,7 +25,7 @@ class Signalling(NamedTuple):
 def signalling(points: Points) -> Signalling:
     """The state that the kinase reaches from its basal level."""
     require_mean_field(points.system.circuit, TwoComponent)
-    mean, (decay, variance, _, dt) = points.demand()
+    mean, (decay, variance, _, dt, run_dt) = points.demand()
     tau = points.circuit_column("tau")
     basal = points.circuit_column("basal")
     gain = points.circuit_column("gain")
@@ -40,10 +40,9 @@ def signalling(points: Points) -> Signalling:
         return kinase >= basal + gain * rectified(mean - threshold, np.sqrt(variance_of_y)).mean
 
     # The feedback can be bistable. The kinase rises from its basal level, and stops at the first balance.
-    kinase = first_true(falls, basal, np.maximum(basal, tau / dt), parts=64, rounds=6)
-    speed = kinase * dt / tau
-    outcome = np.where(speed < 1 - 1e-9, Convergence.SETTLED, Convergence.RAN_AWAY)
-    speed = np.minimum(speed, 1)
+    kinase = first_true(falls, basal, np.maximum(basal, tau / run_dt), parts=64, rounds=6)
+    outcome = np.where(kinase * run_dt / tau < 1 - 1e-9, Convergence.SETTLED, Convergence.RAN_AWAY)
+    speed = np.minimum(kinase * dt / tau, 1)
     squared_error = 2 * variance * decay / ((2 - speed) * (speed + decay - speed * decay))
     cip = squared_error * (kinase / tau) ** 2
     return Signalling(mean[:, 0], kinase[:, 0], squared_error[:, 0], cip[:, 0], outcome[:, 0])

@@ -13,7 +13,7 @@ from .coverage import require_exact_theory, require_mean_field, require_same_dim
 from .fluctuations import WIDEST_SPREAD, FeedbackModel
 from .gaussian import rectified
 from .learning import make_model, settle
-from .modes import Modes, over_points
+from .modes import Modes, as_solved, over_points
 from .outcome import Convergence, warn_unless_settled
 from .search import bisect, first_true
 from .static import regulation_of
@@ -45,7 +45,12 @@ def growth_rate(mean: ArrayLike, variance: ArrayLike, kappa: ArrayLike, d: Array
 
 
 def learning_threshold(
-    circuit: LearningCircuit, environment: OrnsteinUhlenbeck, *, dt: ArrayLike | None = None, method: str = "paper"
+    circuit: LearningCircuit,
+    environment: OrnsteinUhlenbeck,
+    *,
+    dt: ArrayLike | None = None,
+    method: str = "paper",
+    solver: str | None = None,
 ) -> Any:
     """The Γ at which learning starts, or infinity for a circuit with no regulator to spare.
 
@@ -60,6 +65,7 @@ def learning_threshold(
         environment: an `OrnsteinUhlenbeck`. Its own Γ is ignored.
         dt: the time step, a number or an array. By default the environment's own.
         method: "paper" or "mean_field".
+        solver: that of the runs to compare with. Any but "euler" gives the theory of continuous time.
 
     Returns:
         Γ: a number, or an array with the shape or labels of the parameters that vary.
@@ -109,7 +115,7 @@ def learning_threshold(
             value = value.drop_vars("gamma", errors="ignore")  # Γ is the unknown, so no coordinate may set it.
         parameters.append(value)
     solve = by_paper if method == "paper" else by_mean_field
-    return over_points(solve, environment.replace(gamma=1.0), dt, *parameters)
+    return over_points(solve, as_solved(environment.replace(gamma=1.0), solver), dt, *parameters)
 
 
 def _onset(at_unit_gamma: FeedbackModel) -> np.ndarray:

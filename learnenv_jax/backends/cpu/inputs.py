@@ -91,21 +91,22 @@ def _draw(space: Workspace, words: list[str], start: Integer, shift: Integer, co
     shifts = wide.splat(shift.narrow(), "uint32")
     step_of_place = out.let(f"lshr {wide_kind} {wide.literal(positions, 'uint32')}, {shifts}")
 
-    pair_numbers = noise.pair_numbers(feed.streams)
+    kinds, pair_numbers = zip(*noise.pairs(feed.streams), strict=True)
     listed = ", ".join(f"i32 {number}" for number in pair_numbers)
     out.declarations.add(f"@pairs = private constant [{len(pair_numbers)} x i32] [{listed}]")
-    program = program_of(_pair_later, *["uint32"] * 6)
-    with out.loop(len(pair_numbers)) as pair, out.loop(count, wide.width) as place:
-        first_step = start + (place >> shift)
-        steps = out.let(f"add {wide_kind} {step_of_place}, {wide.splat(first_step.narrow(), 'uint32')}")
-        pair_number = wide.splat(out.load("i32", "@pairs", pair), "uint32")
-        normals = wide.run(program, [*wide_words, steps, pair_number])
-        for half, normal in enumerate(normals):
-            row = pair * 2 + feed.played + half
-            row_start = row * (INPUT_ROW_STEPS * space.width)
-            value = wide.convert(normal, "float32", space.loop.dtype)
-            out.store(wide.kind(space.loop.dtype), value, out.at(inputs, space.scalar, row_start + place))
+    for kind in dict.fromkeys(kinds):
+        program = program_of(_pair_later, *["uint32"] * 6, kind=kind)
+        with out.loop(kinds.count(kind)) as of_its_kind, out.loop(count, wide.width) as place:
+            pair = of_its_kind + kinds.index(kind)
+            first_step = start + (place >> shift)
+            steps = out.let(f"add {wide_kind} {step_of_place}, {wide.splat(first_step.narrow(), 'uint32')}")
+            pair_number = wide.splat(out.load("i32", "@pairs", pair), "uint32")
+            for half, drawn in enumerate(wide.run(program, [*wide_words, steps, pair_number])):
+                row = pair * 2 + feed.played + half
+                row_start = row * (INPUT_ROW_STEPS * space.width)
+                value = wide.convert(drawn, "float32", space.loop.dtype)
+                out.store(wide.kind(space.loop.dtype), value, out.at(inputs, space.scalar, row_start + place))
 
 
-def _pair_later(key0: Any, key1: Any, low: Any, high: Any, steps: Any, number: Any) -> Any:
-    return noise.pair(key0, key1, *noise.later(low, high, steps), number)
+def _pair_later(key0: Any, key1: Any, low: Any, high: Any, steps: Any, number: Any, *, kind: str) -> Any:
+    return noise.pair(key0, key1, *noise.later(low, high, steps), number, kind=kind)

@@ -70,7 +70,7 @@ class MemoryPlan:
     """
 
     def __init__(self, loop: Loop, constant_count: int, carried_rows: int, product_rows: int, width: int) -> None:
-        self.prepared_rows = loop.feed.played + 2 * len(noise.pair_numbers(loop.feed.streams))
+        self.prepared_rows = loop.feed.played + 2 * len(noise.pairs(loop.feed.streams))
         row_bytes = width * loop.dtype.itemsize
         read_on_every_step = {
             "links": CACHE_LINE,

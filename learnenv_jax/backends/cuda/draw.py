@@ -42,11 +42,12 @@ def own_pairs(out: Writer, words: list[str], streams: tuple[int, ...], dtype: np
     """For this key and step number. A pair is drawn only at its first use, to spare registers."""
     approximate = dtype == np.float32  # A float64 run gets the same noise as on a CPU.
     vectors = _Native(out, 1, approximate=approximate)
-    program = program_of(noise.pair, *["uint32"] * 5, native=approximate)
 
     @functools.cache
     def pair(index: int) -> list[str]:
-        return vectors.run(program, [*words, vectors.literal(noise.pair_numbers(streams)[index], "uint32")])
+        kind, number = noise.pairs(streams)[index]
+        program = program_of(noise.pair, *["uint32"] * 5, kind=kind, native=approximate)
+        return vectors.run(program, [*words, vectors.literal(number, "uint32")])
 
     return pair
 

@@ -50,7 +50,7 @@ class Thread:
         self.out = Writer(volatile=False)
         self.vectors = Vectors(self.out, 1, approximate=True)
         self.kind = self.vectors.kind(loop.dtype)
-        self.num_pairs = len(noise.pair_numbers(loop.feed.streams))
+        self.num_pairs = len(noise.pairs(loop.feed.streams))
 
     def module(self) -> str:
         """The LLVM text of the whole kernel."""

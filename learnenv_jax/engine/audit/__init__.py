@@ -6,19 +6,21 @@ from jax import Array
 
 from ...results.status import Status
 from ...statistics.averages import Measures
-from ...statistics.summary import Finding
+from ...statistics.summary import Audit, Finding
 from ...support.tracing import working_in
 from ..dynamics import Dynamics
+from .counts import low_counts
 from .divergence import has_lost_a_variable, variable_under_a_root
 from .extra_steps import take_extra_steps
 from .precision import rounding
 from .step_length import overlong_step
+from .stiffness import too_fast_for_the_solver
 
 # The extra steps start from at most this many of a run's states.
 MAX_SAMPLES = 16
 
 
-def audit(dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measures, age: Array) -> dict[Status, Finding]:
+def audit(dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measures, age: Array) -> Audit:
     """What speaks against one trajectory's epoch.
 
     Args:
@@ -33,11 +35,14 @@ def audit(dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measure
     leaves, samples, mean, age, conditioning = jax.tree.map(lambda it: jnp.asarray(it, dynamics.dtype), in_full)
     with working_in(dynamics.dtype):
         spacing = max(len(samples) // MAX_SAMPLES, 1)
-        extra = take_extra_steps(dynamics, leaves, samples[spacing - 1 :: spacing])
-        return {
-            Status.DIVERGED: Finding(
-                has_lost_a_variable(dynamics, samples), jnp.int32(variable_under_a_root(dynamics))
-            ),
-            Status.ROUNDED: rounding(dynamics, leaves, samples, mean, age, extra, conditioning),
-            Status.UNDER_RESOLVED: overlong_step(dynamics, extra),
-        }
+        few_samples = samples[spacing - 1 :: spacing]
+        extra = take_extra_steps(dynamics, leaves, few_samples)
+        too_fast, is_unstable = too_fast_for_the_solver(dynamics, leaves, few_samples, mean)
+        too_long = overlong_step(dynamics, extra)
+        return Audit(
+            lost=Finding(has_lost_a_variable(dynamics, samples), jnp.int32(variable_under_a_root(dynamics))),
+            rounded=rounding(dynamics, leaves, samples, mean, age, extra, conditioning),
+            too_long=Finding(too_long.applies | too_fast.applies, jnp.maximum(too_long.variable, too_fast.variable)),
+            low_counts=low_counts(dynamics, leaves, samples),
+            is_unstable=is_unstable,
+        )

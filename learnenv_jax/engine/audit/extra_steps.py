@@ -37,8 +37,8 @@ class ExtraSteps(NamedTuple):
 
 
 def take_extra_steps(dynamics: Dynamics, leaves: list[Array], samples: Array) -> ExtraSteps | None:
-    """None for built-in models, which judge their own steps."""
-    if not any(dynamics.by_user):
+    """None for built-in models, which judge their own steps, and for jumps, which are exact."""
+    if not any(dynamics.by_user) or dynamics.traits.has_inner_loop:
         return None
     dt, signs = leaves[-1], np.random.default_rng(0).choice([-1, 1], samples.shape).astype(dynamics.dtype)
     in_circuit = np.arange(dynamics.states.size) < dynamics.circuit_state.size

@@ -20,7 +20,7 @@ def overlong_step(dynamics: Dynamics, extra: ExtraSteps | None) -> Finding:
     if extra is None:
         return NOTHING
     sizes = [dynamics.circuit_state.size, dynamics.env_state.size]
-    is_judged = np.repeat(dynamics.hand_written, sizes) & ~extra.is_discrete.any(axis=(0, 1))
+    is_judged = np.repeat(dynamics.traits.hand_written, sizes) & ~extra.is_discrete.any(axis=(0, 1))
 
     # Where a change happens to be near zero, its usual size is the measure.
     usual_change = jnp.sqrt(jnp.nanmean(extra.change**2, axis=(0, 1)))

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..support.checks import is_traced
-from ..support.tracing import trace_number
+from .checks import is_traced
+from .tracing import trace_number
 
 MAX_ANSWERS = 4096
 _numbers = itertools.count(1)
@@ -32,6 +32,11 @@ def forgetting_earlier_traces() -> contextlib.AbstractContextManager:
     """JAX remembers the trace of a function under `jit`, `cond` or a loop, even if a global that it reads changes."""
     _answer.cache_clear()
     return trace_number(next(_numbers))
+
+
+def tracing_as_it_is_now(is_all_built_in: bool) -> contextlib.AbstractContextManager:
+    """The package's own code does not change, so what JAX remembers of it may stay."""
+    return contextlib.nullcontext() if is_all_built_in else forgetting_earlier_traces()
 
 
 def trace_afresh(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
