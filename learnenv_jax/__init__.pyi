@@ -2,6 +2,10 @@ from . import plot as plot
 from . import theory as theory
 from ._version import __version__ as __version__
 from .analysis.check_dt import check_dt as check_dt
+from .analysis.first_passage import first_passage as first_passage
+from .analysis.spectra import frequency_response as frequency_response
+from .analysis.spectra import spectrum as spectrum
+from .analysis.time_course import time_course as time_course
 from .circuits.allosteric import AllostericPair as AllostericPair
 from .circuits.base import Circuit as Circuit
 from .circuits.base import Step as Step
@@ -20,9 +24,11 @@ from .circuits.two_component import TwoComponent as TwoComponent
 from .demand.read import read_demand as read_demand
 from .engine.observables import Now as Now
 from .environments.base import Environment as Environment
+from .environments.cycle import Cycle as Cycle
 from .environments.heavy_tailed import HeavyTailed as HeavyTailed
 from .environments.long_range import LongRange as LongRange
 from .environments.ornstein_uhlenbeck import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+from .environments.pulses import Pulses as Pulses
 from .environments.recorded import Recorded as Recorded
 from .environments.switching import Switching as Switching
 from .errors import EngineWarning as EngineWarning

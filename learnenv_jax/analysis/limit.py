@@ -1,6 +1,5 @@
 """Performance and CIP as the time step goes to zero, by Richardson's extrapolation from three steps."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from ..engine.audit.extra_steps import change_in_a_step
 from ..engine.dynamics import Dynamics
 from ..errors import StatusWarning
 from ..execution.execute import execute
+from ..execution.inner_runs import quietly
 from ..execution.resources import Resources
 from ..plan.job import Job
 from ..plan.options import Options
@@ -79,7 +79,7 @@ def _run_at(level: int, plan: Plan, resources: Resources, division: int) -> xr.D
         division *= level
     if plan.rule.has_one_length:
         options = options.replace(record_every=_sample_steps(plan.timeline) * division, record=WITH_ERRORS)
-    with warnings.catch_warnings(action="ignore", category=StatusWarning):  # The two sweeps have said the same.
+    with quietly():  # The two sweeps have said the same.
         finer = plan_sweep(with_shorter_steps(options, division), plan.rule)
         return execute(finer, resources.for_a_further_run(f"limit{level}")).drop_vars("dt")
 

@@ -312,7 +312,7 @@ class Circuit(Model, Generic[StateT]):
         """What a time course reports, by name."""
         leaves = jax.tree.leaves_with_path(state)
         names = [jax.tree_util.keystr(path, simple=True, separator="_") for path, _ in leaves]
-        names = [name if name[:1].isalpha() else f"state_{name}" if name else "state" for name in names]
+        names = [name if name[:1].isalpha() else f"state_{name}" if name else "value" for name in names]
         return dict(zip(names, (leaf for _, leaf in leaves), strict=True))
 
     def _activity_names(self) -> list[str] | None:

@@ -1,5 +1,6 @@
 """Simple end-product inhibition."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ class SEPI(Circuit[Array]):
 
     tau: Scalar = parameter(3.0, above=0)
     scheme: str = "guarded"
+    _: dataclasses.KW_ONLY  # A subclass's own fields keep their positions.
     copies: ArrayLike | None = parameter(None, above=0)
 
     def check(self) -> None:

@@ -16,7 +16,8 @@ from .encoding import spelling_out
 COMMANDS = {
     "sweep": ("sweep", "Run a grid of parameters, print a table and save it."),
     "fit": ("fit", "Compare circuits at equal control input power."),
-    "plot": ("picture", "Draw a saved sweep or fit."),
+    "course": ("course", "Follow every variable of a model in time."),
+    "plot": ("picture", "Draw a saved result."),
     "table": ("results", "Print or export the means of a saved sweep."),
     "join": ("results", "Join the results of array jobs into one."),
     "demand": ("demand", "Read a measured demand, and say what it holds."),

@@ -16,14 +16,17 @@ from ..circuits.optimal import OptimalController
 from ..circuits.sepi import SEPI
 from ..circuits.two_component import TwoComponent
 from ..environments.base import DEFAULT_DT, Environment
+from ..environments.cycle import Cycle
 from ..environments.heavy_tailed import HeavyTailed
 from ..environments.long_range import LongRange
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from ..environments.pulses import Pulses
 from ..environments.switching import Switching
 from ..errors import InputError
 from ..model import Model
 from ..support.checks import whole
 from ..systems.system import System
+from ..systems.system_grid import stays_without_molecules
 from .choices import Choices, check_names
 from .demand import recorded_environment
 from .own_models import OwnFiles, is_reference
@@ -55,7 +58,14 @@ HABITATS = {
     BifunctionalEnzyme: Habitat(3.0, 0.025, 3e-3),
     TwoComponent: Habitat(1.0, 0.01),
 }
-ENVIRONMENTS = {"ou": OrnsteinUhlenbeck, "heavy-tailed": HeavyTailed, "long-range": LongRange, "switching": Switching}
+ENVIRONMENTS = {
+    "ou": OrnsteinUhlenbeck,
+    "heavy-tailed": HeavyTailed,
+    "long-range": LongRange,
+    "switching": Switching,
+    "cycle": Cycle,
+    "pulses": Pulses,
+}
 NONLINEARITIES = {"rectifier": None, "hill": Hill(), "softplus": Softplus()}
 LAYOUTS = ("even", "pairs", "random")
 LAYOUT_OPTIONS = {"regulators": None, "layout": "even", "layout_seed": 0}
@@ -128,6 +138,8 @@ def build_models(flags: dict[str, Any]) -> ModelsAndGrid:
 
     for label, system in systems.items():
         new_values = {name: value for name, value in fixed.items() if system.matching(name)}
+        if flags["solver"] is None and stays_without_molecules("copies", system, systems.values()):
+            new_values.pop("copies", None)
         new_values |= chosen.array_values(system)
         circuits[label], environment, _ = system.set(new_values, checked=True)
 

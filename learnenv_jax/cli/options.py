@@ -51,17 +51,19 @@ OBSERVE_OPTION = click.option(
 RUN_OPTIONS = [
     click.option("--zip", "zipped", is_flag=True, help="Pair the parameters' lists. Circuits or targets stay crossed."),
     click.option("--seed", type=Number(), metavar="N", help="Seed of the noise [0]."),
-    click.option("--solver", type=Word(), help="euler, heun, stiff, langevin or jumps [the circuit's own step]."),
+    click.option("--solver", type=Word(), help="euler, heun, stiff, langevin or jumps [chosen for the circuit]."),
     click.option("--dtype", type=Word(), help="float32 or float64 [float32]."),
     click.option("--engine", type=Word(), help="One of: auto, kernel, scan [auto]."),
     click.option("--device", metavar="NAME", help="cpu, gpu, tpu, or one like gpu:1 [chosen by the number of runs]."),
     click.option("--threads", type=Number(), metavar="N", help="Threads on a CPU [one a core]."),
 ]
 
+REALIZATIONS_OPTION = click.option("--realizations", type=Number(), metavar="N", help="Runs at each point [1].")
+
 # Keywords of `sweep`.
 SWEEP_OPTIONS = [
     *RUN_OPTIONS,
-    click.option("--realizations", type=Number(), metavar="N", help="Runs at each point [1]."),
+    REALIZATIONS_OPTION,
     click.option(
         "--tolerance", type=Shares(), help="Run each point until known to a share, like 0.02 or cip=0.03,shortage=0.01."
     ),
@@ -73,6 +75,9 @@ SWEEP_OPTIONS = [
     click.option("--checkpoint-every", type=Number(), metavar="SECONDS", help="Time between saves of progress [10]."),
     click.option("--distributed", is_flag=True, help="Share the work among a cluster's processes."),
 ]
+
+# Keywords of `time_course`.
+COURSE_OPTIONS = [*RUN_OPTIONS, REALIZATIONS_OPTION]
 
 # Keywords of `match`.
 FIT_OPTIONS = [

@@ -37,7 +37,7 @@ def save_figure(figure: Any, path: Path) -> None:
 @click.option("--x", metavar="NAME", help="The horizontal axis [the longest swept one].")
 @click.option("--y", metavar="NAME", help="The vertical axis of a heat map [the next longest].")
 def plot(result: str, out: tuple[str, ...], **options: Any) -> None:
-    """Draw a saved sweep or fit. An earlier picture of that name is redrawn.
+    """Draw a saved result. An earlier picture of that name is redrawn.
 
     Two long axes give heat maps; --x alone gives curves. A recorded sweep gives time series.
 

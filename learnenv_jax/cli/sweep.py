@@ -38,7 +38,7 @@ CLUSTER_OPTIONS = [
 @click.option("--steps", type=CommaList(), metavar="N", help="Steps of each run or epoch, burn-in included [5e7].")
 @click.option("--burn-in", type=CommaList(), metavar="N", help="Steps left out of averages [4/5, or few if settled].")
 @click.option("--epochs", type=CommaList(), multiple=True, metavar="NAME=VALUES", help="Change a parameter by epoch.")
-@click.option("--theory", is_flag=True, help="Add the mean-field theory, and draw it as a line.")
+@click.option("--theory", is_flag=True, help="Add the mean-field or the linear noise theory, and draw it.")
 @OBSERVE_OPTION
 @with_options(SWEEP_OPTIONS)
 @with_options(CLUSTER_OPTIONS)

@@ -32,7 +32,7 @@ class StateLayout:
     Args:
         shapes: those of the values.
         compensated: which of them have a remainder.
-        of_environment: which of them belong to the environment, which nothing else in the state acts on.
+        of_environment: which of them belong to the environment. Whether the rest acts on those is read from the step.
 
     Attributes:
         values, remainders: their slices of the vector.

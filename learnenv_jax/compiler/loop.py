@@ -51,6 +51,9 @@ class Feed(NamedTuple):
         saved = self.retraced.saved_size if self.retraced else 0
         return self.played + sum(self.streams) + saved
 
+    def with_step_number(self) -> "Feed":
+        return self._replace(streams=(*(*self.streams, 0)[:3], 2))
+
 
 class _Compiled(NamedTuple):
     """A set-up, and either the program that reads its results or why there is none."""

@@ -17,7 +17,7 @@ class Slice(NamedTuple):
 
 
 def environment_rows(loop: Loop) -> list[int]:
-    """The outputs that the circuit has no effect on: the environment's state, and the terms that read no other."""
+    """The environment's state, and the terms that read no other. There are none if the circuit acts on that state."""
     if loop.feed.retraced:  # Backwards in time, it is the circuit that acts on the environment.
         return []
     program = loop.require_program()
@@ -26,6 +26,8 @@ def environment_rows(loop: Loop) -> list[int]:
     for op in program.ops:
         is_circuit_state = op.name == "input" and op.value in circuit_rows
         reads_circuit.append(is_circuit_state or any(reads_circuit[arg] for arg in op.args))
+    if any(reads_circuit[program.outputs[row]] for row in loop.layout.environment_rows):
+        return []
     term_rows = range(loop.state_size, len(program.outputs))
     return loop.layout.environment_rows + [row for row in term_rows if not reads_circuit[program.outputs[row]]]
 

@@ -88,6 +88,7 @@ def _loop_of(traced: TracedSystem, system: System, solver: Solver, observe: Obse
     _refuse_python_randomness(traced, system, solver, observe)
     uses = _state_uses(traced)
     of_environment = [False] * len(traced.circuit_state.shapes) + [True] * len(traced.env_state.shapes)
+    of_environment += [False] * (len(uses) - len(of_environment))
     layout = StateLayout(traced.states.shapes, [use.accumulates for use in uses], of_environment, traced.dtype)
     example = _example(system, traced.dtype)
     if traced.traits.has_inner_loop:
@@ -133,12 +134,12 @@ def _trial_dt(traced: TracedSystem, example: list[np.ndarray]) -> np.ndarray:
 
 def _state_uses(traced: TracedSystem) -> list[StateUse]:
     uses = state_uses(traced.traced_step, len(traced.states.shapes))
-    num_slow = len(uses) if traced.slow_environment else len(traced.circuit_state.shapes)
-    if traced.dtype == np.float64:
-        num_slow = 0
     if traced.traits.has_inner_loop:  # Its counts are exact.
         uses = [use._replace(may_lose_changes=False) for use in uses]
-    return uses[:num_slow] + [StateUse(False, False)] * (len(uses) - num_slow)
+    first = len(traced.circuit_state.shapes)
+    fast = () if traced.slow_environment else range(first, first + len(traced.env_state.shapes))
+    needs_no_care = range(len(uses)) if traced.dtype == np.float64 else fast
+    return [StateUse(False, False) if index in needs_no_care else use for index, use in enumerate(uses)]
 
 
 def _start(traced: TracedSystem, layout: StateLayout, leaves: Sequence[Array]) -> Array:

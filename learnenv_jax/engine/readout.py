@@ -75,7 +75,7 @@ def recorded_sample(
     dynamics: Dynamics, leaves: list[Array], means: Array, end_values: Array, diverged: Array
 ) -> dict[str, Array]:
     """Every quantity of one sample, from the mean terms over its interval and the state's values at its end."""
-    circuit_state, env_state = dynamics.states.unpack(end_values)
+    circuit_state, env_state, _ = dynamics.states.unpack(end_values)
     return sample(dynamics.system(leaves), dynamics.terms.unpack(means), circuit_state, env_state, diverged)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..compiler.digest import callbacks, digest
 from ..compiler.jaxprs import dependents, variables
-from ..compiler.loop import Feed
+from ..compiler.loop import EXACT_BITS, Feed
 from ..compiler.packing import Packing
 from ..errors import InputError
 from ..model import is_built_in
@@ -22,7 +22,7 @@ from ..statistics.averages import Measures
 from ..support.tracing import tracing_apart
 from ..support.tracing_models import trace_afresh, tracing_as_it_is_now
 from ..systems.system import System
-from .observables import Now, Observe, observed
+from .observables import Now, Observe, TimeIsNotFedError, first_memories, observed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +80,12 @@ class TracedSystem:
         in_start = dependents(start.eqns, [start.invars[parameter]])
         return in_step.isdisjoint(variables(step.outvars)) and not in_start.isdisjoint(variables(start.outvars))
 
+    @property
+    def state_sizes(self) -> tuple[int, int, int]:
+        """How many of the values are the circuit's, the environment's and the observables'."""
+        of_models = self.circuit_state.size, self.env_state.size
+        return *of_models, self.states.size - sum(of_models)
+
     def observable_shapes(self) -> dict[str, tuple[int, ...]]:
         measures = self.terms.unpack(np.zeros(self.terms.size))
         return {name: value.shape for name, value in (measures.smooth | measures.jumping).items()}
@@ -95,10 +101,14 @@ def trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Obser
     parameters = _array_types(map(np.shape, jax.tree.leaves(system)), dtype)
     with tracing_apart(dtype), tracing_as_it_is_now(system.is_all_built_in() and not observe):
         played = 0 if (recording := system.recording()) is None else np.shape(recording[0])[1]
-        start = functools.partial(_start, structure, solver, dtype, played)
+        start = functools.partial(_start, structure, solver, observe, dtype, played)
         traced_start, (packings, metabolites, feed) = trace_afresh(start, parameters)
         states, circuit_state, env_state = packings
-        traced_step, terms = trace_step(system, solver, observe, states, feed)
+        try:
+            traced_step, terms = trace_step(system, solver, observe, states, feed)
+        except TimeIsNotFedError:
+            feed = feed.with_step_number()
+            traced_step, terms = trace_step(system, solver, observe, states, feed)
         results = functools.partial(_results, structure, solver, states)
         traced_results, _ = trace_afresh(results, parameters, _array_types(states.shapes, dtype))
         labels = states, terms, feed, slow_environment, by_user, traits
@@ -137,7 +147,9 @@ def _array_types(shapes: Iterable[tuple[int, ...]], dtype: np.dtype) -> list[jax
     return [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
 
 
-def _start(structure: Any, solver: Solver, dtype: np.dtype, played: int, leaves: list[Array]) -> tuple:
+def _start(
+    structure: Any, solver: Solver, observe: Observe, dtype: np.dtype, played: int, leaves: list[Array]
+) -> tuple:
     """The first values, with the places of the states, the number of metabolites and the inputs of a step."""
     system = structure.unflatten(leaves)
     circuit, environment, _ = solver.prepared(system)
@@ -149,10 +161,11 @@ def _start(structure: Any, solver: Solver, dtype: np.dtype, played: int, leaves:
             f"{metabolites}: change the circuit's layout, or give the environment an M of that size "
             "with from_stiffness."
         )
-    first = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), ModelStates(circuit.init(mean), environment.init()))
+    first = ModelStates(circuit.init(mean), environment.init(), first_memories(observe, metabolites))
+    first = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), first)
     env_noise, circuit_noise, bits = solver.input_counts(system, first)
     feed = Feed(played, (0 if played else env_noise, circuit_noise, *([bits] if bits else [])))
-    packings = [Packing(states, dtype) for states in (first, *first)]
+    packings = [Packing(states, dtype) for states in (first, first.circuit, first.environment)]
     return jax.tree.leaves(first), (packings, metabolites, feed)
 
 
@@ -169,33 +182,41 @@ def _step(
 ) -> tuple:
     """The next values, `alive` and the terms, with the places of the terms."""
     system = structure.unflatten(leaves)
-    by_stream = jnp.split(inputs, feed.played + np.cumsum(feed.streams[:-1]))
-    moves = solver.step(system, states.structure.unflatten(values), Inputs(*by_stream))
-    by_move = []
-    for move in moves:
-        by_move.append(_measure(move, system, observe, alive))
+    by_stream, first = jnp.split(inputs, feed.played + np.cumsum(feed.streams[:-1])), states.structure.unflatten(values)
+    moves = solver.step(system, first, Inputs(*by_stream[:3]))
+    step_number = next((low + high * 2.0**EXACT_BITS for low, high in by_stream[3:]), None)
+    by_move, memories = [], first.memories
+    for number, move in enumerate(moves):
+        now = _now(move, system, None if step_number is None else (step_number + number / len(moves)) * system.dt)
+        smooth, jumping, memories = observed(observe, now, memories)
+        by_move.append(_measure(move, now, alive)._replace(smooth=smooth, jumping=jumping))
         alive = by_move[-1].alive
     measures = _of_the_whole_step(by_move)
     terms = Packing(measures, states.dtype)
-    return (jax.tree.leaves(moves[-1].end), alive, terms.pack(measures)), terms
+    return (jax.tree.leaves(moves[-1].end._replace(memories=memories)), alive, terms.pack(measures)), terms
 
 
-def _measure(move: Move, as_given: System, observe: Observe, alive: Array) -> Measures:
-    (circuit, environment, _), state = move.system, move.start.circuit
+def _now(move: Move, as_given: System, time: Array | None) -> Now:
+    (circuit, environment, dt), (state, env_state, _) = move.system, move.start
+    activity = jnp.ravel(circuit.activity(state)).astype(move.production.dtype)
+    models = as_given.circuit, environment
+    return Now(move.demand, move.production, activity, state, *models, env_state, move.change, time, dt)
+
+
+def _measure(move: Move, now: Now, alive: Array) -> Measures:
+    """All but the observables."""
+    circuit, environment, _ = move.system
     error = jnp.sum((move.production - move.demand) ** 2)
-    deviation = circuit.deviation(state)
-    activity = jnp.ravel(circuit.activity(state)).astype(alive.dtype)
-    now = Now(move.demand, move.production, activity, state, as_given.circuit, environment)
-    smooth, jumping = observed(observe, now)
+    deviation = circuit.deviation(now.state)
     return Measures(
         alive=jnp.where(error < jnp.inf, alive, 0),
         guarded=jnp.any(move.guarded),
         error=error,
         change=jnp.sum(move.change**2),
-        activity=activity,
+        activity=now.activity,
         deviation=None if deviation is None else jnp.sum(deviation**2),
-        smooth=smooth,
-        jumping=jumping,
+        smooth={},
+        jumping={},
         spread=jax.lax.stop_gradient(jnp.sum((environment.mean_demand() - move.demand) ** 2)),
         step_check=move.step_check,
     )
@@ -212,7 +233,7 @@ def _of_the_whole_step(by_move: list[Measures]) -> Measures:
 def _results(structure: Any, solver: Solver, states: Packing, leaves: list[Array], values: list[Array]) -> tuple:
     """What the results take from the models' code, beside the step."""
     circuit, environment, _ = solver.prepared(structure.unflatten(leaves))
-    circuit_state, env_state = states.structure.unflatten(values)
+    circuit_state, env_state, _ = states.structure.unflatten(values)
     activity = jnp.ravel(circuit.activity(circuit_state)).astype(states.dtype)
     time_scales = circuit.memory_time(), environment.slowest_time_scale()
     return (circuit.responsiveness(activity), time_scales, environment.demand(env_state)), None

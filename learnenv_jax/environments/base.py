@@ -181,6 +181,14 @@ class Environment(Model, Generic[StateT]):
         """The environment that moves by its exact law, if it has a choice."""
         return self
 
+    def _beside(self, circuit: Any) -> "Environment":
+        """The environment to run with this circuit."""
+        return self
+
+    def _as_equations(self, dt: Scalar | None) -> "Environment":
+        """One with `rates` and `diffusion` that has the same covariances, at steps of `dt` if that is given."""
+        return self
+
     def _sees_production(self) -> bool:
         return any(takes_production(getattr(self, name)) for name in ("step", "rates", "diffusion"))
 

@@ -38,6 +38,9 @@ class LongRange(OrnsteinUhlenbeck):
     def slowest_time_scale(self) -> Scalar:
         return super().slowest_time_scale() * self.spread ** (self.components - 1.0)
 
+    def _linear_parts(self, dt: Scalar | None) -> list[tuple[Array, Array]]:
+        return [self._linear_part(self.gamma / self.components, self.spread**-k, dt) for k in range(self.components)]
+
     def init(self) -> Array:
         return jnp.zeros((self.components, self.dimension))
 

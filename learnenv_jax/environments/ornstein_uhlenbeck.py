@@ -16,6 +16,7 @@ from ..support.checks import brief, is_traced, one_of
 from ..support.ops import maximum, root
 from .base import LOWEST_DEMAND, Environment
 from .estimation import Estimate, estimate
+from .linear import LinearDemand
 from .matrix_functions import PrincipalAxes, exponential, mean_exponential
 from .recorded import Recorded
 
@@ -162,9 +163,12 @@ class OrnsteinUhlenbeck(Environment):
                         "metabolites), or the stiffness alone, as in OrnsteinUhlenbeck(stiffness=M)."
                     )
             check_stiffness("stiffness", self.stiffness)
-        if np.shape(self.mean) not in ((), (self.dimension,)):
+        self._check_one_or_one_each("mean")
+
+    def _check_one_or_one_each(self, name: str) -> None:
+        if np.shape(value := getattr(self, name)) not in ((), (self.dimension,)):
             raise InputError(
-                f"mean={brief(self.mean)} does not fit {self.dimension} metabolites: give one number, or one for each."
+                f"{name}={brief(value)} does not fit {self.dimension} metabolites: give one number, or one for each."
             )
 
     def check_dt(self, dt: float) -> None:
@@ -343,6 +347,19 @@ class OrnsteinUhlenbeck(Environment):
             return 1.0
         rates, axes = jnp.linalg.eigh(self.matrix())
         return jnp.abs(axes[:, 0]) @ jnp.abs(self.matrix()) @ jnp.abs(axes[:, 0]) / jnp.abs(rates[0])
+
+    def _as_equations(self, dt: Scalar | None) -> Environment:
+        return LinearDemand.sum_of(self.mean_demand(), self._linear_parts(dt))
+
+    def _linear_parts(self, dt: Scalar | None) -> list[tuple[Array, Array]]:
+        return [self._linear_part(self.gamma, 1.0, dt)]
+
+    def _linear_part(self, gamma: Scalar, pace: Scalar, dt: Scalar | None) -> tuple[Array, Array]:
+        """As in `LinearDemand`, for a process whose time runs at this pace."""
+        matrix, identity = self.matrix(), jnp.eye(self.dimension)
+        if dt is None:
+            return pace * matrix, root(2 * gamma * pace) * identity
+        return self.relaxation(matrix, pace * dt) / dt, self.kick(matrix, gamma, identity, pace * dt) / dt**0.5
 
     def _in_continuous_time(self) -> Self:
         return substitute(self, {("transition",): CONTINUOUS})

@@ -160,7 +160,7 @@ def _description(plan: Plan) -> dict[str, Any]:
         if (as_plain_data := field.metadata["in_checkpoint"]) is not None:
             options[name] = as_plain_data(getattr(plan.options, name))
 
-    description: dict[str, Any] = {"circuits": list(plan.jobs)}
+    description: dict[str, Any] = {"circuits": list(plan.jobs), "samples": plan.options.sample_steps}
     for label, job in plan.jobs.items():
         # Swept and scheduled values come first, since a parameter's own value only mirrors them.
         entries: dict[str, Any] = {f"over {name}": column for name, column in grid.columns.items()}

@@ -96,7 +96,7 @@ class Driver:
         rounds_ahead = self.processes.smallest(runner.rounds_ahead)
 
         position, epoch = group.position, None
-        num_windows = _windows_for_a_first_round(timeline, position, max_windows)
+        num_windows = 1 if runner.has_inner_loop else _windows_for_a_first_round(timeline, position, max_windows)
         started: collections.deque[tuple[Windows, Fetch]] = collections.deque()
         while started or position < timeline.total:
             began = time.monotonic()

@@ -157,7 +157,7 @@ def _run(
         observed_se=observed_errors,
         diverged_at=diverged_at,
         solver=dynamics.traits.name,
-        state=State(*last_states, last_clock, diverged_at < 0, remainders),
+        state=State(*last_states[:2], last_clock, diverged_at < 0, remainders[:2]),
         series=_series(dynamics, report, leaves, cuts, sums, values, finite_steps) if len(cuts.sample_ends) else None,
     )
 

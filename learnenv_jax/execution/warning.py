@@ -52,7 +52,7 @@ def variable_name(job: Job, status: Status, position: int) -> str:
     if status in ABOUT_THE_STATE:
         in_circuit = [f"the circuit's state{path}" for path in job.dynamics.circuit_state.element_paths()]
         in_environment = [f"the environment's state{path}" for path in job.dynamics.env_state.element_paths()]
-        return (in_circuit + in_environment)[position]
+        return (in_circuit + in_environment + ["an observable"] * job.dynamics.state_sizes[2])[position]
     names = job.regulator_names()
     return f"activity[{position}]" if names is None else names[position]
 

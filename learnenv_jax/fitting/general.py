@@ -13,6 +13,7 @@ from ..circuits.base import Circuit
 from ..environments.base import Environment
 from ..errors import FitWarning, InputError
 from ..execution.checkpoint import Checkpoint, open_checkpoint
+from ..execution.inner_runs import other_seed
 from ..execution.resources import Resources, split_keywords
 from ..plan.options import Options, refuse_several_circuits
 from ..plan.plan import Plan
@@ -27,7 +28,7 @@ from .held import Hold
 from .objective import NoGradientError, Objective, Values
 from .result import Fit
 from .scale import Scale
-from .tools import Optimizer, check_optimizer, other_seed
+from .tools import Optimizer, check_optimizer
 from .verdict import best_of, verdict
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from ..errors import FitWarning, InputError
 from ..execution.checkpoint import open_checkpoint
 from ..execution.execute import execute
+from ..execution.inner_runs import other_seed, quietly
 from ..plan.plan import Plan, plan_sweep
 from ..results.types import Averages
 from ..stopping.fixed_length import FixedLength
@@ -25,7 +26,7 @@ from .moved import Moved, checked_aim
 from .objective import AVERAGES_ONLY, NoGradientError, Objective, Values
 from .response import Response
 from .roots import RootFinder
-from .tools import newton, other_seed, quietly
+from .tools import newton
 
 TOLERANCE = 0.02
 # Within this of the target's level, a straight line takes the loss and the moved parameter the rest of the way.

@@ -14,6 +14,7 @@ from ..environments.base import Environment
 from ..errors import FitWarning, InputError, StatusWarning
 from ..execution.checkpoint import open_checkpoint
 from ..execution.devices import DeviceChoice
+from ..execution.inner_runs import quietly
 from ..execution.resources import Resources
 from ..plan.options import Options, refuse_several_circuits
 from ..plan.plan import Plan, plan_sweep
@@ -27,7 +28,7 @@ from .matching import Matching
 from .memory import RunMemory
 from .moved import Moved, checked_aim, checked_targets, names_by_circuit
 from .response import WHERE_IT_RAN, Response
-from .tools import Optimizer, check_optimizer, quietly
+from .tools import Optimizer, check_optimizer
 
 MAX_NAMED = 3
 # The match's own sweeps choose these, so the plan's say nothing of them.

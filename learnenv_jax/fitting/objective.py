@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..execution.devices import place
 from ..execution.execute import execute
 from ..execution.identity import uniform_probes
+from ..execution.inner_runs import quietly
 from ..execution.one_call import run_trajectory
 from ..execution.resources import Resources
 from ..plan.job import Job
@@ -27,7 +28,6 @@ from ..results.types import Averages
 from ..stopping.fixed_length import FixedLength
 from ..support.checks import brief
 from ..support.tracing import working_in
-from .tools import quietly
 
 MAX_NAMED = 3
 # The objective is sampled at averages from one over this up to this.

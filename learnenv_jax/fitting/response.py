@@ -15,6 +15,7 @@ from ..engine.observables import Now
 from ..environments.base import LOWEST_DEMAND
 from ..errors import InputError
 from ..execution.execute import execute
+from ..execution.inner_runs import other_seed, quietly
 from ..execution.resources import Resources
 from ..plan.job import Job
 from ..plan.plan import plan_sweep
@@ -26,7 +27,6 @@ from ..support.integers import ceil_div
 from ..systems.system_grid import naming_the_circuit
 from .memory import RunMemory
 from .moved import Aim, Moved
-from .tools import other_seed, quietly
 
 # A run lasts about this many of the circuit's slow times, and at least so many steps.
 USUAL_LENGTH, SETTLED_LENGTH = (60, 2_500_000), (18, 750_000)

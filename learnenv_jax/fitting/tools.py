@@ -1,11 +1,8 @@
 """What both kinds of fit need."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
 from typing import Any, Protocol
 
-from ..errors import InputError, StatusWarning
+from ..errors import InputError
 from ..support.checks import brief
 
 
@@ -33,16 +30,3 @@ def newton() -> Any:
     import optax
 
     return check_optimizer(optax.sgd(1.0))
-
-
-def other_seed(seed: int, stream: int) -> int:
-    """A seed for fresh noise. It differs in the upper 32 bits, so it is none that a user would pick next."""
-    return (seed + stream * 2**32) % 2**63
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """A fit visits bad points on purpose, and reads their status itself."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StatusWarning)
-        yield

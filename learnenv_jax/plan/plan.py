@@ -59,7 +59,7 @@ def plan_sweep(options: Options, rule: type[Stopping]) -> Plan:
         options = rule.prepare(options.replace(realizations=realizations or 1), systems)
         limit = MAX_STEPS if systems.first.recording() is None else MAX_RECORDED_STEPS
         options, timeline = _with_timeline(options, systems, limit)
-        systems.first.check_length(timeline.total, whole_run=True)
+        systems.first.check_length(timeline.total, whole_run=rule.plays_a_whole_record)
 
         jobs = _jobs(options, systems, timeline, rule.diagnostics)
         for label, job in jobs.items():

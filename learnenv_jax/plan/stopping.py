@@ -80,6 +80,8 @@ class Stopping(abc.ABC):
     first_replicas: ClassVar[int] = 1
     # Whether all trajectories take the same steps, so that they can be recorded.
     has_one_length: ClassVar[bool] = True
+    # Whether stopping short of a record's end is worth a warning.
+    plays_a_whole_record: ClassVar[bool] = True
     # The names of any further numbers that its results give for each trajectory and epoch.
     diagnostics: ClassVar[tuple[str, ...]] = ()
 

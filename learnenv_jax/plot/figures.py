@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..results.matches import is_match, matched_quantity
 from ..results.means import is_angle
 from ..support.integers import ceil_div
+from .analyses import picture_of
 from .fits import fit_history, history_of
 from .frontier import frontier
 from .lines import curves
@@ -47,9 +48,10 @@ def overview(
 
     A recorded sweep gets time series, two long axes or a `y` get heat maps, and other sweeps get curves.
     A match gets its frontier, or the path of its search if it has one circuit and only one or two targets.
+    A time course gets a panel a variable, a response a Bode plot, and waiting times their survival curve.
 
     Args:
-        data: the result of `sweep`, `match` or `fit`, or a selection from a sweep.
+        data: the result of `sweep`, `match`, `fit` or an analysis such as `spectrum`, or a selection from one.
         quantity: the variable to draw, such as "learned_angle". By default performance and CIP.
         x: the swept parameter on the horizontal axis, or "cip". By default the one with the most values.
         y: the swept parameter on the vertical axis of a heat map.
@@ -65,6 +67,10 @@ def overview(
         ['performance', 'control input power']
         >>> figure.savefig("overview.png")
     """
+    if isinstance(data, xr.Dataset) and "analysis" in data.attrs:
+        if x or y or theory is not None:
+            raise InputError(f"x, y and theory do not apply to a {data.attrs['analysis']}: choose lines with .sel.")
+        return picture_of(data, quantity)
     history = history_of(data)
     if history is not None:
         names = [str(name) for name in history if name != "halvings"]

@@ -40,7 +40,7 @@ class Field(NamedTuple):
     def time_dim(self) -> str | None:
         if self.kind is Kind.SERIES:
             return "step"
-        return None if self.quantity in AT_THE_END else "epoch"
+        return None if self.quantity in AT_THE_END or self == EXTINCT else "epoch"
 
 
 # Each array has one row a trajectory, then the field's time, its own dimensions, and those of its `wrt`.
@@ -59,6 +59,8 @@ WITH_ERRORS = ("performance", "cip")
 SAMPLED = {"production": ("metabolite",), "demand": ("metabolite",)}
 DIAGNOSTICS = ("status", "slow_variable", "guarded_fraction")
 AT_THE_END = {"diverged_at": (), "final_state": ("state",)}
+# Only runs by exact jumps have it.
+EXTINCT = Field(Kind.MEAN, "extinct", ("regulator",))
 LABELS = ("realization", "epoch", "step", "time", "dt", "circuit", "point")
 # An observable may not have these names either, since some results or functions give them a meaning.
 NOT_FOR_OBSERVABLES = (

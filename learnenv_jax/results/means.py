@@ -38,6 +38,8 @@ def means(data: xr.Dataset) -> xr.Dataset:
     if not isinstance(data, xr.Dataset) or "status" not in data:
         raise InputError("data is not the result of a sweep, so it has no realizations: pass what sweep returned.")
     data = pooled(data)
+    if "analysis" in data.attrs:
+        return _of_an_analysis(data)
     columns = {}
     with_errors = [str(name) for name in data if f"{name}_se" in data and "step" not in data[name].dims]
     for name in dict.fromkeys([*FIRST, *with_errors, "steps_used"]):
@@ -47,9 +49,29 @@ def means(data: xr.Dataset) -> xr.Dataset:
             from_runs, from_scatter = _errors(data, name)
             is_known = average(data[f"{name}_se"]).notnull()
             columns[f"{name}_se"] = np.fmax(from_runs, from_scatter).where(is_known)
+    if "extinct" in data and "regulator" in data["extinct"].dims:
+        columns["extinct"] = average(data["extinct"].sum("regulator"))
     for name in map(str, data):
         if name.endswith(("_has_limit", "_limit_truncation")):
             columns[name] = data[name]
+    return _with_worst_status(columns, data)
+
+
+def _of_an_analysis(data: xr.Dataset) -> xr.Dataset:
+    if data.attrs["analysis"] == "first_passage":
+        columns = {name: data[name] for name in ("mean_time", "mean_time_se", "median_time")}
+        return _with_worst_status(columns | {"censored": average(data["censored"])}, data)
+    columns = {}
+    for name in map(str, data):
+        if {"time", "frequency"}.isdisjoint(data[name].dims) or name.endswith("_se") or name == "status":
+            continue
+        columns[name] = average(data[name])
+        if f"{name}_se" in data or ("realization" in data[name].dims and data.sizes["realization"] > 1):
+            columns[f"{name}_se"] = np.fmax(*_errors(data, name))
+    return _with_worst_status(columns, data).assign_attrs(analysis=data.attrs["analysis"])
+
+
+def _with_worst_status(columns: dict[str, Any], data: xr.Dataset) -> xr.Dataset:
     status = xr.full_like(data["status"].isel(realization=0, drop=True), "ok", object)
     for word in STATUS_WORDS[1:]:  # A worse status overwrites a better one.
         occurs = (data["status"] == word).any("realization")
@@ -134,7 +156,9 @@ def _errors(data: xr.Dataset, quantity: str) -> tuple[Any, Any]:
     if "realization" not in values.dims:
         return zeros, zeros
     # Runs that are copies of each other count once.
-    num_distinct = xr.apply_ufunc(_count_distinct, values, input_core_dims=[["realization"]])
+    num_distinct: Any = values.sizes["realization"]
+    if data.attrs.get("analysis") != "time_course":  # Counts of molecules are often the same by chance.
+        num_distinct = xr.apply_ufunc(_count_distinct, values, input_core_dims=[["realization"]])
     from_scatter = zeros
     if values.sizes["realization"] > 1:
         from_scatter = values.std("realization", ddof=1, skipna=False) / num_distinct**0.5

@@ -16,10 +16,13 @@ from ..circuits.nonlinearities import Hill, Softplus
 from ..circuits.optimal import OptimalController
 from ..circuits.sepi import SEPI
 from ..circuits.two_component import TwoComponent
+from ..environments.absent import NoEnvironment
 from ..environments.base import Environment
+from ..environments.cycle import Cycle
 from ..environments.heavy_tailed import HeavyTailed
 from ..environments.long_range import LongRange
 from ..environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from ..environments.pulses import Pulses
 from ..environments.recorded import Recorded
 from ..environments.switching import Switching
 from ..errors import InputError
@@ -42,6 +45,9 @@ BUILT_IN: dict[str, type[Model]] = {
         LongRange,
         OrnsteinUhlenbeck,
         Recorded,
+        Cycle,
+        Pulses,
+        NoEnvironment,
         Switching,
     )
 }

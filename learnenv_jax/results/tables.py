@@ -11,7 +11,7 @@ import xarray as xr
 from .provenance import is_concatenated
 
 # A recorded demand or a whole state would take thousands of columns.
-UNTABULATED = {"sample", "state"}
+UNTABULATED = {"sample", "state", "other_state", "elapsed"}
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 MAX_PRINTED_ROWS = 200
 # Of any one variable.
@@ -51,6 +51,9 @@ def as_text(data: xr.Dataset) -> str:
 
 
 def _row_dims(data: xr.Dataset) -> list[Any]:
+    if "analysis" in data.attrs and "status" in data:
+        along = [dim for dim in ("time",) if dim in data.dims]
+        return [*data["status"].dims, *along]
     return list(data["performance"].dims if "performance" in data else data.dims)
 
 

@@ -13,10 +13,11 @@ from ..systems.system import System
 
 
 class ModelStates(NamedTuple):
-    """The two models' states, as their own `init` shapes them."""
+    """The two models' states, as their own `init` shapes them, and that of any observables, which no solver touches."""
 
     circuit: Any
     environment: Any
+    memories: Any = None
 
 
 class ByModel(NamedTuple):

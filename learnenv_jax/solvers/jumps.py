@@ -26,7 +26,7 @@ ENVIRONMENT = EnvironmentStep(HEUN, prefers_rates=True)
 # float32 counts exactly up to here. A population that grows by more has exploded, in either precision.
 MAX_COUNT = 2**24
 # A step that would hold more events than this would take minutes.
-MAX_EVENTS = 2**32
+MAX_EVENTS = 2.0**32
 # One word chooses the reaction in two parts, so that float32 resolves one that is 2⁻³² of the total.
 FINE_BITS = 22
 # The total rate is raised by this share, in which nothing happens, so that rounding cannot cut off the last reaction.

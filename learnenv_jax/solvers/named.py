@@ -35,10 +35,8 @@ def obvious_solver(system: System) -> str | None:
     circuit = _as_informed(system)
     if not definer(circuit, "step"):
         return None
-    has_no_noisy_step = getattr(circuit, "copies", None) is not None and not circuit.noise_count()
-    return (
-        "langevin" if has_no_noisy_step and definer(circuit, "reactions") and "copies" not in _own(circuit) else "step"
-    )
+    lacks_its_noise = getattr(circuit, "copies", None) is not None and not circuit.noise_count()
+    return "langevin" if lacks_its_noise and definer(circuit, "reactions") and not _declares_copies(circuit) else "step"
 
 
 def check_solver(system: System, name: str) -> None:
@@ -79,18 +77,15 @@ def _as_informed(system: System) -> Circuit:
         return system.circuit
 
 
-def _own(circuit: Circuit) -> set[str]:
-    """The fields that a user's classes declare."""
-    return {name for cls in type(circuit).__mro__ if not is_built_in(cls) for name in inspect.get_annotations(cls)}
+def _declares_copies(circuit: Circuit) -> bool:
+    """Whether a user's class has a `copies` of its own, which may mean something else."""
+    return any("copies" in inspect.get_annotations(cls) for cls in type(circuit).__mro__ if not is_built_in(cls))
 
 
 def _refuse_an_idle_override(model: Model, owner: str, running: str, solver: str) -> None:
     """A subclass has changed the dynamics in one method, but another, which it inherits, would be run."""
     classes, runner = type(model).__mro__, definer(model, running)
-    ignored = {"step": ("rates", "diffusion", "reactions"), "rates": ("step", "reactions")}.get(
-        running, ("step", "rates")
-    )
-    for method in ignored:
+    for method in ("rates", "diffusion", "reactions") if running == "step" else ("step", "rates", "reactions"):
         overrider = definer(model, method)
         if overrider is None or is_built_in(overrider) or classes.index(overrider) >= classes.index(runner):
             continue

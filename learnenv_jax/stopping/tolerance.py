@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from ..backends import noise
-from ..engine.audit import audit
 from ..engine.dynamics import Dynamics
 from ..errors import InputError
 from ..plan.job import Job
@@ -28,6 +27,7 @@ from ..statistics.summary import Finding, faults, worst
 from ..statistics.uncertainty import BATCHES
 from ..support.checks import brief, one_of
 from ..systems.system_grid import SystemGrid
+from .faults import audited
 from .stage import DRIFT_IN_ERROR, Verdict, judge_stage
 
 # The lanes in use are fixed, so that what is run does not depend on the cores or the processes.
@@ -217,16 +217,15 @@ class ToTolerance(Stopping):
         self, job: Job, running: np.ndarray, verdict: Verdict, known: np.ndarray, at_the_cap: bool
     ) -> None:
         means = self.stage_means[-1, running].mean(axis=1)
-        mean, ages = job.dynamics.terms.unpack(means), np.full(len(running), self.position, float)
-        samples = self.last_states[running][..., job.dynamics.layout.values]
-        audited = job.evaluate(_audit, self.first + running, self.epoch, samples, means, ages, dtype="float64")
+        mean, samples = job.dynamics.terms.unpack(means), self.last_states[running][..., job.dynamics.layout.values]
+        found = audited(job, self.first + running, self.epoch, samples, means, self.position)
         is_finite = np.isfinite(mean.error + mean.change + mean.activity.sum(axis=1))
         diverged = ~is_finite | (self.min_finite_steps[self.epoch, running] < self.position)
         stops = known | at_the_cap
         findings = {
             # A transient may pass through what the audit objects to.
-            status: Finding(applies & (stops | diverged | audited.lost.applies), variable)
-            for status, (applies, variable) in faults(audited, diverged, mean.guarded).items()
+            status: Finding(applies & (stops | diverged | found.lost.applies), variable)
+            for status, (applies, variable) in faults(found, diverged, mean.guarded).items()
         }
         findings |= {Status.CAPPED: Finding(stops & ~known, verdict.slowest), Status.OK: Finding(known, -1)}
         self.status[self.epoch, running], self.slow_variable[self.epoch, running] = worst(findings, UNDER_WAY, np)
@@ -310,7 +309,3 @@ def _summary(wrt: tuple, dynamics: Dynamics, parameters: list, means: Array, div
     chains = Batches(dynamics.terms.unpack(means), jnp.ones(CHAINS))
     guarded_fraction, by_chain = nan_where_diverged((chains.mean().guarded, influences(system, chains)), diverged)
     return quantities(system, chains.mean(), diverged), guarded_fraction, by_chain
-
-
-def _audit(wrt: tuple, dynamics: Dynamics, parameters: list, samples: Array, means: Array, age: Array) -> Any:
-    return audit(dynamics, parameters, samples, dynamics.terms.unpack(means), age)

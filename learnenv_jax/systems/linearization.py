@@ -93,7 +93,7 @@ class OverPoints:
         parts = []
         with running_on(host_device(), FLOAT64):
             for first in range(0, self.count, points_a_call):
-                rows = np.minimum(first + np.arange(points_a_call if self.columns else 1), self.count - 1)
+                rows = np.minimum(first + np.arange(points_a_call if self.count > 1 else 1), self.count - 1)
                 leaves = [self.columns[it][rows] if it in self.columns else leaf for it, leaf in enumerate(self.leaves)]
                 parts.append(mapped(rows, *leaves, *(argument[rows] for argument in arguments)))
         return [np.concatenate(pieces)[: self.count] for pieces in zip(*parts, strict=True)]

@@ -51,7 +51,8 @@ class System(NamedTuple):
 
     def informed(self) -> "System":
         """With the circuit that runs in this environment. See `Circuit.informed`."""
-        return self._replace(circuit=self.circuit.informed(self.environment, self.dt))
+        environment = self.environment._beside(self.circuit)
+        return System(self.circuit.informed(environment, self.dt), environment, self.dt)
 
     def in_continuous_time(self) -> "System":
         """With the environment that moves by its exact law."""

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..circuits.base import Circuit
+from ..circuits.sepi import SEPI
 from ..environments.base import Environment
 from ..errors import InputError
 from ..support.checks import brief, one_of
@@ -83,7 +84,12 @@ class SystemGrid:
 
     def own(self, label: str, by_name: Mapping[str, T]) -> dict[str, T]:
         """Those entries that are for parameters of this circuit's system."""
-        return {name: value for name, value in by_name.items() if self.systems[label].matching(name)}
+        return {name: value for name, value in by_name.items() if self._reaches(name, label)}
+
+    def _reaches(self, name: str, label: str) -> bool:
+        system = self.systems[label]
+        is_left_alone = stays_without_molecules(name, system, self.systems.values())
+        return bool(system.matching(name)) and (not is_left_alone or self._is_continuous(label, system))
 
     def columns(self, label: str) -> dict[str, np.ndarray]:
         """The values along the axes that this circuit's system has. It is repeated along the others."""
@@ -153,6 +159,17 @@ class SystemGrid:
         crossed = {name: column for name, column in columns.items() if name not in zipped}
         system.check_values(zipped, crossed=False)
         system.check_values(crossed, crossed=True)
+
+
+def stays_without_molecules(name: str, system: System, systems: Iterable[System]) -> bool:
+    """Unless a solver is named, `copies` is for the circuits whose own step has that noise, if there are any."""
+
+    def has_no_such_step(circuit: Circuit) -> bool:
+        return isinstance(circuit, SEPI) and circuit.copies is None and type(circuit).noise_count is SEPI.noise_count
+
+    if name not in ("copies", "circuit.copies") or not has_no_such_step(system.circuit):
+        return False
+    return any(other.matching(name) and not has_no_such_step(other.circuit) for other in systems)
 
 
 @contextlib.contextmanager

@@ -110,7 +110,7 @@ def _noted_on(cip: Value) -> dict[str, Any]:
 def _contradiction(environment: Any, noted: dict[str, Any]) -> str:
     """How the environment differs from the one noted on some data, in words, or "" if it does not."""
     kind = BUILT_IN.get(str(noted.pop("class", None)))
-    if kind is not None and kind.__name__ in ("LongRange", "Switching"):
+    if kind is not None and kind.__name__ in ("Cycle", "LongRange", "Pulses", "Switching"):
         return f"a {kind.__name__} demand, but the environment given is {type(environment).__name__}"
     given = {name: getattr(environment, name, None) for name in noted}
     differing = [name for name in noted if not _same(noted[name], given[name])]

@@ -26,7 +26,7 @@ def follows_its_rates(circuit: Circuit) -> bool:
     return min(of_rates, of_reactions) <= min(of_step, len(classes) - 1)
 
 
-def stable_steady_states(points: Points) -> tuple[Linearization, np.ndarray]:
+def stable_steady_states(points: Points, *, with_environment: bool = False) -> tuple[Linearization, np.ndarray]:
     """Where the equations lead from the usual start. An environment that sees the production comes to rest too."""
     circuit, environment, _ = points.system
     answers_back = environment._sees_production()
@@ -34,7 +34,9 @@ def stable_steady_states(points: Points) -> tuple[Linearization, np.ndarray]:
         raise NotCoveredError(f"{type(environment).__name__} sees the production, but has no rates")
 
     def follow() -> tuple:
-        linearization = Linearization(points.system, points.columns, points.size, includes_environment=answers_back)
+        linearization = Linearization(
+            points.system, points.columns, points.size, includes_environment=with_environment or answers_back
+        )
         return linearization, come_to_rest(linearization)
 
     linearization, resting = outside_any_trace(follow)

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...results.status import Status
 from ...statistics.averages import Measures
 from ...statistics.summary import Audit, Finding
 from ...support.tracing import working_in

@@ -19,8 +19,9 @@ def overlong_step(dynamics: Dynamics, extra: ExtraSteps | None) -> Finding:
     """The variable for which a whole step most often departs from two halves."""
     if extra is None:
         return NOTHING
-    sizes = [dynamics.circuit_state.size, dynamics.env_state.size]
-    is_judged = np.repeat(dynamics.traits.hand_written, sizes) & ~extra.is_discrete.any(axis=(0, 1))
+    is_judged = np.repeat([*dynamics.traits.hand_written, False], dynamics.state_sizes) & ~extra.is_discrete.any(
+        axis=(0, 1)
+    )
 
     # Where a change happens to be near zero, its usual size is the measure.
     usual_change = jnp.sqrt(jnp.nanmean(extra.change**2, axis=(0, 1)))

@@ -60,14 +60,14 @@ def _explicit_rates(dynamics: Dynamics, leaves: list[Array], held: Array, values
     """Those of the models that are stepped explicitly, and 0 for the other. Their drives are those at `held`."""
     (circuit, environment, _), states = dynamics.system(leaves), dynamics.states.unpack(held)
     drives = environment.demand(states.environment), circuit.production(states.circuit)
-    parts = jnp.split(values, [dynamics.circuit_state.size])
+    *parts, memories = jnp.split(values, np.cumsum(dynamics.state_sizes[:2]))
     rates = [
         Equations(model, state, dynamics.dtype).rates(part, drive) if is_explicit else jnp.zeros_like(part)
         for model, state, part, drive, is_explicit in zip(
-            (circuit, environment), states, parts, drives, dynamics.traits.explicit, strict=True
+            (circuit, environment), states[:2], parts, drives, dynamics.traits.explicit, strict=True
         )
     ]
-    return jnp.concatenate(rates)
+    return jnp.concatenate([*rates, jnp.zeros_like(memories)])
 
 
 def _fastest_mode(dynamics: Dynamics, leaves: list[Array], values: Array) -> tuple[Array, Array]:

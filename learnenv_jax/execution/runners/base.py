@@ -21,6 +21,8 @@ from ..resources import Resources
 TILE_BYTES = 2**25
 MIN_WINDOWS, USUAL_MAX_WINDOWS = 4, 512
 USUAL_LONGEST_WINDOW = 2**14
+# For a step that may hold any number of events, or of trips of its own.
+LONGEST_WINDOW_OF_LOOPS = 2**10
 # A guess, for a model that has no program.
 UNKNOWN_OPERATIONS = 2000
 
@@ -45,6 +47,9 @@ class Runner(abc.ABC):
     def __init__(self, job: Job, resources: Resources, devices: list) -> None:
         self.loop, self.devices, self.platform = job.loop, devices, platform_of(devices[0])
         self.backend = choose(self.loop, self.platform, resources.engine)
+        self.has_inner_loop = job.dynamics.traits.has_inner_loop
+        if self.has_inner_loop:
+            self.longest_window = LONGEST_WINDOW_OF_LOOPS
         self._has_a_row_a_lane = _given_by_lane(job)
 
     @abc.abstractmethod

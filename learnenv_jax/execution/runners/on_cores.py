@@ -19,6 +19,8 @@ from .base import USUAL_MAX_WINDOWS, Fetch, Runner, clock_at, compiled_advance
 # Drawing noise in every lane costs about this many steps with shared noise.
 COST_OF_OWN_NOISE = 2.2
 SCAN_WIDTH = 32
+# If so many populations explode in one round, it still ends within seconds.
+LANES_A_CORE_IN_LOOPS = 128
 # A long recording of few lanes takes the narrowest of these tiles that holds them, to have room for more windows.
 NARROW_WIDTHS = (1, 4, 16, 64)
 NARROW_TILE_ROWS = 2**16  # Lanes times windows. So many of the longest windows still have fewer than 2³¹ steps.
@@ -36,6 +38,8 @@ class CoreRunner(Runner):
         super().__init__(job, resources, devices)
         self.num_workers, self.share_noise = 1, False
         lanes_for_all_cores = resources.threads * _lanes_a_core(self.operations_a_step)
+        if self.has_inner_loop:
+            lanes_for_all_cores = resources.threads * LANES_A_CORE_IN_LOOPS
         max_windows = USUAL_MAX_WINDOWS
 
         if self.backend.engine == "kernel":  # It shares its one tile among the cores itself.

@@ -62,7 +62,7 @@ class DeviceRunner(Runner):
         self.width = int(np.clip(next_power_of_two(lanes_per_device), MIN_WIDTH, MAX_WIDTH))
         self.max_lanes = min(self.width * len(devices), num_lanes)
         self.max_windows = _power_of_two_within(self.windows_that_fit(self.width))
-        if self.platform != "cpu" and self.backend.engine == "kernel":
+        if self.platform != "cpu" and self.backend.engine == "kernel" and not self.has_inner_loop:
             steps = _power_of_two_within(OPERATIONS_A_WINDOW // self.operations_a_step)
             self.longest_window = int(np.clip(steps, USUAL_LONGEST_WINDOW, LONGEST_WINDOW))
 

@@ -1,0 +1,255 @@
+"""How a time course finds its step.
+
+Without an environment or Gaussian noise, each interval between two times is one step of the engine, within which the
+solver takes the trips that it needs. Otherwise the step is fixed, and is halved until that changes nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..compiler.jaxprs import dependents, variables
+from ..environments.absent import NoEnvironment
+from ..errors import InputError
+from ..execution.execute import run_to_tables
+from ..execution.inner_runs import other_seed, quietly
+from ..execution.resources import Resources
+from ..plan.job import Job
+from ..plan.options import Options
+from ..plan.plan import Plan, plan_sweep
+from ..plan.solver_choice import MILD, fastest_rate
+from ..results.status import Status
+from ..solvers.adaptive import Adaptive
+from ..solvers.alone import Alone
+from ..solvers.base import ModelStates
+from ..solvers.heun import HEUN
+from ..solvers.linear_system import MAX_WRITTEN_OUT
+from ..solvers.named import SOLVERS, check_solver
+from ..solvers.stiff import STIFF
+from ..stopping.at_times import AtTimes
+from ..support.checks import brief
+from ..systems.grid import Grid
+from ..systems.system import System
+from ..systems.system_grid import SystemGrid
+from ..theory.steady import follows_its_rates
+
+ACCURACY = 1e-3
+# A value that is smaller than this share of its variable's peak is judged as if it were that large.
+SMALLEST_SIZE = 1e-3
+# Rounding leaves about this share of the largest variable in any other.
+ROUNDING = 1e-10
+ADAPTIVE = {"heun": HEUN, "stiff": STIFF}
+# The shares of the loosest tolerance that are tried in turn.
+TOLERANCES = (1, 0.1, 0.01, 1e-3, 1e-4)
+# A fixed step starts at no more than this share of the span, and of the fastest time scale under an explicit solver.
+SHARE_OF_THE_SPAN, SHARE_OF_THE_FASTEST = 1e-3, 0.05
+MAX_HALVINGS, MAX_STEPS = 12, 2**26
+
+
+@dataclasses.dataclass
+class Course:
+    """One attempt. Each array has one row a trajectory."""
+
+    plan: Plan
+    attributes: dict[str, Any]
+    last_states: np.ndarray
+    status: np.ndarray
+    slow_variable: np.ndarray
+    error: np.ndarray
+    variables: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def job(self) -> Job:
+        return self.plan.jobs[""]
+
+
+# From a course, its times and its states at those, to the variables that are reported.
+Report = Callable[[Course, np.ndarray, np.ndarray], dict[str, np.ndarray]]
+
+
+def find_course(options: Options, resources: Resources, times: np.ndarray, report: Report) -> Course:
+    """Of one circuit."""
+    grid = Grid(options.over, options.zipped)
+    systems = SystemGrid(options.circuit, options.environment, options.dt, grid, is_continuous=lambda *_: True)
+    system = systems.first
+    solver = options.solver or ("heun" if follows_its_rates(system.circuit) else "step")
+    check_solver(system, str(solver))
+    attempts = _Attempts(options.replace(solver=solver), resources, times, report)
+
+    if isinstance(system.environment, NoEnvironment) and options.dt is None:
+        if solver == "jumps" and not _rates_read_the_clock(system):
+            return attempts.by_intervals()
+        if solver in ADAPTIVE and not _has_gaussian_noise(system):
+            attempts.options = options.replace(solver=options.solver or "stiff")
+            return _refined(attempts.adaptive, TOLERANCES, gain=3)
+
+    dt = options.dt or min(_usual_dt(system), SHARE_OF_THE_SPAN * times[-1] / (10 if solver == "jumps" else 1))
+    if solver not in ("step", "jumps") and (options.solver is None or (options.dt is None and solver != "stiff")):
+        fastest = fastest_rate(systems, "", {})
+        if options.solver is None and fastest * dt > MILD:
+            attempts.options = options.replace(solver="stiff")
+        elif options.dt is None:
+            dt = max(min(dt, SHARE_OF_THE_FASTEST / max(fastest, 1e-300)), times[-1] / MAX_STEPS)
+    return _with_fixed_steps(attempts, options.dt or _fitted_to(times, dt, system))
+
+
+def _with_fixed_steps(attempts: "_Attempts", dt: float) -> Course:
+    options, first = attempts.options, attempts.with_step(dt)
+    steps = [
+        dt / 2**halvings for halvings in range(1, MAX_HALVINGS) if first.plan.timeline.total << halvings <= MAX_STEPS
+    ]
+    if options.dt is not None and options.solver == "step":
+        return first
+    if attempts.is_random(first):
+        for shorter in steps if options.dt is None else ():
+            if not (first.status == Status.UNDER_RESOLVED).any():
+                break
+            first = attempts.with_step(shorter)
+        return first
+    if options.dt is None:
+        return _refined(attempts.with_step, steps or [dt / 2], gain=1, first=first)
+    return _judged(first, 2 * _difference(first, attempts.with_step(dt / 2)))
+
+
+def _refined(attempt: Callable[[float], Course], levels: Any, gain: float, first: Course | None = None) -> Course:
+    """The first level that the one before agrees with. Their difference is at least `gain` times its error."""
+    remaining = iter(levels)
+    course = first or attempt(next(remaining))
+    for level in remaining:
+        earlier, course = course, attempt(level)
+        course.error = _difference(earlier, course) / gain
+        if not (course.error > ACCURACY / 2).any() and not (course.status == Status.UNDER_RESOLVED).any():
+            break
+    return _judged(course, course.error)
+
+
+def _judged(course: Course, error: np.ndarray) -> Course:
+    is_off = (error > ACCURACY) & (course.status == Status.OK)
+    return dataclasses.replace(course, error=error, status=np.where(is_off, Status.UNDER_RESOLVED, course.status))
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def _difference(rough: Course, fine: Course) -> np.ndarray:
+    """For each trajectory, the largest relative one. Times at which both have diverged do not count."""
+    rough_values, values = (
+        np.concatenate([rows.reshape(*rows.shape[:2], -1) for rows in it.variables.values()], axis=2)
+        for it in (rough, fine)
+    )
+    sizes = np.nan_to_num(np.abs(values), nan=0, posinf=0)
+    floors = SMALLEST_SIZE * sizes.max(axis=1, keepdims=True) + ROUNDING * sizes.max(axis=(1, 2), keepdims=True)
+    shares = np.nan_to_num(np.abs(rough_values - values) / (np.maximum(sizes, floors) + 1e-300), nan=np.inf)
+    return np.where(np.isfinite(rough_values) | np.isfinite(values), shares, 0).max(axis=(1, 2))
+
+
+@dataclasses.dataclass
+class _Attempts:
+    """The runs of one circuit. Each has a checkpoint of its own."""
+
+    options: Options
+    resources: Resources
+    times: np.ndarray
+    report: Report
+    count: int = 0
+
+    def by_intervals(self, options: Options | None = None, tolerance: float = 1) -> Course:
+        lengths = np.diff(self.times[self.times > 0], prepend=0)
+        rows = np.stack([np.append(1, lengths / lengths.mean()), np.full(1 + len(lengths), tolerance)], axis=1)
+        options = (options or self.options).replace(environment=NoEnvironment(rows), dt=lengths.mean())
+        return self._run(options, np.cumsum(self.times > 0))
+
+    def adaptive(self, tolerance: float) -> Course:
+        if self.options.dtype != np.float64:
+            raise InputError("dtype='float32' is too coarse for a course that finds its own step: leave dtype out.")
+        solver = Alone(Adaptive(str(self.options.solver), ADAPTIVE[str(self.options.solver)]))
+        return self.by_intervals(self.options.replace(around_solver=lambda _: solver), tolerance)
+
+    def with_step(self, dt: float, **changes: Any) -> Course:
+        positions = self.times / dt
+        is_whole = np.isclose(positions, positions.round(), 1e-12, 1e-6) | (self.options.solver == "jumps")
+        return self._run(self.options.replace(dt=dt, **changes), np.where(is_whole, positions.round(), positions))
+
+    def is_random(self, course: Course) -> bool:
+        """A demand takes normals even if its Γ is 0."""
+        for_environment, *for_circuit = course.job.dynamics.feed.streams[:3]
+        if any(for_circuit) or not for_environment:
+            return any(for_circuit)
+        other = self.with_step(course.job.system.dt, seed=other_seed(self.options.seed, 1))
+        return bool(_difference(course, other).any())
+
+    def _run(self, options: Options, positions: np.ndarray) -> Course:
+        """The positions are the times in steps. Between two steps the state is interpolated."""
+        before, after = np.floor(positions).astype(np.int64), np.ceil(positions).astype(np.int64)
+        steps = np.union1d(np.append(before, 0), np.append(after, max(after[-1], 1)))
+        with quietly():
+            plan = plan_sweep(options.replace(steps=int(steps[-1]), burn_in=0, sample_steps=steps[1:]), AtTimes)
+        job, resources = plan.jobs[""], self.resources.for_a_further_run(str(self.count))
+        if (
+            options.solver == "stiff"
+            and job.dynamics.circuit_state.size > MAX_WRITTEN_OUT
+            and resources.engine == "auto"
+        ):
+            resources = resources.replace(engine="scan")
+        self.count += 1
+        tables, attributes = run_to_tables(plan, resources)
+
+        kept, status, variable = (
+            tables[""][job.fields.by_name[it]] for it in ("kept_states", "status", "slow_variable")
+        )
+        states = kept.take(np.searchsorted(steps, before), axis=1)
+        if (before != after).any():
+            with np.errstate(invalid="ignore"):
+                states += (positions - before)[:, None] * (kept.take(np.searchsorted(steps, after), axis=1) - states)
+        course = Course(plan, attributes, states[:, -1], status, variable, np.full(len(status), np.nan))
+        course.variables = self.report(course, self.times, states)
+        return course
+
+
+def _usual_dt(system: System) -> float:
+    return np.inf if isinstance(system.environment, NoEnvironment) else system.dt
+
+
+def _fitted_to(times: np.ndarray, longest: float, system: System) -> float:
+    """A step that divides a record's own, or else the times, if they lie on one grid."""
+    if (recorded := system.recorded_steps()) is not None:
+        if times[-1] > recorded * system.dt * (1 + 1e-9):
+            raise InputError(
+                f"times={brief(times)} run past the record, which ends at {recorded * system.dt:g}: "
+                "end them there, or raise repeats."
+            )
+        unit = system.dt
+    else:
+        unit = np.diff(times[times > 0], prepend=0).min()
+        if unit < longest / 16 or not np.allclose(times / unit, np.round(times / unit), 1e-9, 1e-9):
+            return longest
+        unit = times[-1] / round(times[-1] / unit)
+    return unit / np.ceil(unit / longest - 1e-9)
+
+
+def _has_gaussian_noise(system: System) -> bool:
+    counts = []
+
+    def count(system: System) -> None:
+        circuit, environment, _ = system.informed()
+        states = ModelStates(circuit.init(environment.mean_demand()), environment.init())
+        counts.append(SOLVERS["heun"].input_counts(system, jax.tree.map(lambda it: jnp.asarray(it, float), states)))
+
+    jax.eval_shape(count, system)
+    return counts[0].circuit > 0
+
+
+def _rates_read_the_clock(system: System) -> bool:
+    """Jumps hold the rates from one event to the next, which then needs short steps."""
+    if (clock := system.circuit._clock) is None:
+        return False
+
+    def rates(time: Any, system: System) -> Any:
+        circuit, environment, _ = system.informed()
+        state = circuit.init(environment.mean_demand()) | {clock: time}
+        return [reaction.rate for reaction in circuit.reactions(state, environment.mean_demand())]
+
+    jaxpr = jax.make_jaxpr(rates)(0.0, system).jaxpr
+    return not dependents(jaxpr.eqns, jaxpr.invars[:1]).isdisjoint(variables(jaxpr.outvars))

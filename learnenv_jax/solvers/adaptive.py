@@ -1,0 +1,108 @@
+"""Takes rate equations without noise through a long step, in trips whose length follows their error."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..compiler.regions import repeat_while
+from ..model import definer
+from ..systems.equations import Equations
+from ..systems.system import System
+from .base import Inputs, ModelStates, Move, Solver, Traits, demand_and_production
+from .clock import next_stop, with_time
+from .method import Method, Span
+
+# The tolerance is this times the step's last input. Both methods' errors over a run are in proportion to it.
+LOOSEST = 1e-4
+# Sizes below this share of the largest variable's count as that much.
+SMALLEST_SIZE = 1e-12
+LAST_DIGITS = 100
+SAFETY, MAX_SHRINKING, MAX_GROWTH = 0.85, 10, 4
+# The moment of an event is found to within this times the tolerance, as a share of the step.
+EVENT_RESOLUTION = 1e-3
+MAX_TRIPS = 2**24
+TRIAL_SHARE = 1e-3
+
+
+class _Trip(NamedTuple):
+    values: Array
+    elapsed: Array
+    length: Array
+    count: Array
+    has_failed: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Adaptive(Solver):
+    """For a demand that stays as it is. A step that cannot be finished ends in NaN."""
+
+    name: str
+    method: Method
+
+    def traits(self, system: System) -> Traits:
+        return Traits(self.name, has_inner_loop=True)
+
+    def input_counts(self, system: System, states: ModelStates) -> Inputs:
+        return Inputs(0, 0)
+
+    def trial_dt(self, system: System, states: ModelStates) -> Any:
+        return TRIAL_SHARE * system.dt
+
+    def step(self, system: System, states: ModelStates, inputs: Inputs) -> list[Move]:
+        system, dtype = self.prepared(system), inputs.environment.dtype
+        demand, production = demand_and_production(system, states, dtype)
+        equations = Equations(system.circuit, states.circuit, dtype)
+        tolerance, dt = LOOSEST * inputs.environment[-1], jnp.asarray(system.dt, dtype)
+
+        zero = jnp.zeros((), dtype)
+        first = _Trip(equations.packing.pack(states.circuit), zero, dt, zero, jnp.zeros((), bool))
+        last = repeat_while(
+            lambda trip: _goes_on(trip, dt), lambda trip: self._try(equations, trip, demand, dt, tolerance), first
+        )
+        new_state = equations.packing.unpack(jnp.where(last.has_failed, np.nan, last.values))
+        change = jnp.asarray(system.circuit.production(new_state), dtype) - production
+        return [Move(system, states, states._replace(circuit=new_state), demand, production, change, False)]
+
+    def _try(self, equations: Equations, trip: _Trip, demand: Array, dt: Array, tolerance: Array) -> _Trip:
+        circuit, packing, eps = equations.model, equations.packing, np.finfo(dt.dtype).eps
+        before, left, resolution = packing.unpack(trip.values), dt - trip.elapsed, EVENT_RESOLUTION * tolerance * dt
+        stop, until_stop = next_stop(circuit, before, left)
+        # A stop is reached by a last short trip, so that any other event before it is found by itself.
+        reach = jnp.minimum(left, jnp.where(until_stop > 2 * resolution, until_stop - resolution, until_stop))
+        length = jnp.minimum(trip.length, reach)
+        increment = self.method.increment(
+            equations, Span(trip.values, (demand, demand), length, jnp.zeros_like(trip.values))
+        )
+        moved = equations.moved(before, increment.change)
+        if circuit._clock is not None:
+            moved = with_time(circuit, moved, jnp.where(length >= until_stop, stop, moved[circuit._clock]))
+        after = packing.pack(circuit._after_events(before, moved, demand))
+
+        sizes = jnp.maximum(jnp.abs(trip.values), jnp.abs(packing.pack(moved)))
+        largest = jnp.max(packing.pack(with_time(circuit, packing.unpack(sizes), 0 * dt)))
+        allowed = tolerance * (sizes + SMALLEST_SIZE * largest) + LAST_DIGITS * eps * largest + np.finfo(dt.dtype).tiny
+        excess = jnp.max(jnp.abs(increment.error) / allowed)
+        excess = jnp.where(excess < np.inf, excess, MAX_SHRINKING**2)
+        is_doubtful = increment.guarded
+        if definer(circuit, "_after_events"):
+            is_doubtful |= jnp.any(after != packing.pack(moved))
+        excess = jnp.where(is_doubtful & (length > 2 * resolution), jnp.maximum(excess, 4), excess)
+
+        is_on, is_shortest = _goes_on(trip, dt), length <= 8 * eps * trip.elapsed + eps**2 * dt
+        is_taken = is_on & ((excess <= 1) | is_shortest)
+        is_lost = is_shortest & (increment.guarded | ~(jnp.max(jnp.abs(after)) < np.inf))
+        factor = jnp.clip(SAFETY / jnp.sqrt(excess), 1 / MAX_SHRINKING, MAX_GROWTH)
+        return _Trip(
+            values=jnp.where(is_taken, after, trip.values),
+            elapsed=jnp.where(is_taken, jnp.where(length >= left, dt, trip.elapsed + length), trip.elapsed),
+            length=jnp.maximum(length * factor, 4 * eps * trip.elapsed + eps**2 * dt / 2),
+            count=trip.count + 1,
+            has_failed=trip.has_failed | (is_on & (is_lost | (trip.count >= MAX_TRIPS))),
+        )
+
+
+def _goes_on(trip: _Trip, dt: Array) -> Array:
+    return (trip.elapsed < dt) & ~trip.has_failed & (jnp.max(jnp.abs(trip.values)) < np.inf)
