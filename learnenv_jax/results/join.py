@@ -119,6 +119,10 @@ def _with_seed_of_each_realization(name: str, part: xr.Dataset) -> xr.Dataset:
     part = with_provenance(part)
     if "noise_seed" in part and "seed" not in part.dims:
         part = part.drop_vars("seed", errors="ignore").rename(noise_seed="seed")
+    if "analysis" in part.attrs:
+        raise InputError(
+            f"{name} is a {part.attrs['analysis']}, and join takes sweeps: put such results together with xarray."
+        )
     if "status" not in part or "realization" not in part.dims or "seed" not in part or "seed" in part.dims:
         raise InputError(f"{name} is not a sweep with its realizations and seed: join results as sweep gave them.")
     seeds = part["seed"].broadcast_like(part["realization"]).values

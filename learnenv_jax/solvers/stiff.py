@@ -36,7 +36,9 @@ def _increment(equations: Equations, span: Span) -> Increment:
     by_the_drive = change_at(values, last_drive) - at_first
     first = solve(at_first + kick + GAMMA * by_the_drive)
     midway = values + equations.bounded_change(values, first / 2)
-    correction = solve(change_at(midway, (first_drive + last_drive) / 2) + kick - first)
+    # The mean of two drives varies less than either, which would bias whatever is not linear in them.
+    at_midway = (change_at(midway, first_drive) + change_at(midway, last_drive)) / 2
+    correction = solve(at_midway + kick - first)
     change, has_fallen = _above_the_floors(equations, values, first + correction)
 
     # A stiff variable's own rate is mostly its lag behind the others, magnified. This takes that out, to second order.
@@ -54,4 +56,4 @@ def _above_the_floors(equations: Equations, values: Array, change: Array) -> tup
     return jnp.maximum(share, SHORTEST_SHARE) * change, share < 1
 
 
-STIFF = Method(_increment, is_explicit=False, max_discrepancy=0.3)
+STIFF = Method(_increment, is_explicit=False, max_discrepancy=0.15)

@@ -216,7 +216,7 @@ def test_another_driver_needs_another_trial(monkeypatch):
 
 def test_a_loop_is_made_of_nothing_that_the_cache_overlooks():
     """A new argument that changes the compiled code has to enter the digest in `backends/identity.py`."""
-    assert list(inspect.signature(Loop).parameters) == ["step", "start", "example", "layout", "feed", "warn"]
+    assert list(inspect.signature(Loop).parameters) == ["step", "start", "example", "layout", "feed", "warn", "mark"]
 
 
 def test_ptx_is_kept_by_its_text(monkeypatch):

@@ -262,8 +262,9 @@ class Relay(le.Circuit):
     def step(self, state, demand, dt):
         lack = demand - state[:2]
         rules = [lambda: lack, lambda: 2 * lack + 0.1 * state[2], lambda: jnp.sin(3 * lack)]
-        state = state.at[:2].add(dt * self.speed * lax.switch(jnp.sum(lack > 0), rules))
-        return lax.cond(lack[0] > 0, lambda s: s.at[2].add(dt * lack[0] ** 1.5), lambda s: s.at[-1].mul(1 - dt), state)
+        state = state.at[:2].add(dt * self.speed * lax.switch(jnp.sum(demand > 1), rules))
+        stored = dt * (1 + lack[0]) ** 1.5
+        return lax.cond(demand[0] > 1, lambda s: s.at[2].add(stored), lambda s: s.at[-1].mul(1 - dt), state)
 
 
 def relay_by_hand(speed, kicks, gamma):
@@ -274,8 +275,8 @@ def relay_by_hand(speed, kicks, gamma):
     for kick in kicks:
         lack = demand - level
         errors.append(lack @ lack)
-        level = level + DT * speed * [lack, 2 * lack + 0.1 * reserve, np.sin(3 * lack)][np.sum(lack > 0)]
-        reserve = reserve + DT * lack[0] ** 1.5 if lack[0] > 0 else reserve * (1 - DT)
+        level = level + DT * speed * [lack, 2 * lack + 0.1 * reserve, np.sin(3 * lack)][np.sum(demand > 1)]
+        reserve = reserve + DT * (1 + lack[0]) ** 1.5 if demand[0] > 1 else reserve * (1 - DT)
         demand = demand - stiffness() @ (demand - 1) * DT + np.sqrt(2 * gamma * DT) * kick
     return -np.sqrt(np.mean(errors))
 

@@ -182,11 +182,11 @@ def test_a_checkpoint_carries_on_at_another_learning_rate(tmp_path):
 def test_ctrl_c_keeps_the_best_point_and_the_checkpoint_repeats_no_work(tmp_path):
     whole = tuned()
     with pytest.warns(le.FitWarning, match="after 5 iteration.* interrupted"):
-        part = tuned(interrupting(after=5), checkpoint=tmp_path / "fit")
+        part = tuned(interrupting(after=6), checkpoint=tmp_path / "fit")  # One call is for the checkpoint.
     assert not part.converged and np.isfinite(part.loss)
     assert part.parameters["tau"] == whole.history.tau[whole.history.loss[:5].argmin("iteration")]
     # The start is checked, three iterations are left, and the last call is for fresh noise.
-    xr.testing.assert_identical(tuned(interrupting(after=5), checkpoint=tmp_path / "fit").history, whole.history)
+    xr.testing.assert_identical(tuned(interrupting(after=6), checkpoint=tmp_path / "fit").history, whole.history)
 
 
 def test_a_checkpoint_is_saved_along_the_way(tmp_path):

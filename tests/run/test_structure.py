@@ -19,7 +19,7 @@ from learnenv_jax.plan.options import Options
 from learnenv_jax.plan.plan import plan_sweep
 from learnenv_jax.plan.stopping import Stage, Stopping, saved_as
 from learnenv_jax.results.fields import Kind
-from learnenv_jax.solvers.base import ModelStates, Move, Solver
+from learnenv_jax.solvers.base import Inputs, ModelStates, Move, Solver, Traits
 from learnenv_jax.stopping.fixed_length import FixedLength
 
 from ..cases import Tracker
@@ -98,17 +98,23 @@ def test_a_rule_for_stopping_is_one_subclass(tmp_path, monkeypatch):
 
 
 class ExactRelaxation(Solver):
-    def step(self, system, states, env_inputs, circuit_noise):
+    def traits(self, system):
+        return Traits("exact")
+
+    def input_counts(self, system, states):
+        return Inputs(system.environment.noise_count(), 0)
+
+    def step(self, system, states, inputs):
         circuit, environment, dt = system
         level, demand = states.circuit["level"], states.environment
         change = -jnp.expm1(-circuit.speed * dt) * (demand - level)
-        end = ModelStates({"level": level + change}, environment.step(demand, env_inputs, dt))
+        end = ModelStates({"level": level + change}, environment.step(demand, inputs.environment, dt))
         return [Move(system, states, end, demand, level, change, False)]
 
 
 @pytest.mark.short_runs
 def test_a_solver_is_one_subclass():
-    options = Options(Tracker(500), ENV, steps=5000).replace(solver=ExactRelaxation())
+    options = Options(Tracker(500), ENV, steps=5000).replace(around_solver=lambda _: ExactRelaxation())
     data = execute(plan_sweep(options, FixedLength), Resources())
     same_step = le.simulate(Tracker(-np.expm1(-500 * DT) / DT), ENV, KEY, 5000)
     assert data.cip.item() == pytest.approx(float(same_step.cip), rel=1e-4)
