@@ -7,6 +7,7 @@ import numpy as np
 import learnenv_jax as le
 
 from .helpers import ENV, FIVE, LINE, normals
+from .rate_models import Antithetic, Chemostat, Follower
 
 
 class Tracker(le.Circuit):
@@ -41,6 +42,10 @@ CASES = {
     "bifunctional": (le.BifunctionalEnzyme(), LINE),
     "two-component": (le.TwoComponent(), LINE),
     "own": (Tracker(), ENV),
+    "rates, cycle": (Follower(), le.Cycle(period=0.1)),
+    "stiff, pulses": (Antithetic(), le.Pulses(rate=20)),
+    "feedback": (Follower(), Chemostat(noise=0.1)),
+    "Langevin": (le.SEPI(copies=100), ENV),
 }
 
 

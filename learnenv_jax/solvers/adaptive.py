@@ -85,7 +85,7 @@ class Adaptive(Solver):
         largest = jnp.max(packing.pack(with_time(circuit, packing.unpack(sizes), 0 * dt)))
         allowed = tolerance * (sizes + SMALLEST_SIZE * largest) + LAST_DIGITS * eps * largest + np.finfo(dt.dtype).tiny
         excess = jnp.max(jnp.abs(increment.error) / allowed)
-        excess = jnp.where(excess < np.inf, excess, MAX_SHRINKING**2)
+        excess = jnp.where(_is_finite(increment.error / allowed), excess, MAX_SHRINKING**2)
         is_doubtful = increment.guarded
         if definer(circuit, "_after_events"):
             is_doubtful |= jnp.any(after != packing.pack(moved))
@@ -93,7 +93,7 @@ class Adaptive(Solver):
 
         is_on, is_shortest = _goes_on(trip, dt), length <= 8 * eps * trip.elapsed + eps**2 * dt
         is_taken = is_on & ((excess <= 1) | is_shortest)
-        is_lost = is_shortest & (increment.guarded | ~(jnp.max(jnp.abs(after)) < np.inf))
+        is_lost = is_shortest & (increment.guarded | ~_is_finite(after))
         factor = jnp.clip(SAFETY / jnp.sqrt(excess), 1 / MAX_SHRINKING, MAX_GROWTH)
         return _Trip(
             values=jnp.where(is_taken, after, trip.values),
@@ -105,4 +105,8 @@ class Adaptive(Solver):
 
 
 def _goes_on(trip: _Trip, dt: Array) -> Array:
-    return (trip.elapsed < dt) & ~trip.has_failed & (jnp.max(jnp.abs(trip.values)) < np.inf)
+    return (trip.elapsed < dt) & ~trip.has_failed & _is_finite(trip.values)
+
+
+def _is_finite(values: Array) -> Array:
+    return jnp.sum(jnp.abs(values)) < np.inf

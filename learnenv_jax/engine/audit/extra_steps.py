@@ -54,7 +54,7 @@ def take_extra_steps(dynamics: Dynamics, leaves: list[Array], samples: Array) ->
             (values, dt, 0.0), (values, dt / 2, 0.0), (values, 0 * dt, 0.0), (values, dt, LOUD), (values, dt, 2 * LOUD)
         )
         change, first_half, at_once, with_noise, with_more_noise = changes
-        is_discrete = (at_once != 0).any(axis=0, keepdims=True)
+        is_discrete = (jnp.abs(at_once) > 0).any(axis=0, keepdims=True)
         halfway = values + jnp.where(is_discrete, 0, first_half)
         # A count or a flag is exact, and may be tested for equality.
         is_rounded = (change != 0) & (values != jnp.round(values))

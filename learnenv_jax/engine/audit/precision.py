@@ -73,7 +73,8 @@ def rounding(
 def _shake(squares: Array, shaken_squares: Array) -> Array:
     """The root mean square of what the last digits do to a quantity."""
     shifts = jnp.abs(jnp.sqrt(shaken_squares) - jnp.sqrt(squares)).min(axis=0)
-    return jnp.sqrt(jnp.nanmean(shifts**2))
+    # XLA's minimum of nothing but NaN may be infinite.
+    return jnp.sqrt(jnp.mean(shifts**2, where=jnp.isfinite(shifts)))
 
 
 def _coarse_clocks(dynamics: Dynamics, extra: ExtraSteps) -> Array:
