@@ -43,6 +43,7 @@ nav:
       - tutorial.md
   - Guides:
       - compare.md
+      - analysis.md
       - data.md
       - fitting.md
       - hardware.md
@@ -50,6 +51,7 @@ nav:
   - In depth:
       - sweeps.md
       - extending.md
+      - solvers.md
       - gradients.md
       - plots.md
       - command-line.md

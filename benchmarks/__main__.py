@@ -11,10 +11,23 @@ import jax
 
 import learnenv_jax as le
 
-from . import audit, fits, gradients, mean_field, recording, resources, scaling, settling, wide
+from . import audit, fits, gradients, jumps, mean_field, recording, resources, scaling, settling, solvers, wide
 from .measuring import in_fresh_process, print_table
 
-SECTIONS = ("peers", "wide", "resources", "recording", "theory", "gradients", "fits", "settling", "audit", "scaling")
+SECTIONS = (
+    "peers",
+    "wide",
+    "resources",
+    "recording",
+    "theory",
+    "gradients",
+    "fits",
+    "settling",
+    "audit",
+    "solvers",
+    "jumps",
+    "scaling",
+)
 FORMAT = "learnenv_jax benchmark 1"
 
 
@@ -59,6 +72,8 @@ def main(sections: tuple[str, ...], out: Path, rounds: int, merge: tuple[Path, .
         "fits": lambda: in_fresh_process(fits.measure),
         "settling": lambda: in_fresh_process(settling.measure),
         "audit": lambda: audit.measure(rounds),
+        "solvers": lambda: in_fresh_process(solvers.measure, rounds),
+        "jumps": lambda: in_fresh_process(jumps.measure, rounds),
         "scaling": scaling.measure,
     }
     about = {"format": FORMAT, "learnenv_jax": le.__version__, "jax": jax.__version__, "system": platform.platform()}

@@ -39,12 +39,12 @@ def rings(*counts: int, **parameters: Any) -> dict[str, le.LearningCircuit]:
     return {f"{count} regulators": le.LearningCircuit(le.ring(count), **parameters) for count in counts}
 
 
-def steady(as_published: bool, steps: float, averaged: float) -> dict[str, Any]:
+def steady(as_published: bool, steps: float, averaged: float, solver: str | None) -> dict[str, Any]:
     """The paper's run of `steps`, or one that averages for as long but begins in the settled state."""
     if as_published:
-        return {"steps": steps, "burn_in": steps - averaged}
+        return {"steps": steps, "burn_in": steps - averaged, "solver": solver}
     burn_in = min(steps / 20, SETTLING)
-    return {"steps": burn_in + averaged, "burn_in": burn_in, "start": "settled"}
+    return {"steps": burn_in + averaged, "burn_in": burn_in, "start": "settled", "solver": solver}
 
 
 def mean(data: xr.Dataset, name: str, **where: Any) -> xr.DataArray:

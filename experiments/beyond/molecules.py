@@ -1,6 +1,7 @@
 """How many molecules does learning need, and what does it cost in protein?
 
-Five regulators are made and degraded one molecule at a time, with `copies` molecules per unit of activity.
+Five regulators are made and degraded one molecule at a time, with `copies` molecules per unit of activity. They are
+run by exact jumps, by Langevin's equation, and by the Euler step of that equation which the circuit takes by default.
 """
 
 import xarray as xr
@@ -10,13 +11,18 @@ import learnenv_jax as le
 
 from ..common import COLOURS, Claim, mean, panels
 
+EXACT, LANGEVIN, EULER = "exact jumps", "Langevin", "Langevin, Euler's step"
+SOLVERS = {EXACT: "jumps", LANGEVIN: "langevin", EULER: "step"}
+COPIES = [4, 6, 8, 10, 12, 14, 17, 20, 24, 30, 40, 50, 70, 100, 300, 1000]
+
 
 def simulate(quick: bool) -> xr.Dataset:
     five, environment = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
-    steps = 1e6 if quick else 2e7
-    copies = [20, 25, 27, 30, 35, 40, 45, 50, 60, 70, 100, 150, 200, 300, 500, 1000]
-    data = le.sweep(five.replace(copies=1), environment, {"copies": copies}, steps=steps, burn_in=steps / 2)
-    limits = le.sweep({"no noise": five, "SEPI": le.SEPI()}, environment, steps=steps, burn_in=steps / 2)
+    lengths: dict = {"steps": 1e6, "burn_in": 5e5} if quick else {"steps": 2e7, "burn_in": 1e7}
+    data = le.sweep(dict.fromkeys(SOLVERS, five), environment, {"copies": COPIES}, solver=SOLVERS, **lengths)
+    limits = le.sweep({"no noise": five, "SEPI": le.SEPI()}, environment, solver="heun", **lengths).rename(
+        circuit="limit"
+    )
     return data.assign(
         molecules=data.copies * data.activity.sum("regulator"),
         limit_performance=mean(limits, "performance"),
@@ -25,34 +31,47 @@ def simulate(quick: bool) -> xr.Dataset:
 
 
 def draw(data: xr.Dataset) -> Figure:
-    figure, (performance, protein) = panels(1, 2, (8, 3.3))
-    for name, colour in zip(data.circuit.values, (COLOURS[7], COLOURS[1]), strict=True):
+    figure, (performance, protein) = panels(1, 2, (9, 3.6))
+    le.plot.curves(data, ax=performance)
+    le.plot.curves(data, "molecules", ax=protein)
+    for name, colour in zip(data.limit.values, (COLOURS[7], COLOURS[6]), strict=True):
         label = "SEPI, no noise" if name == "SEPI" else name
-        performance.axhline(float(data.limit_performance.sel(circuit=name)), color=colour, linestyle="--", label=label)
-        protein.plot(data.copies, data.copies * data.limit_activity.sel(circuit=name), "--", color=colour, label=label)
-    # An under-resolved run has run away, and its error lies far below this axis.
-    resolved = data.sel(copies=(data.status != "under_resolved").all("realization"))
-    performance.axvspan(float(data.copies[0]), float(resolved.copies[0]), color="0.9", label="activities run away")
-    le.plot.curves(resolved, ax=performance)
-    le.plot.curves(data, "molecules", ax=protein).set(yscale="log", ylabel="regulator molecules in all")
+        performance.axhline(float(data.limit_performance.sel(limit=name)), color=colour, linestyle="--", label=label)
+        protein.plot(data.copies, data.copies * data.limit_activity.sel(limit=name), "--", color=colour)
+    # The error of a run that has failed lies far below this axis.
+    performance.set(ylim=(-0.125, -0.04))
+    protein.set(yscale="log", ylabel="regulator molecules in all")
+    figure.legend(*performance.get_legend_handles_labels(), loc="outside right upper", fontsize="small")
+    for ax in (performance, protein):
+        ax.legend([], []).remove()
     return figure
 
 
 def claims(data: xr.Dataset) -> list[Claim]:
-    error, molecules = -mean(data, "performance"), mean(data, "molecules")
-    clean, sepi = -data.limit_performance.values
-    resolved = (data.status != "under_resolved").all("realization")
-    beats, near = (data.copies.where(resolved & (error < limit)).min().item() for limit in (sepi, 1.1 * clean))
-    cheapest = molecules.where(resolved).min().item()
+    errors, molecules = -mean(data, "performance"), mean(data, "molecules", circuit=EXACT)
+    exact, (clean, sepi) = errors.sel(circuit=EXACT), -data.limit_performance.values
+    beats, near = (_from_where(exact < limit) for limit in (sepi, 1.1 * clean))
+    agrees = {name: _from_where(abs(errors.sel(circuit=name) / exact - 1) < 0.03) for name in (LANGEVIN, EULER)}
+    learning = molecules.sel(copies=slice(beats, None))
     return [
         Claim(
-            "Learning works with 100 molecules per unit of activity",
-            f"it beats SEPI from {beats:g}, and is within 10% of its noise-free error from {near:g}",
-            near <= 100,
+            "Learning works with 20 molecules per unit of activity",
+            f"exact runs beat SEPI from {beats:g}, and are within 10% of the noise-free error from {near:g}",
+            beats <= 20,
+        ),
+        Claim(
+            "Langevin's equation is right wherever learning works",
+            f"it is within 3% of the exact error from {agrees[LANGEVIN]:g}, and its Euler step from {agrees[EULER]:g}",
+            max(agrees.values()) <= beats,
         ),
         Claim(
             "It can be had for under 10,000 regulator molecules",
-            f"the cheapest resolved run holds {cheapest:,.0f}, at {molecules.where(resolved).idxmin().item():g} a unit",
-            cheapest < 1e4,
+            f"the cheapest that learns holds {learning.min().item():,.0f}, at {learning.idxmin().item():g} a unit",
+            learning.min() < 1e4,
         ),
     ]
+
+
+def _from_where(holds: xr.DataArray) -> float:
+    """The fewest copies from which something holds at every larger number."""
+    return float(holds.copies.where(holds[::-1].cumprod("copies")[::-1] > 0).min())

@@ -11,13 +11,13 @@ from ..common import Claim, growth, mean, outside_legend, panels, rings, steady
 ANISOTROPIES = [*np.linspace(1, 2, 21), *np.linspace(2.1, 2.9, 9), 3.25, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10]
 
 
-def simulate(quick: bool, as_published: bool) -> xr.Dataset:
+def simulate(quick: bool, as_published: bool, solver: str | None = None) -> xr.Dataset:
     return le.sweep(
         {**rings(4, 5, 10), "SEPI": le.SEPI()},
         le.OrnsteinUhlenbeck(gamma=0.05),
         {"anisotropy": ANISOTROPIES[::3] if quick else ANISOTROPIES},
         ceiling=True,
-        **(steady(as_published, 5e6, 1e6) if quick else steady(as_published, 5e7, 1e7)),
+        **(steady(as_published, 5e6, 1e6, solver) if quick else steady(as_published, 5e7, 1e7, solver)),
     )
 
 

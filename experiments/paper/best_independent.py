@@ -13,11 +13,11 @@ from ..common import COLOURS, Claim, panels, rings, steady
 BINS = 20
 
 
-def simulate(quick: bool, as_published: bool) -> xr.Dataset:
+def simulate(quick: bool, as_published: bool, solver: str | None = None) -> xr.Dataset:
     environment, runs = le.OrnsteinUhlenbeck(), []
     for low, high, count, steps in [(0.01, 0.025, 121, 5e7), (0.013, 0.014, 41, 1e8)]:
         over: dict = {"gamma": [0.1, 0.35], "kappa": np.linspace(low, high, count // 10 if quick else count)}
-        lengths = steady(as_published, 4e6, 8e5) if quick else steady(as_published, steps, steps / 5)
+        lengths = steady(as_published, 4e6, 8e5, solver) if quick else steady(as_published, steps, steps / 5, solver)
         data = le.sweep(rings(5, 10, 25), environment, over, ceiling=True, **lengths)
         data["best_independent"] = le.best_independent(environment, data.cip)
         runs.append(data[["performance", "performance_se", "cip", "cip_se", "status", "ceiling", "best_independent"]])

@@ -11,13 +11,13 @@ from ..common import FAST_TAU, Claim, padded, panels, steady
 D_VALUES = [-10, -1, -0.3, -0.2, -0.15, -0.1, -0.075, -0.05, -0.035, -0.02, -0.01, 0]
 
 
-def simulate(quick: bool, as_published: bool) -> xr.Dataset:
+def simulate(quick: bool, as_published: bool, solver: str | None = None) -> xr.Dataset:
     layouts = padded([le.ring(count) for count in range(1, 9)])
     circuit = le.LearningCircuit(layouts[-1], kappa=0.02, tau=FAST_TAU)
     environment, angles = le.OrnsteinUhlenbeck(), {"alpha": [45, 85, 125, 165, 205]}
     # The cells show whole per cents of a mean over five angles, for which 2e6 steps are enough.
     averaged = 8e6 if as_published else 2e6
-    lengths = steady(as_published, 3e5, 2e5) if quick else steady(as_published, 1e7, averaged)
+    lengths = steady(as_published, 3e5, 2e5, solver) if quick else steady(as_published, 1e7, averaged, solver)
     data = le.sweep(
         {"with self-activation": circuit, "without self-activation": circuit.replace(self_activation=False)},
         environment,

@@ -9,16 +9,16 @@ import learnenv_jax as le
 from ..common import COLOURS, Claim, mean, panels, rings, steady
 
 
-def simulate(quick: bool, as_published: bool) -> xr.Dataset:
+def simulate(quick: bool, as_published: bool, solver: str | None = None) -> xr.Dataset:
     circuits, environment = rings(4, 5, 10), le.OrnsteinUhlenbeck()
     data = le.sweep(
         {**circuits, "SEPI": le.SEPI()},
         environment,
         {"gamma": np.linspace(0, 0.1, 16 if quick else 40)},
         ceiling=True,
-        **(steady(as_published, 5e6, 1e6) if quick else steady(as_published, 5e7, 1e7)),
+        **(steady(as_published, 5e6, 1e6, solver) if quick else steady(as_published, 5e7, 1e7, solver)),
     )
-    thresholds = [le.learning_threshold(circuit, environment) for circuit in circuits.values()]
+    thresholds = [le.learning_threshold(circuit, environment, solver=solver) for circuit in circuits.values()]
     return data.assign(threshold=("circuit", [*thresholds, np.nan]))
 
 

@@ -35,6 +35,27 @@ def check_accelerators(page):
     assert (np.diff(cips) < 0).all()
 
 
+def check_analysis(page):
+    bode = page.after("le.frequency_response(").bode.isel(frequency=-1, realization=0)
+    learning, sepi = bode.gain_along.sel(direction="soft") / bode.gain_along.sel(direction="stiff")
+    assert learning > 3 and sepi == approx(1, abs=0.02)
+    mean_time, censored = page.after("has_relearned").printed
+    assert mean_time == approx(page.stated("# about {}, and none"), rel=0.05) and censored == 0
+    (cip,) = page.after("guess =").printed
+    assert cip == approx(0.05 / 100 * (1 / 8.85 + 1 / 875.1), rel=1e-4)
+    (growth,) = page.after("class Chemostat").printed
+    assert growth.argmax() == 1
+
+
+def check_solvers(page):
+    solver, cips = page.after("class Antithetic").printed
+    assert solver == "stiff" and (cips == page.stated("a CIP of {} at both")).all()
+    course = page.after("le.time_course").course
+    assert course["z2"].dims[:2] == ("realization", "time")
+    cycle = 1 + 0.3 * np.sin(np.pi * course.time)
+    np.testing.assert_allclose(course.demand.mean("realization").squeeze(), cycle, atol=0.01)
+
+
 def check_command_line(page):
     Path("mine.py").write_text(blocks(page.path, "python")[0])
     (command,) = [block for block in blocks(page.path, "sh") if "mine.py:Follower" in block]
@@ -88,6 +109,8 @@ def check_extending(page):
     untold = le.sweep(told.Told(), ENV.replace(gamma=0.01), {"speed": [2, 5]}, steps=1e5)
     np.testing.assert_allclose(told.data.cip.values.ravel(), untold.cip.values.ravel() * [2, 5], rtol=1e-3)
 
+    (lag,) = page.after("class Delayed").printed
+    np.testing.assert_allclose(lag, page.stated("# {} radians"))
     (variance,) = page.after("class BirthDeath").printed
     assert variance == approx(page.stated("# about {}, as for Poisson"), rel=0.1)
     assert page.after("class Seasonal").data.sizes["metabolite"] == 1
@@ -326,6 +349,8 @@ CLAIMS = {
     "index": check_index,
     "model": check_model,
     "plots": check_plots,
+    "analysis": check_analysis,
+    "solvers": check_solvers,
     "sweeps": check_sweeps,
     "theory": check_theory,
     "trust": check_trust,

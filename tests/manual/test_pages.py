@@ -51,7 +51,7 @@ def test_the_readmes_main_command(tmp_path, monkeypatch):
 
 @pytest.mark.full
 @pytest.mark.filterwarnings("ignore::learnenv_jax.StatusWarning")
-@pytest.mark.parametrize("stem", ["index", "compare", "data", "hardware"])
+@pytest.mark.parametrize("stem", ["index", "compare", "data", "hardware", "solvers"])
 def test_the_guides_commands(stem, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = DOCS / f"{stem}.md"

@@ -1,0 +1,182 @@
+"""What the solvers for rate equations cost, beside Euler's step, `check_dt` and Diffrax."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.integrate import solve_ivp
+
+import learnenv_jax as le
+
+from .measuring import seconds, speed_ratio
+
+FIVE, PAPER = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
+CONTINUOUS_CIP = 0.675
+ENSEMBLE, CHECKED = 256, (0, 100, 255)
+DIFFRAX_TOLERANCES = np.geomspace(1e-2, 1e-9, 15)
+
+
+class Antithetic(le.Circuit):
+    eta: float = le.parameter(1e5, above=0)
+
+    def init(self, mean: Array) -> Array:
+        return jnp.array([1.0, 0.0, 1.0])
+
+    def production(self, state: Array) -> Array:
+        return state[2:]
+
+    def rates(self, state: Array, demand: Array) -> Array:
+        return jnp.stack(_antithetic(state, demand[0], self.eta))
+
+
+class Robertson(Antithetic):
+    def init(self, mean: Array) -> Array:
+        return jnp.array([1.0, 0.0, 0.0])
+
+    def rates(self, state: Array, demand: Array) -> Array:
+        return jnp.stack(_robertson(state, demand[0], self.eta))
+
+
+def _antithetic(state: Any, demand: Any, eta: Any) -> list:
+    z1, z2, p = state
+    return [10 - eta * z1 * z2, 10 * p / demand - eta * z1 * z2, 100 * (z1 - p)]
+
+
+def _robertson(state: Any, demand: Any, eta: Any) -> list:
+    slow, back, fast = 0.04 * state[0], 1e4 * state[1] * state[2], eta * state[1] ** 2
+    return [back - slow, slow - back - fast, fast]
+
+
+def _timed(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:
+    """Each is compiled first, and then all take turns."""
+    for run in runs.values():
+        run()
+    times = np.array([[seconds(run) for run in runs.values()] for _ in range(rounds)])
+    return dict(zip(runs, times.T, strict=True))
+
+
+def _cost_of_a_step(rounds: int) -> list[dict[str, Any]]:
+    grid = {"gamma": np.linspace(0.02, 0.1, 128)}
+    run = functools.partial(le.sweep, FIVE, PAPER, grid, steps=4e6, burn_in=0, progress=False)
+    times = _timed({name: functools.partial(run, solver=name) for name in ("step", "euler", "heun", "stiff")}, rounds)
+    return [
+        {"solver": name, "million steps/s": 512 / np.median(own)} | speed_ratio(own, times["step"])
+        for name, own in times.items()
+    ]
+
+
+def _time_to_the_continuous_cip() -> list[dict[str, Any]]:
+    """Each has the least of these realizations with which its standard error is within 0.5%."""
+    options: dict[str, Any] = {"start": "settled", "progress": False}
+    longer_steps: dict[str, Any] = {"dt": 4 / 875, "steps": 3e6, "burn_in": 5e5}
+    ways: dict[str, tuple[Callable[..., Any], str]] = {
+        "check_dt, factor 8": (functools.partial(le.check_dt, factor=8), "cip_limit"),
+        "heun": (functools.partial(le.sweep, solver="heun"), "cip"),
+        "heun at 4 dt": (functools.partial(le.sweep, solver="heun", **longer_steps), "cip"),
+    }
+    rows = []
+    for name, (run, quantity) in ways.items():
+        for realizations in (8, 16, 32):
+            call = functools.partial(run, FIVE, PAPER, realizations=realizations, **options)
+            table = le.means(call())
+            if (error := (table[f"{quantity}_se"] / table[quantity]).item()) <= 0.005:
+                break
+        miss = table[quantity].item() / CONTINUOUS_CIP - 1
+        rows.append({"way": name, "realizations": realizations, "error, %": 100 * error, "miss, %": 100 * miss})
+        rows[-1]["seconds"] = seconds(call)
+    return [row | {"times faster": rows[0]["seconds"] / row["seconds"]} for row in rows]
+
+
+def _beside_diffrax(
+    title: str,
+    ours: Callable[[], np.ndarray],
+    rates: Callable,
+    first: list,
+    etas: np.ndarray,
+    demand: np.ndarray,
+    end: float,
+) -> list[dict[str, Any]]:
+    """Each of its solvers gets the loosest tolerance at which its worst error at the end is no more than ours."""
+    import diffrax
+
+    knots = np.linspace(0, end, len(demand))
+
+    def by_radau(eta: float) -> np.ndarray:
+        state = first
+        for span in itertools.pairwise(knots):
+            solved = solve_ivp(
+                lambda t, y: rates(y, np.interp(t, knots, demand), eta), span, state, "Radau", rtol=1e-10, atol=1e-18
+            )
+            state = solved.y[:, -1]
+        return np.asarray(state)
+
+    exact = np.array([by_radau(etas[member]) for member in CHECKED])
+
+    def error_of(ends: Any) -> float:
+        return float(np.abs(np.asarray(ends)[list(CHECKED)] / exact - 1).max())
+
+    def by_diffrax(solver: Any, tolerance: Array, eta: Array) -> Array:
+        term = diffrax.ODETerm(lambda t, y, _: jnp.stack(rates(y, jnp.interp(t, knots, demand), eta)))
+        control = diffrax.PIDController(tolerance, 1e-8 * tolerance, step_ts=knots[1:-1] if len(knots) > 2 else None)
+        options: dict[str, Any] = {"stepsize_controller": control, "max_steps": 10**6, "throw": False}
+        return diffrax.diffeqsolve(term, solver, 0, end, None, jnp.array(first), **options).ys[0]
+
+    own_error, own_seconds = error_of(ours()), min(seconds(ours) for _ in range(3))
+    rows = [{"problem": title, "by": "learnenv_jax", "error": own_error, "seconds": own_seconds}]
+    with jax.enable_x64(True):
+        for solver in (diffrax.Kvaerno3(), diffrax.Kvaerno5()):
+            run = jax.jit(jax.vmap(functools.partial(by_diffrax, solver), (None, 0)))
+            for tolerance in DIFFRAX_TOLERANCES:
+                if (error := error_of(run(tolerance, etas))) <= own_error:
+                    break
+            elapsed = seconds(lambda run=run, tolerance=tolerance: run(tolerance, etas).block_until_ready())  # type: ignore[misc]
+            row = {"problem": title, "by": f"Diffrax, {type(solver).__name__}", "error": error, "seconds": elapsed}
+            rows.append(row | {"over ours": elapsed / own_seconds})
+    return rows
+
+
+def _stiff_ensembles() -> list[dict[str, Any]]:
+    etas, line = np.geomspace(1e5, 1e8, ENSEMBLE), le.OrnsteinUhlenbeck(gamma=0.05, stiffness=8.75)
+    demand = le.time_course(le.SEPI(), line, np.linspace(0, 20, 401)).demand.values.ravel()
+
+    def in_a_record() -> np.ndarray:
+        options: dict[str, Any] = {"solver": "stiff", "dtype": "float64", "progress": False}
+        return le.sweep(Antithetic(), le.Recorded(demand, 0.05), {"eta": etas}, **options).final_state.values[:, 0]
+
+    def by_itself() -> np.ndarray:
+        return le.time_course(Robertson(), times=[1e4], over={"eta": etas}, progress=False).final_state.values[:, 0]
+
+    return [
+        *_beside_diffrax("antithetic circuit, sweep", in_a_record, _antithetic, [1.0, 0, 1], etas, demand, 20),
+        *_beside_diffrax("Robertson, time course", by_itself, _robertson, [1.0, 0, 0], etas, np.ones(2), 1e4),
+    ]
+
+
+def _cost_of_a_response(rounds: int) -> list[dict[str, Any]]:
+    rows, frequencies = [], np.geomspace(1, 300, 30)
+    for name, circuit in {"five regulators": FIVE, "SEPI": le.SEPI(tau=0.1)}.items():
+        response = functools.partial(le.frequency_response, circuit, PAPER, frequencies, progress=False)
+        times = _timed(
+            {"sweep": functools.partial(le.sweep, circuit, PAPER, progress=False), "response": response}, rounds
+        )
+        data = response()
+        worst = (100 * data.gain_along_se / data.gain_along).max(["realization", "frequency"]).values
+        row = {"circuit": name, "seconds": float(np.median(times["response"]))}
+        rows.append(
+            row | speed_ratio(times["response"], times["sweep"]) | {"worst error, soft, %": worst[0], "stiff": worst[1]}
+        )
+    return rows
+
+
+def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
+    return {
+        "Time of a step over that of the learning circuit's own": _cost_of_a_step(rounds),
+        "The continuous-time CIP to 0.5%": _time_to_the_continuous_cip(),
+        f"Stiff ensembles of {ENSEMBLE}": _stiff_ensembles(),
+        "Time of a response at 30 frequencies over that of a default sweep": _cost_of_a_response(rounds),
+    }
