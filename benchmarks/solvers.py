@@ -122,7 +122,7 @@ def _beside_diffrax(
 
     def by_diffrax(solver: Any, tolerance: Array, eta: Array) -> Array:
         term = diffrax.ODETerm(lambda t, y, _: jnp.stack(rates(y, jnp.interp(t, knots, demand), eta)))
-        control = diffrax.PIDController(tolerance, 1e-8 * tolerance, step_ts=knots[1:-1] if len(knots) > 2 else None)
+        control = diffrax.ClipStepSizeController(diffrax.PIDController(tolerance, 1e-8 * tolerance), step_ts=knots)
         options: dict[str, Any] = {"stepsize_controller": control, "max_steps": 10**6, "throw": False}
         return diffrax.diffeqsolve(term, solver, 0, end, None, jnp.array(first), **options).ys[0]
 

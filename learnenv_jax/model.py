@@ -160,6 +160,13 @@ def code_of(model: Model) -> Iterator[Any]:
             yield value
 
 
+def as_instance_of(cls: type, model: Model, changes: Mapping[str, Any] | None = None) -> Any:
+    """An unchecked copy, of its own class or of one that is derived from that."""
+    twin: Any = object.__new__(cls)
+    vars(twin).update(vars(model), **changes or {})
+    return twin
+
+
 def definer(model: Model, method: str) -> type | None:
     """The class that gives a model this method, or None if that is only the protocol's own."""
     owner = next((cls for cls in type(model).__mro__ if method in vars(cls)), None)
@@ -232,9 +239,7 @@ def substitute(model: Any, changes: Mapping[tuple[str, ...], Any], *, checked: b
         direct[name] = substitute(inner_model, inner_changes, checked=checked)
     if checked:
         return dataclasses.replace(model, **direct)
-    changed = object.__new__(type(model))
-    vars(changed).update(vars(model), **direct)
-    return changed
+    return as_instance_of(type(model), model, direct)
 
 
 def _declare_overrides(cls: type) -> None:

@@ -128,13 +128,13 @@ def claims(data: xr.Dataset) -> list[Claim]:
         Claim(
             "Learning wins where the feed fluctuates strongly and regulators are cheap",
             f"at Γ = {float(data.gamma[-1]):g} it grows faster by {lead.isel(strong).item():.1%} of the dilution rate",
-            wins.isel(cost=0, **strong),
+            wins.isel(strong).isel(cost=0),
         ),
         Claim(
             "SEPI wins there once regulators are dear",
-            f"learning holds {regulators.isel(cost=0, **strong).item():.0f} units to SEPI's 2, "
+            f"learning holds {regulators.isel(strong).isel(cost=0).item():.0f} units to SEPI's 2, "
             f"and wins up to a cost of {affordable.isel(strong).item():.1g}",
-            not wins.isel(cost=-1, **strong),
+            not wins.isel(strong).isel(cost=-1),
         ),
         Claim(
             "SEPI wins under a quiet feed, however cheap regulators are",

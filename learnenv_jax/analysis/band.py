@@ -15,7 +15,7 @@ from jax import Array
 
 from ..engine.observables import Now, WithMemory
 from ..environments.base import Environment
-from ..model import parameter
+from ..model import as_instance_of, parameter
 
 FREQUENCY, SPAN = "probe_frequency", "probe_span"
 STAGES = 3
@@ -31,9 +31,8 @@ def relative_width(frequency: Any, span: Any, xp: Any = np) -> Any:
 
 def with_probe(environment: Environment, span: float) -> Environment:
     """The same environment with two more parameters, which only a `Band` reads."""
-    probed: Any = object.__new__(_probed_class(type(environment)))
-    vars(probed).update(vars(environment), **{FREQUENCY: 1.0, SPAN: span})
-    return probed
+    cls: type = type(environment)
+    return as_instance_of(_probed_class(cls), environment, {FREQUENCY: 1.0, SPAN: span})
 
 
 @functools.cache

@@ -115,7 +115,8 @@ def _of_one_circuit(asked: Options, systems: SystemGrid, label: str, *, keeps_dt
 
 def _variables(course: Course, times: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
     """What is reported of these states, which are [trajectory][time][value]."""
-    job, names = course.job, []
+    job = course.job
+    names: list[str] = []
     is_alone, produces = isinstance(job.system.environment, NoEnvironment), has_production(job.system)
 
     def at_one_time(flat: FlatSystem, time: Array, values: Array) -> list[Array]:

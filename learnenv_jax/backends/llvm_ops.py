@@ -134,7 +134,7 @@ class Vectors:
         rows = range(len(program.outputs)) if rows is None else rows
         others = {"repeat": self._repeat, "result": lambda op, read: read(op.args[0])[op.value], **(others or {})}
         program = _with_copies(fuse_multiply_add(program))
-        values: dict[int, str] = {}
+        values: dict[int, Any] = {}
         last_read: dict[int, int] = {}
         turn = 0
 

@@ -183,7 +183,7 @@ class LearningCircuit(Circuit[Array]):
         if not isinstance(state, ARRAYS) or len(state) != self._regulator_count():  # A subclass has added to it.
             return demand, False
         half_gains = dt / self.tau / 2 * jnp.sum(self.regulation() ** 2, axis=1)
-        half_gain = half_gains @ self._activation(state) if self.self_activation else half_gains.sum()
+        half_gain = half_gains @ self._activation(jnp.asarray(state)) if self.self_activation else half_gains.sum()
         return guarded_demand(demand, half_gain, self.scheme)
 
     def noise_count(self) -> int:

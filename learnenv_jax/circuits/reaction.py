@@ -51,7 +51,8 @@ def as_network(reactions: Sequence[Reaction], state: Packing) -> Network:
     if not isinstance(reactions, list | tuple) or not all(isinstance(it, Reaction) for it in reactions):
         raise InputError(f"reactions returns {brief(reactions)}: return a list of le.Reaction(rate, change).")
     no_change = state.unpack(np.zeros(state.size))
-    rates, changes, names = [jnp.zeros(0, state.dtype)], [np.zeros((0, state.size))], []
+    rates, changes = [jnp.zeros(0, state.dtype)], [np.zeros((0, state.size))]
+    names: list[str] = []
     for number, reaction in enumerate(reactions):
         name, shape = reaction.name or f"reaction {number}", jnp.shape(reaction.rate)
         if len(shape) > 1 or is_traced(reaction.change):
@@ -65,8 +66,9 @@ def as_network(reactions: Sequence[Reaction], state: Packing) -> Network:
 def _rows_of(change: Any, no_change: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     if isinstance(no_change, Mapping) and isinstance(change, Mapping):
         change = {**no_change, **change}
+    structure: Any = jax.tree.structure(no_change)
     try:
-        pairs = zip(jax.tree.structure(no_change).flatten_up_to(change), jax.tree.leaves(no_change), strict=True)
+        pairs = zip(structure.flatten_up_to(change), jax.tree.leaves(no_change), strict=True)
         arrays = [np.broadcast_to(np.asarray(leaf, float), shape + like.shape) for leaf, like in pairs]
     except (TypeError, ValueError):
         raise InputError(

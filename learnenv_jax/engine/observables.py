@@ -133,7 +133,8 @@ def _is_smooth(name: str, function: Callable[[Now], Any], now: Now) -> bool:
     moment, models = (*now, now.environment_state, now.change), (now.circuit, now.environment)
 
     def value(moment: tuple, models: tuple) -> Array:
-        return _value(name, function, Now(*moment[:4], *models, *moment[4:], now._time, now.dt))
+        attributes = *moment[:4], *models, *moment[4:], now._time, now.dt
+        return _value(name, function, Now(*attributes))
 
     def tangent(moment_tangent: tuple, model_tangents: tuple) -> Array:
         return jax.jvp(value, (moment, models), (moment_tangent, model_tangents))[1]

@@ -23,6 +23,5 @@ def solver_in(attribute: Any, data: xr.Dataset | xr.DataArray) -> str | xr.DataA
     if not str(attribute).startswith("{"):
         return attribute or OWN_STEP
     by_label, labels = json.loads(attribute), data["circuit"]
-    names = labels.copy(data=labels.to_numpy().astype(object))
-    names.values.flat = [by_label[label] for label in labels.values.flat]
+    names = labels.copy(data=np.vectorize(by_label.get, [object])(labels.values))
     return names if names.ndim else names.item()

@@ -31,7 +31,7 @@ class _Trip(NamedTuple):
     values: Array
     elapsed: Array
     length: Array
-    count: Array
+    number: Array
     has_failed: Array
 
 
@@ -76,6 +76,7 @@ class Adaptive(Solver):
         increment = self.method.increment(
             equations, Span(trip.values, (demand, demand), length, jnp.zeros_like(trip.values))
         )
+        assert increment.error is not None
         moved = equations.moved(before, increment.change)
         if circuit._clock is not None:
             moved = with_time(circuit, moved, jnp.where(length >= until_stop, stop, moved[circuit._clock]))
@@ -99,8 +100,8 @@ class Adaptive(Solver):
             values=jnp.where(is_taken, after, trip.values),
             elapsed=jnp.where(is_taken, jnp.where(length >= left, dt, trip.elapsed + length), trip.elapsed),
             length=jnp.maximum(length * factor, 4 * eps * trip.elapsed + eps**2 * dt / 2),
-            count=trip.count + 1,
-            has_failed=trip.has_failed | (is_on & (is_lost | (trip.count >= MAX_TRIPS))),
+            number=trip.number + 1,
+            has_failed=trip.has_failed | (is_on & (is_lost | (trip.number >= MAX_TRIPS))),
         )
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import InputError
+from ..model import as_instance_of
 from ..systems.system import System
 from .base import Around, Inputs, ModelStates, Move
 
@@ -20,9 +21,8 @@ class Alone(Around):
     def adapted(self, system: System) -> System:
         if has_production(system):
             return system
-        circuit: Any = object.__new__(_without_production(type(system.circuit)))
-        vars(circuit).update(vars(system.circuit))
-        return system._replace(circuit=circuit)
+        cls: type = type(system.circuit)
+        return system._replace(circuit=as_instance_of(_without_production(cls), system.circuit))
 
     def step(self, system: System, states: ModelStates, inputs: Inputs) -> list[Move]:
         if inputs.environment.size:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -29,13 +29,13 @@ class Factors(NamedTuple):
 def factorize(matrix: Array) -> Factors:
     """LU factors without exchanges of rows, since lanes in lockstep cannot each choose their own."""
     size = len(matrix)
-    places = np.arange(size, dtype=np.int32)
+    places: Any = np.arange(size, dtype=np.int32)
     if size > MAX_WRITTEN_OUT:
         factors, exchanges = jax.scipy.linalg.lu_factor(matrix)
         sign_changes = jnp.sum(jnp.diagonal(factors) < 0) + jnp.sum(exchanges != places)
         return Factors(functools.partial(jax.scipy.linalg.lu_solve, (factors, exchanges)), sign_changes % 2 == 0)
 
-    def eliminate(rest: Array, place: Array) -> tuple[Array, tuple]:
+    def eliminate(rest: Array, place: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         row, column = (lax.dynamic_index_in_dim(rest, place, axis, keepdims=False) for axis in (0, 1))
         pivot = lax.dynamic_index_in_dim(row, place, keepdims=False)
         multipliers, later_row = (jnp.where(places > place, it, 0) for it in (column * (1 / pivot), row))

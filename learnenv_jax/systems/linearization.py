@@ -75,7 +75,7 @@ class OverPoints:
 
     def compiled(self, function: Callable[..., Any], *examples: np.ndarray) -> Callable[..., list[np.ndarray]]:
         """`function(flat_system, *arguments)` at every point. Its arguments and results have one row a point."""
-        structure = jax.tree.structure(self.system)
+        structure: Any = jax.tree.structure(self.system)
 
         def at_one_point(leaves: list[Array], *arguments: Array) -> tuple[Any, None]:
             system = structure.unflatten(leaves).in_continuous_time().informed()

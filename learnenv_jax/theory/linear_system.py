@@ -86,7 +86,7 @@ def along_directions(response: xr.DataArray, directions: xr.DataArray) -> xr.Dat
     """The gains and phases of a complex matrix, and those from a demand along each direction to P along it."""
     weights = directions * directions.rename(metabolite="other_metabolite")
     along = (response * weights).sum(["metabolite", "other_metabolite"], skipna=False)
-    variables = {}
+    variables: dict[str, xr.DataArray] = {}
     for ending, values in (("", response), ("_along", along)):
         variables |= {f"gain{ending}": abs(values), f"phase{ending}": xr.apply_ufunc(np.angle, values, True)}
     return xr.Dataset(variables)

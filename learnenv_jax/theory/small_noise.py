@@ -61,7 +61,8 @@ def linearised(points: Points, solver: str | None) -> Linearised:
         return _linear_terms(flat, resting, noise_of_reactions)
 
     *matrices, state, activity, offset = linearization.compiled(about, resting)(resting)
-    return Linearised([LinearSystem(*rows, step) for rows in zip(*matrices, strict=True)], state, activity, offset)
+    systems = [LinearSystem._make([*rows, step]) for rows in zip(*matrices, strict=True)]
+    return Linearised(systems, state, activity, offset)
 
 
 def _linear_terms(flat: FlatSystem, values: Array, noise_of_reactions: bool) -> list[Array]:

@@ -79,6 +79,6 @@ def _fastest_mode(dynamics: Dynamics, leaves: list[Array], values: Array) -> tup
         size = jnp.abs(product).max()
         return product / size, size
 
-    first = np.cos(np.arange(len(values)), dtype=dynamics.dtype)
+    first = jnp.asarray(np.cos(np.arange(len(values))), dynamics.dtype)
     direction, sizes = lax.scan(multiply, first, length=POWER_STEPS)
     return jnp.exp(jnp.log(sizes[-POWERS_AVERAGED:]).mean()), jnp.abs(direction).argmax().astype(np.int32)
