@@ -35,14 +35,15 @@ def factorize(matrix: Array) -> Factors:
         sign_changes = jnp.sum(jnp.diagonal(factors) < 0) + jnp.sum(exchanges != places)
         return Factors(functools.partial(jax.scipy.linalg.lu_solve, (factors, exchanges)), sign_changes % 2 == 0)
 
-    def eliminate(rest: Array, place: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def eliminate(rest: Array, place: Array) -> Any:
         row, column = (lax.dynamic_index_in_dim(rest, place, axis, keepdims=False) for axis in (0, 1))
         pivot = lax.dynamic_index_in_dim(row, place, keepdims=False)
         multipliers, later_row = (jnp.where(places > place, it, 0) for it in (column * (1 / pivot), row))
         above = jnp.where(places < place, column, 0)
         return rest - multipliers[:, None] * later_row, (multipliers, above, pivot)
 
-    _, (lower_columns, upper_columns, pivots) = lax.scan(eliminate, matrix, places)
+    by_place: Any = lax.scan(eliminate, matrix, places)[1]
+    lower_columns, upper_columns, pivots = by_place
 
     def forward(rest: Array, at: tuple[Array, Array]) -> tuple[Array, None]:
         place, column = at
