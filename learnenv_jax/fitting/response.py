@@ -34,6 +34,8 @@ USUAL_LENGTH, SETTLED_LENGTH = (60, 2_500_000), (18, 750_000)
 MAX_DOUBLINGS = 10
 # A demand whose mean is this many standard deviations above its clip has the variance that the theory gives.
 CLEAR_OF_THE_CLIP = 5
+# The stream of noise of the survey.
+SURVEY = 0
 SPREAD = "spread_of_the_demand"
 WHERE_IT_RAN = ("engine", "kernel", "device", "device_reason")
 
@@ -103,7 +105,7 @@ class Response:
             return levels
         steps = int(self.steps(np.unique(points), np.full(len(np.unique(points)), self.moved.home), "usual").max())
         start = "earlier" if self.start == "earlier" else "usual"
-        options: dict[str, Any] = {"quarters_skipped": 2, "stream": 0, "realizations": 1, "start": start}
+        options: dict[str, Any] = {"quarters_skipped": 2, "stream": SURVEY, "realizations": 1, "start": start}
         runs = self.run(points[allowed], positions[allowed], steps, **options)
         has_failed = np.isin(runs["status"][0], [Status.DIVERGED, Status.UNDER_RESOLVED])
         self.unresolved.update(points[allowed][has_failed].tolist())
@@ -183,7 +185,8 @@ class Response:
             first_states = start
         options = self.options.replace(
             circuit=self.system.circuit,
-            solver=self.job.solver,
+            # The survey goes far beyond any target, to where jumps would be past counting.
+            solver="langevin" if self.job.solver == "jumps" and stream == SURVEY else self.job.solver,
             over=self._pairs(points, positions),
             zipped=True,
             steps=steps,

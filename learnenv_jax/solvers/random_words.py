@@ -10,19 +10,20 @@ from jax import Array, lax
 from ..compiler.elementary import U32, log_of_positive
 
 SEED_INPUTS = 4
+GOLDEN = U32(0x9E3779BB)
 Generator = tuple[Array, Array]
 
 
 def seeded(bits: Array) -> Generator:
-    """From whole numbers below 2²⁴."""
+    """From whole numbers below 2²⁴. Zeros, which a probe of the step may feed, must not leave it stuck at zero."""
     words = lax.bitcast_convert_type(bits.astype(np.int32), U32)
-    return (words[0] << U32(8)) ^ words[1], (words[2] << U32(8)) ^ words[3]
+    return (words[0] << U32(8)) ^ words[1] ^ GOLDEN, (words[2] << U32(8)) ^ words[3]
 
 
 def next_word(generator: Generator) -> tuple[Array, Generator]:
     first, second = generator
     mixed = first ^ second
-    word = _rotated(first * U32(0x9E3779BB), 5) * U32(5)
+    word = _rotated(first * GOLDEN, 5) * U32(5)
     return word, (_rotated(first, 26) ^ mixed ^ (mixed << U32(9)), _rotated(mixed, 13))
 
 
