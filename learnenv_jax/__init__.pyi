@@ -35,6 +35,8 @@ from .fitting.match import fit_kappa as fit_kappa
 from .fitting.match import match as match
 from .fitting.result import Fit as Fit
 from .model import parameter as parameter
+from .reactions.circuit import Reactions as Reactions
+from .reactions.circuit import read_sbml as read_sbml
 from .results.join import join as join
 from .results.means import means as means
 from .results.provenance import models as models

@@ -95,7 +95,7 @@ def check_names(names: Iterable[str], systems: dict[str, System]) -> None:
     environment = next(iter(systems.values())).environment
     present: list[Model] = [environment, *(system.circuit for system in systems.values())]
     for name in names:
-        if name in known:
+        if name in known or any(len(system.matching(name)) == 1 and "." in name for system in systems.values()):
             continue
         shared = [other for other in known if other.endswith(f".{name}")]
         if shared:

@@ -27,6 +27,7 @@ from ..systems.system import System
 from .choices import Choices, check_names
 from .demand import recorded_environment
 from .own_models import OwnFiles, is_reference
+from .text_models import is_model_file, text_model
 from .values import array, choice, values, warn_of_slips
 
 
@@ -198,6 +199,8 @@ def _named_circuits(flags: dict[str, Any], chosen: Choices, files: OwnFiles) -> 
     for word in flags["circuit"]:
         if is_reference(word):
             label, model = files.find("--circuit", word, Circuit)
+        elif is_model_file(word):
+            label, model = text_model(word, chosen)
         else:
             label = _built_in_name("circuit", word, {"learning": LearningCircuit} | READY_MADE)
             model = READY_MADE.get(label)

@@ -10,7 +10,13 @@ OWN = "or FILE.py:NAME for your own"
 
 # `build_models` reads these.
 MODEL_OPTIONS = [
-    click.option("--circuit", type=Names(), default="learning", help=f"One or more of: {', '.join(CIRCUITS)}; {OWN}."),
+    click.option(
+        "--circuit",
+        type=Names(),
+        default="learning",
+        help=f"One or more of: {', '.join(CIRCUITS)}; a file of SBML (.xml) or Antimony (.ant), with "
+        f"--set production=NAME --set demand=NAME; {OWN}.",
+    ),
     click.option("--regulators", type=CommaList(), help="Regulators of the learning circuit [5]."),
     click.option("--metabolites", type=Number(), metavar="N", help="Number of metabolites [2]."),
     click.option("--layout", default="even", help="even (a ring in two dimensions), pairs or random."),

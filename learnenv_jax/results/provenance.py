@@ -24,6 +24,7 @@ from ..environments.recorded import Recorded
 from ..environments.switching import Switching
 from ..errors import InputError
 from ..model import Model, settings
+from ..reactions.circuit import Reactions, parameter_defaults
 from ..support.checks import brief
 
 BUILT_IN: dict[str, type[Model]] = {
@@ -51,7 +52,7 @@ DEMAND_STATISTICS = ("gamma", "anisotropy", "alpha", "stiffness")
 def models(data: xr.Dataset) -> tuple[Circuit | dict[str, Circuit], Environment]:
     """The circuit and the environment that a result was made with. Several circuits come back by name.
 
-    Only built-in classes can be rebuilt.
+    Only built-in classes and `Reactions` can be rebuilt.
 
     Args:
         data: the result of `sweep` or `load`, with its attributes. A parameter that varies in it takes its first
@@ -77,8 +78,12 @@ def recorded_settings(model: Model) -> dict[str, Any]:
     """As a result holds them. A user's class that has the name of a built-in one gets its module's name too."""
 
     def name_of(cls: type) -> str:
-        return cls.__name__ if BUILT_IN.get(cls.__name__, cls) is cls else f"{cls.__module__}.{cls.__name__}"
+        is_taken = BUILT_IN.get(cls.__name__, cls) is not cls or cls.__name__ == Reactions.__name__
+        return f"{cls.__module__}.{cls.__name__}" if is_taken else cls.__name__
 
+    if isinstance(model, Reactions) and type(model).__base__ is Reactions:
+        roles = {role: list(names) for role, names in model._roles().items()}
+        return {"class": Reactions.__name__, "text": model.text, **roles}
     return settings(model, name_of)
 
 
@@ -162,6 +167,8 @@ def _settings_in(data: Any, owner: str) -> dict[str, Any]:
 
 def _rebuilt(data: xr.Dataset, recorded: Any, path: tuple[str, ...]) -> Model:
     kind = recorded.get("class") if isinstance(recorded, Mapping) else recorded
+    if isinstance(recorded, Mapping) and kind == Reactions.__name__:
+        return _rebuilt_from_text(data, recorded, path)
     if not isinstance(recorded, Mapping) or str(kind) not in BUILT_IN:
         raise InputError(
             f"the result's {path[-1]} is {brief(kind)}, which is not built in, and no code is ever loaded from a "
@@ -185,6 +192,18 @@ def _rebuilt(data: xr.Dataset, recorded: Any, path: tuple[str, ...]) -> Model:
                 f"the data have no value for {name} of the {kind}: pass the result with all its variables."
             )
     return BUILT_IN[str(kind)](**arguments)
+
+
+def _rebuilt_from_text(data: xr.Dataset, recorded: Mapping[str, Any], path: tuple[str, ...]) -> Reactions:
+    text, production, demand = (recorded.get(name) for name in ("text", "production", "demand"))
+    if not isinstance(text, str):
+        raise InputError("the result lacks the text of its model: make that circuit yourself.")
+    values = {}
+    for name, default in parameter_defaults(text, production, demand).items():
+        values[name] = _first_value(data, stored(data, *path, name))
+        if values[name] is None and default is not None:
+            raise InputError(f"the data have no value for {name} of the model: pass the result with all its variables.")
+    return Reactions(text, production, demand, **values)
 
 
 def _first_value(data: xr.Dataset, values: xr.DataArray | None) -> np.ndarray | None:

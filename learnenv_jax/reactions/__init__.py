@@ -1,0 +1,1 @@
+"""Circuits from the text of a model, in Antimony or SBML."""
