@@ -65,11 +65,12 @@ class Reactions(Circuit[State]):
     _reported_names: ClassVar[dict[str, str]]
 
     def __new__(cls, text: str | None = None, production: Names = None, demand: Names = None, **values: Any) -> Self:
-        if "_equations" in vars(cls):  # `replace` calls a model's own class, with its fields alone.
+        if "_equations" in vars(cls):  # A model's own class is called with its fields alone.
             return object.__new__(cls)
         if not isinstance(text, str):
             raise InputError(f"text={brief(text)} is not a model: give Antimony or SBML, or a file to read_sbml.")
-        return object.__new__(_class_of(cls, text, as_names("production", production), as_names("demand", demand)))
+        base: Any = cls
+        return object.__new__(_class_of(base, text, as_names("production", production), as_names("demand", demand)))
 
     def __init__(
         self, text: str | None = None, production: Names = None, demand: Names = None, **values: ArrayLike | None

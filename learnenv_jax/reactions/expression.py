@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -164,15 +165,12 @@ def _power(library: Any, base: Value, exponent: Value) -> Value:
 
 
 def _factorial(library: Any, count: Value) -> Value:
-    """From a table, since a kernel has no gamma function. It is NaN but for whole numbers from 0 to 170."""
-    result = math.nan
-    for whole, value in enumerate(_factorials()):
-        result = library.where(count == whole, value, result)
+    """From a table, since a kernel has no gamma function. It is NaN but for whole numbers."""
+    largest = float(library.finfo(count.dtype).max)
+    result = library.where((count > 0) & (count == library.floor(count)), math.inf, math.nan)
+    for whole in itertools.takewhile(lambda whole: math.factorial(whole) < largest, itertools.count()):
+        result = library.where(count == whole, float(math.factorial(whole)), result)
     return result
-
-
-def _factorials() -> Iterator[float]:
-    return (float(math.factorial(whole)) for whole in range(171))
 
 
 def _in_turn(function: str) -> Callable[..., Value]:

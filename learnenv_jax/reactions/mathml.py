@@ -10,7 +10,7 @@ from .description import TIME, rate_of
 from .expression import ONE, TRIGONOMETRIC, ZERO, Expression, apply, number, symbol
 from .source import MAX_NESTING
 
-MAX_OPERATIONS = 200_000
+MAX_OPERATIONS = 100_000
 # The value that SBML Level 3 prescribes.
 AVOGADRO = 6.02214179e23
 
@@ -137,7 +137,7 @@ def _check_depth(depth: int) -> None:
 
 def _children(node: Any, kind: str) -> list[Any]:
     """libSBML makes a long sum or product a deep tree of pairs, which is one list again here."""
-    last_first = []
+    last_first: list[Any] = []
     while True:
         children = [node.getChild(index) for index in range(node.getNumChildren())]
         if kind not in ("PLUS", "TIMES") or not children or children[0].getType() != node.getType():

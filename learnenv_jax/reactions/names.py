@@ -14,8 +14,8 @@ ARGUMENTS = ("self", "cls", "text", "path", "production", "demand", "copies", "m
 IN_RESULTS = (
     *("performance", "performance_se", "cip", "cip_se", "learned_angle", "ceiling", "status", "slow_variable"),
     *("guarded_fraction", "diverged_at", "final_state", "steps_used", "regulator_name", "noise_seed"),
-    *(f"{name}_series" for name in ("performance", "cip", "activity", "responsiveness", "learned_angle", "deviation")),
-    *("production_series", "demand_series"),
+    *(f"series_{name}" for name in ("performance", "cip", "activity", "responsiveness", "learned_angle", "deviation")),
+    *("series_production", "series_demand"),
 )
 AXES_OF_A_COURSE = ("time", "realization", "dt", "circuit", "point")
 

@@ -88,7 +88,7 @@ def _factors(reaction: Conversion, equations: Equations) -> Iterator[Expression]
 
 def _is_a_count(factor: Expression, equations: Equations) -> bool:
     """Such as X - 1 or N - 2·X, which stops a reaction at 0. Its species have whole weights, all of one sign."""
-    weights = set()
+    weights: set[float] = set()
     waiting = [(factor, 1.0)]
     for _ in range(MAX_TERMS_OF_A_COUNT):
         if not waiting:
