@@ -50,6 +50,7 @@ nav:
   - In depth:
       - sweeps.md
       - extending.md
+      - reactions.md
       - gradients.md
       - plots.md
       - command-line.md

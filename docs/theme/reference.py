@@ -40,6 +40,8 @@ class ModelSignatures(griffe.Extension):
 
     def on_class_instance(self, *, cls: griffe.Class, **_: Any) -> None:
         model = getattr(le, cls.name, None)
+        if model is le.Reactions:  # It has a constructor of its own.
+            return
         if isinstance(model, type) and issubclass(model, Model) and dataclasses.fields(model) and cls.docstring:
             arguments = ", ".join(map(_with_default, dataclasses.fields(model)))
             signature = textwrap.fill(f"{cls.name}({arguments})", WIDTH, subsequent_indent="    ")

@@ -206,6 +206,17 @@ def check_plots(page):
     assert Path("performance.png").exists()
 
 
+def check_reactions(page):
+    (means,) = page.after("le.sweep(gene").printed
+    assert means.values.ravel() == approx(page.stated("# about {} and {} molecules"), rel=0.02)
+    (left,) = page.after("le.time_course(dosed").printed
+    assert float(left) == approx(page.stated("# {}, which is 10·exp(-1)"), rel=1e-3) == 10 * np.exp(-1)
+    Path("gene.ant").write_text(page.after("le.sweep(gene").gene.text)
+    (command,) = [block for block in blocks(page.path, "sh") if "gene.ant" in block]
+    assert main(shlex.split(command)[1:]) == 0
+    assert le.load("gene.nc").activity.values.ravel() == approx(means.values.ravel(), rel=0.02)
+
+
 def check_sweeps(page):
     grids = page.after("crossed =")
     assert grids.crossed.cip.dims == ("kappa", "alpha", "realization")
@@ -326,6 +337,7 @@ CLAIMS = {
     "index": check_index,
     "model": check_model,
     "plots": check_plots,
+    "reactions": check_reactions,
     "sweeps": check_sweeps,
     "theory": check_theory,
     "trust": check_trust,

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -56,3 +57,58 @@ def test_no_parameter_keeps_the_name_of_a_result():
     names = [path[-1] for path, _, _ in walk(circuit)]
     assert len(names) == len(fields.by_name) + 1
     fields.check_parameters(names, ["ceiling"])
+
+
+@pytest.mark.full
+@pytest.mark.short_runs
+def test_a_joined_file_holds_the_models_of_several_circuits(tmp_path):
+    circuits = {"gene": gene(b=20), "sepi": le.SEPI(), "other": le.Reactions(decay(), production="X", k=0)}
+    parts = [le.sweep(circuits, ENV, {"g": [2, 4]}, steps=2e4, seed=seed) for seed in (0, 1)]
+    le.save(le.join(parts), tmp_path / "run.nc")
+    data = le.load(tmp_path / "run.nc")
+    rebuilt, _ = le.models(data.sel(g=2))
+    assert type(rebuilt["gene"]) is type(gene()) and (rebuilt["gene"].b, rebuilt["gene"].g) == (20, 2)
+    assert rebuilt["other"].text == decay() and rebuilt["other"].k == 0 and isinstance(rebuilt["sepi"], le.SEPI)
+    assert data.regulator_name.sel(circuit="gene").values[0] == "X"
+    assert data.activity.sel(circuit="gene", regulator=0).mean("realization").values == approx([10, 5], rel=0.1)
+
+
+@pytest.mark.full
+@pytest.mark.short_runs
+def test_different_models_are_not_joined():
+    texts = [decay("0 * k * X"), decay("0 * k * X^2")]
+    parts = [le.sweep(le.Reactions(text, "X"), ENV, steps=1e3, seed=seed) for seed, text in enumerate(texts)]
+    with pytest.raises(le.InputError, match="text") as refusal:
+        le.join(parts)
+    assert len(str(refusal.value)) < 400
+
+
+@pytest.mark.full
+@pytest.mark.short_runs
+def test_a_parameter_may_share_its_name_with_the_environments():
+    circuit = le.Reactions(decay("X - gamma * D", [("gamma", 2), ("D", 1)]), production="X", demand="D")
+    data = le.sweep(circuit, ENV, {"circuit.gamma": [1, 3]}, steps=1e5, burn_in=5e4)
+    assert data.activity.values.ravel() == approx([1, 3], rel=0.15)
+    assert le.models(data.isel({"circuit.gamma": 1}))[0].gamma == 3
+
+
+@pytest.mark.short_runs
+def test_a_sweep_from_the_command_line_keeps_its_model_and_the_names_of_its_species(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("gene.ant").write_text(GENE.replace("g = 4;", ""))
+    command = "sweep --circuit gene.ant --set production=P --set demand=D --set g=2,4 --set circuit.b=20 --gamma 0.01"
+    assert main([*command.split(), "--steps", "1e5", "--record-every", "1e4", "--out", "gene.nc"]) == 0
+    data = le.load("gene.nc")
+    assert data.activity.values.ravel() == approx([10, 5], rel=0.05)
+    circuit, _ = le.models(data.sel(g=4))
+    assert (circuit.b, circuit.g) == (20, 4) and circuit.production({"X": 5.0}).tolist() == [0.5]
+    assert data.regulator_name.values.tolist() == ["X"]
+
+
+def test_the_command_line_names_what_a_file_lacks(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("decay.xml").write_text(decay())
+    Path("typo.ant").write_text("X = 1\nX -> ; kk * X")
+    for file, words in {"decay.xml": "--set production=P", "typo.ant": "typo.ant: kk (line 2)"}.items():
+        assert main(["sweep", "--circuit", file]) != 0
+        assert words in " ".join(capsys.readouterr().err.split())
