@@ -5,10 +5,12 @@ NAME-sd.csv for each model.
 """
 
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import click
+import libsbml
 import numpy as np
 import pandas as pd
 
@@ -25,12 +27,14 @@ class Verdict(NamedTuple):
 
     Attributes:
         mean_strays, variance_strays: the number of times at which Z or Y is outside its bound.
+        largest_scaled_y: Y over its own standard error, which is 1 only if the counts are normal. It is not judged.
     """
 
     largest_z: float
     largest_y: float
     mean_strays: int
     variance_strays: int
+    largest_scaled_y: float
 
     @property
     def passes_mean(self) -> bool:
@@ -47,10 +51,12 @@ def judge(counts: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> Verdic
     with np.errstate(all="ignore"):
         z = np.sqrt(runs) * misses.mean(axis=0) / deviation
         y = np.sqrt(runs / 2) * ((misses**2).mean(axis=0) / deviation**2 - 1)
+        scaled_y = y * np.sqrt(2) * deviation**2 / (misses**2).std(axis=0)
     # Where nothing is left to chance, every run must have the exact value.
     if_certain = np.where(np.isclose(counts, mean, rtol=1e-6).all(axis=0), 0, np.inf)
-    z, y = (np.abs(np.where(deviation == 0, if_certain, statistic)) for statistic in (z, y))
-    return Verdict(z.max(), y.max(), (z > MEAN_BOUND).sum(axis=0).max(), (y > VARIANCE_BOUND).sum(axis=0).max())
+    z, y, scaled_y = (np.abs(np.where(deviation == 0, if_certain, statistic)) for statistic in (z, y, scaled_y))
+    strays = (z > MEAN_BOUND).sum(axis=0).max(), (y > VARIANCE_BOUND).sum(axis=0).max()
+    return Verdict(z.max(), y.max(), *strays, scaled_y.max())
 
 
 def run_model(path: Path, runs: int, seed: int) -> Verdict:
@@ -60,7 +66,19 @@ def run_model(path: Path, runs: int, seed: int) -> Verdict:
     )
     course = le.time_course(le.read_sbml(path), times=mean.index.values, realizations=runs, solver="jumps", seed=seed)
     counts = np.stack([course[name].transpose("realization", "time").values for name in mean.columns], axis=-1)
-    return judge(counts.astype(float), mean.values, deviation[mean.columns].values)
+    return judge(counts * _volumes(path, mean.columns), mean.values, deviation[mean.columns].values)
+
+
+def _volumes(path: Path, names: Iterable[str]) -> np.ndarray:
+    """What turns each species into molecules, in which the suite's tables are, if it is a concentration."""
+    document = libsbml.readSBML(str(path))
+    model = document.getModel()
+    volumes = []
+    for species in map(model.getSpecies, names):
+        compartment = model.getCompartment(species.getCompartment())
+        is_amount = species.getHasOnlySubstanceUnits() or not compartment.isSetSize()
+        volumes.append(1.0 if is_amount else compartment.getSize())
+    return np.array(volumes)
 
 
 @click.command()
@@ -73,7 +91,7 @@ def main(folder: Path, runs: int, seed: int, only: str) -> None:
     paths = [path for path in sorted(folder.glob("*.xml")) if only in path.stem]
     if not paths:
         raise click.UsageError(f"{folder} has no such .xml file.")
-    click.echo(f"{'model':16}{'max |Z|':>9}{'strays':>8}{'max |Y|':>9}{'strays':>8}{'s':>7}")
+    click.echo(f"{'model':16}{'max |Z|':>9}{'strays':>8}{'max |Y|':>9}{'strays':>8}{'scaled':>8}{'s':>7}")
     verdicts = []
     for path in paths:
         began = time.perf_counter()
@@ -85,7 +103,7 @@ def main(folder: Path, runs: int, seed: int, only: str) -> None:
         verdicts.append(verdict)
         click.echo(
             f"{path.stem:16}{verdict.largest_z:9.2f}{verdict.mean_strays:8}{verdict.largest_y:9.2f}"
-            f"{verdict.variance_strays:8}{time.perf_counter() - began:7.1f}"
+            f"{verdict.variance_strays:8}{verdict.largest_scaled_y:8.2f}{time.perf_counter() - began:7.1f}"
             f"{'' if verdict.passes_mean and verdict.passes_variance else '  fails'}"
         )
     means, variances = sum(it.passes_mean for it in verdicts), sum(it.passes_variance for it in verdicts)

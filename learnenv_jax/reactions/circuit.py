@@ -23,7 +23,7 @@ from .description import TIME
 from .equations import Equations, Evaluation, State
 from .events import Events
 from .expression import Scope
-from .names import AXES_OF_A_COURSE, IN_RESULTS, as_names, listed, renamed, reserved_for_fields, unknown_name
+from .names import as_names, listed, renamed, reserved_for_fields, unknown_name
 from .sbml import describe
 from .signs import POSITIVE, assumed_signs, never_negative
 from .source import first_line_with, is_xml, read_text
@@ -60,9 +60,8 @@ class Reactions(Circuit[State]):
     text: ClassVar[str] = ""
     _equations: ClassVar[Equations]
     _events: ClassVar[Events]
-    # By the model's own names: the field of each constant, and the name in a time course of each variable.
+    # The field of each constant, by the model's own name for it.
     _field_names: ClassVar[dict[str, str]]
-    _reported_names: ClassVar[dict[str, str]]
 
     def __new__(cls, text: str | None = None, production: Names = None, demand: Names = None, **values: Any) -> Self:
         if "_equations" in vars(cls):  # A model's own class is called with its fields alone.
@@ -206,7 +205,7 @@ class Reactions(Circuit[State]):
 
     def _variables(self, state: State, demand: Array) -> dict[str, Array]:
         scope = self._evaluation(demand).at(state)
-        return {reported: _like(state, scope[name]) for name, reported in self._reported_names.items()}
+        return {name: _like(state, scope[name]) for name in self._equations.model.reported()}
 
     def _own_demand(self) -> Array:
         equations = self._equations
@@ -293,8 +292,7 @@ def _class_of(base: Any, text: str, production: tuple[str, ...], demand: tuple[s
     """The same model always has the same class, so that its compiled code is found again."""
     model = describe(text)
     equations = Equations(model, production, demand)
-    reported = list(dict.fromkeys([*model.species, *model.rule_targets, *model.changing()]))
-    if not reported:
+    if not model.reported():
         raise InputError(f"the model {brief(text)} has no species and no rules: give the text of one that has.")
     field_names = renamed(equations.constants, reserved_for_fields(base), others=equations.initial)
     for name, value in equations.constants.items():
@@ -311,7 +309,6 @@ def _class_of(base: Any, text: str, production: tuple[str, ...], demand: tuple[s
         "_equations": equations,
         "_events": Events(equations),
         "_field_names": field_names,
-        "_reported_names": renamed(reported, (*AXES_OF_A_COURSE, *IN_RESULTS), [*field_names.values()]),
     }
     if base.non_negative is False:
         members["non_negative"] = never_negative(equations)

@@ -88,6 +88,10 @@ class Description:
         by_events = [name for event in self.events for name in event.assignments]
         return list(dict.fromkeys([*by_reactions, *self.rate_rules, *by_events]))
 
+    def reported(self) -> list[str]:
+        """The names in a time course."""
+        return list(dict.fromkeys([*self.species, *self.rule_targets, *self.changing()]))
+
     def running_expressions(self) -> list[Expression]:
         """All but the first values."""
         expressions = [*self.formulas.values(), *self.rate_rules.values()]

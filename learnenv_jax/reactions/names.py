@@ -10,14 +10,15 @@ from ..support.checks import brief
 MAX_LISTED = 12
 # The arguments of `Reactions` and `read_sbml`, and what making a dataclass needs for itself.
 ARGUMENTS = ("self", "cls", "text", "path", "production", "demand", "copies", "mro", "_settings")
-# A result has variables or axes of these names, beside those of the parameters and the species.
+# A result has variables or axes of these names, beside those of the parameters.
+AVERAGED = ("performance", "cip", "activity", "responsiveness", "learned_angle", "deviation")
 IN_RESULTS = (
-    *("performance", "performance_se", "cip", "cip_se", "learned_angle", "ceiling", "status", "slow_variable"),
-    *("guarded_fraction", "diverged_at", "final_state", "steps_used", "regulator_name", "noise_seed"),
-    *(f"series_{name}" for name in ("performance", "cip", "activity", "responsiveness", "learned_angle", "deviation")),
-    *("series_production", "series_demand"),
+    *AVERAGED,
+    *(f"series_{name}" for name in (*AVERAGED, "production", "demand")),
+    *("performance_se", "cip_se", "ceiling", "status", "slow_variable", "guarded_fraction", "diverged_at", "extinct"),
+    *("final_state", "steps_used", "error", "regulator_name", "noise_seed"),
+    *("realization", "epoch", "step", "time", "dt", "circuit", "point", "regulator", "metabolite", "other_metabolite"),
 )
-AXES_OF_A_COURSE = ("time", "realization", "dt", "circuit", "point")
 
 
 def unclaimed(name: str, taken: Container[str]) -> str:
@@ -27,7 +28,7 @@ def unclaimed(name: str, taken: Container[str]) -> str:
     return name
 
 
-def renamed(names: Collection[str], reserved: Collection[str], others: Collection[str] = ()) -> dict[str, str]:
+def renamed(names: Collection[str], reserved: Collection[str], others: Collection[str]) -> dict[str, str]:
     """Each name as it is, unless it is reserved. Then it takes one that none of the `others` has either."""
     taken = {*names, *reserved, *others}
     new_names = {}

@@ -12,7 +12,7 @@ from pytest import approx
 import learnenv_jax as le
 from learnenv_jax.cli import main
 from learnenv_jax.model import walk
-from learnenv_jax.results.fields import Fields
+from learnenv_jax.results.fields import LABELS, Fields
 
 from .models import GENE, ONE, decay
 
@@ -40,8 +40,8 @@ def test_a_file_in_any_encoding(encoding, tmp_path):
 
 
 def test_a_name_that_is_taken_gets_an_underscore():
-    fields = {"gamma": "gamma", "time": "time", "lambda": "lambda__", "lambda_": "lambda_"}
-    fields |= {name: f"{name}_" for name in ("rates", "step", "copies", "production", "self", "text", "cip")}
+    fields = {"gamma": "gamma", "lambda": "lambda__", "lambda_": "lambda_"}
+    fields |= {name: f"{name}_" for name in ("time", "rates", "step", "copies", "production", "self", "text", "cip")}
     law = " + ".join(f"p{index}" for index in range(len(fields)))
     text = decay(law, [(name, 0) for name in fields])
     for index, name in enumerate(fields):
@@ -53,9 +53,10 @@ def test_a_name_that_is_taken_gets_an_underscore():
 
 def test_no_parameter_keeps_the_name_of_a_result():
     fields = Fields({}, [], ["steps_used"])
-    circuit = le.Reactions(decay("X", [(name, 1) for name in fields.by_name]))
+    taken = {*fields.by_name, *LABELS}
+    circuit = le.Reactions(decay("X", [(name, 1) for name in taken]))
     names = [path[-1] for path, _, _ in walk(circuit)]
-    assert len(names) == len(fields.by_name) + 1
+    assert len(names) == len(taken) + 1
     fields.check_parameters(names, ["ceiling"])
 
 
