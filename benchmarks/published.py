@@ -11,6 +11,8 @@ import learnenv_jax as le
 
 TOLERANCE = 1e-3
 NUM_TIMES = 101
+# Samples avoid round times, at which simulators differ on whether an event `time > c` has happened yet.
+STRETCH = 0.99731
 # The peer's absolute tolerance. A variable that stays within a million times that is compared on this scale.
 ABSOLUTE_TOLERANCE = 1e-18
 
@@ -38,7 +40,7 @@ def by_roadrunner(path: Path, names: list[str], times: np.ndarray) -> dict[str, 
 
 def compare(path: Path, end: float, options: dict[str, Any]) -> tuple[float, str]:
     """The largest difference, as a share of the largest value of its variable, and a line about it."""
-    times = np.linspace(0, end, NUM_TIMES)
+    times = np.linspace(0, STRETCH * end, NUM_TIMES)
     circuit = le.read_sbml(path)
     course = le.time_course(circuit, times=times, **options).squeeze()
     expected = by_roadrunner(path, [str(name) for name in course if "time" in course[name].dims], times)
@@ -53,7 +55,7 @@ def compare(path: Path, end: float, options: dict[str, Any]) -> tuple[float, str
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.option("--end", type=click.FloatRange(0, min_open=True), default=100.0, help="The last time [100].")
+@click.option("--end", type=click.FloatRange(0, min_open=True), default=100.0, help="About the last time [100].")
 @click.option("--solver", help="In place of the one that time_course chooses.")
 @click.option("--dt", type=float, help="In place of the step that time_course chooses.")
 @click.option("--dtype", help="In place of the precision that time_course chooses.")

@@ -32,13 +32,11 @@ def check_jumps(equations: Equations, constants: Mapping[str, float], copies: fl
             f"{name} has a rate rule, but solver='jumps' changes things only in whole molecules: write the rule as "
             "reactions, or use solver='langevin'."
         )
-    watched = {reaction.label: symbol(reaction.name) for reaction in model.reactions}
-    watched |= {f"the trigger of event {event.name}": event.trigger for event in model.events}
-    for label, formula in watched.items():
-        if equations.timing.course(formula).follows_time:
+    for event in model.events:
+        if equations.timing.course(event.trigger).follows_time:
             raise InputError(
-                f"{label} changes steadily with time, so solver='jumps' would not be exact: let it switch at given "
-                "times, bring the signal in as the demand, or use solver='langevin'."
+                f"the trigger of event {event.name} changes steadily with time, so solver='jumps' cannot tell when it "
+                "turns true: compare time with a number, or use solver='langevin'."
             )
     probes = _probes(equations, constants, copies)
     for reaction in model.reactions:

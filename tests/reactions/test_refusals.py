@@ -142,7 +142,6 @@ def test_what_is_missing_only_when_it_is_needed():
         ("J: A -> B; net / (1 + A);  net := k * (A - B)", "reaction J .*split it"),
         ("J: -> A; k - 0.1 * A", "reaction J .*split it"),
         ("A -> B; k * A;  k' = 1", "k has a rate rule"),
-        ("J: A -> B; A * time", "reaction J .*steadily with time"),
         ("A -> B; A;  dawn: at sin(time) > 0: A = 5", "event dawn .*steadily with time"),
     ],
 )

@@ -44,9 +44,19 @@ def test_jumps_start_anew_from_an_event():
     assert verdict.largest_z < 4 and verdict.largest_y < 5
 
 
+@pytest.mark.full
+def test_jumps_follow_a_rate_that_grows_with_time():
+    course = le.time_course(le.Reactions("-> X; 4 * time;  X = 0"), times=TIMES, realizations=2000, solver="jumps")
+    mean = 2 * TIMES[:, None] ** 2
+    verdict = dsmts.judge(course["X"].values[..., None], mean, np.sqrt(mean))
+    assert verdict.largest_z < 4 and verdict.largest_y < 5
+
+
 @pytest.mark.parametrize(("rate", "score"), [(0.5, "1 of 1 pass"), (0.55, "0 of 1 pass")])
 def test_the_suites_command_tells_right_from_wrong(rate, score, tmp_path):
-    (tmp_path / "decay.xml").write_text(decay("k * X", [("k", rate)], 'initialAmount="30" hasOnlySubstanceUnits="true"'))
+    (tmp_path / "decay.xml").write_text(
+        decay("k * X", [("k", rate)], 'initialAmount="30" hasOnlySubstanceUnits="true"')
+    )
     share = np.exp(-TIMES / 2)
     for table, values in {"mean": 30 * share, "sd": np.sqrt(30 * share * (1 - share))}.items():
         rows = np.column_stack([TIMES, values])
