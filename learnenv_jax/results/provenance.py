@@ -218,7 +218,7 @@ def _rebuilt_from_text(data: xr.Dataset, recorded: Mapping[str, Any], path: tupl
 def _first_value(data: xr.Dataset, values: xr.DataArray | None) -> np.ndarray | None:
     if values is None:
         return None
-    run_dims = next((data[name].dims for name in ("cip", "performance") if name in data), ())
+    run_dims = next((data[name].dims for name in ("cip", "performance", "status") if name in data), ())
     values = values.isel({dim: 0 for dim in values.dims if dim in run_dims})
     for dim in values.dims:  # NaN pads the smaller of several circuits.
         values = values.dropna(dim, how="all")

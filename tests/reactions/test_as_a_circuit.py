@@ -5,7 +5,6 @@ import pickle
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 from pytest import approx
 

@@ -7,6 +7,7 @@ from pytest import approx
 
 import learnenv_jax as le
 from benchmarks import dsmts
+from learnenv_jax.cli import main
 
 from .models import decay
 
@@ -62,3 +63,13 @@ def test_the_suites_command_tells_right_from_wrong(rate, score, tmp_path):
         rows = np.column_stack([TIMES, values])
         np.savetxt(tmp_path / f"decay-{table}.csv", rows, delimiter=",", header="Time,X", comments="")
     assert score in CliRunner().invoke(dsmts.main, [str(tmp_path), "--runs", "2000"]).output
+
+
+@pytest.mark.full
+def test_a_course_from_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "decay.xml").write_text(decay("gamma * X", [("gamma", 2)]))
+    assert main(["course", "--circuit", "decay.xml", "--times", "0:5:6", "--set", "circuit.gamma=1,3"]) == 0
+    expected = 2 * np.exp(-np.outer([1, 3], TIMES) / 3)
+    assert le.load("course.nc")["X"].squeeze().values == approx(expected, rel=1e-3)
+    assert le.models(le.load("course.nc"))[0].gamma == 1
