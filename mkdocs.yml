@@ -52,6 +52,7 @@ nav:
       - sweeps.md
       - extending.md
       - solvers.md
+      - reactions.md
       - gradients.md
       - plots.md
       - command-line.md
