@@ -25,13 +25,13 @@ from ..plan.solver_choice import MILD, fastest_rate
 from ..results.status import Status
 from ..solvers.adaptive import Adaptive
 from ..solvers.alone import Alone
-from ..solvers.base import ModelStates
 from ..solvers.heun import HEUN
 from ..solvers.linear_system import MAX_WRITTEN_OUT
-from ..solvers.named import SOLVERS, check_solver
+from ..solvers.named import check_solver
 from ..solvers.stiff import STIFF
 from ..stopping.at_times import AtTimes
 from ..support.checks import brief
+from ..systems.equations import Equations
 from ..systems.grid import Grid
 from ..systems.system import System
 from ..systems.system_grid import SystemGrid
@@ -40,9 +40,11 @@ from ..theory.steady import follows_its_rates
 ACCURACY = 1e-3
 # A value that is smaller than this share of its variable's peak is judged as if it were that large.
 SMALLEST_SIZE = 1e-3
-# Rounding leaves about this share of the largest variable in any other.
+# Rounding leaves about this share of the largest reported variable in one that is worked out from others.
 ROUNDING = 1e-10
 ADAPTIVE = {"heun": HEUN, "stiff": STIFF}
+# With more variables than this the stiff solver is slow to compile, and is used only if Heun's would need more trips.
+LARGE, MOST_EXPLICIT_TRIPS = 20, 1e5
 # The shares of the loosest tolerance that are tried in turn.
 TOLERANCES = (1, 0.1, 0.01, 1e-3, 1e-4)
 # A fixed step starts at no more than this share of the span, and of the fastest time scale under an explicit solver.
@@ -52,11 +54,11 @@ MAX_HALVINGS, MAX_STEPS = 12, 2**26
 
 @dataclasses.dataclass
 class Course:
-    """One attempt. Each array has one row a trajectory."""
+    """One attempt. Each array has one row a trajectory. The states are [trajectory][time][value]."""
 
     plan: Plan
     attributes: dict[str, Any]
-    last_states: np.ndarray
+    states: np.ndarray
     status: np.ndarray
     slow_variable: np.ndarray
     error: np.ndarray
@@ -83,8 +85,12 @@ def find_course(options: Options, resources: Resources, times: np.ndarray, repor
     if isinstance(system.environment, NoEnvironment) and options.dt is None:
         if solver == "jumps" and not _rates_read_the_clock(system):
             return attempts.by_intervals()
-        if solver in ADAPTIVE and not _has_gaussian_noise(system):
-            attempts.options = options.replace(solver=options.solver or "stiff")
+        size, has_noise = _size_and_noise(system)
+        if solver in ADAPTIVE and not has_noise:
+            is_large = options.solver is None and size > LARGE
+            is_mild = is_large and fastest_rate(systems, "", {}) * times[-1] < MOST_EXPLICIT_TRIPS
+            attempts.options = options.replace(solver=options.solver or ("heun" if is_mild else "stiff"))
+            attempts.peaks = np.zeros(size)
             return _refined(attempts.adaptive, TOLERANCES, gain=3)
 
     dt = options.dt or min(_usual_dt(system), SHARE_OF_THE_SPAN * times[-1] / (10 if solver == "jumps" else 1))
@@ -132,32 +138,43 @@ def _judged(course: Course, error: np.ndarray) -> Course:
     return dataclasses.replace(course, error=error, status=np.where(is_off, Status.UNDER_RESOLVED, course.status))
 
 
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def _difference(rough: Course, fine: Course) -> np.ndarray:
-    """For each trajectory, the largest relative one. Times at which both have diverged do not count."""
-    rough_values, values = (
-        np.concatenate([rows.reshape(*rows.shape[:2], -1) for rows in it.variables.values()], axis=2)
-        for it in (rough, fine)
+    """For each trajectory, the largest relative one, in the circuit's own state and in what is reported."""
+    size = fine.job.dynamics.circuit_state.size
+    of_states = _largest_share(rough.states[..., :size], fine.states[..., :size], rounding=0)
+    reported = (
+        np.dstack([rows.reshape(*rows.shape[:2], -1) for rows in it.variables.values()]) for it in (rough, fine)
     )
-    sizes = np.nan_to_num(np.abs(values), nan=0, posinf=0)
-    floors = SMALLEST_SIZE * sizes.max(axis=1, keepdims=True) + ROUNDING * sizes.max(axis=(1, 2), keepdims=True)
-    shares = np.nan_to_num(np.abs(rough_values - values) / (np.maximum(sizes, floors) + 1e-300), nan=np.inf)
-    return np.where(np.isfinite(rough_values) | np.isfinite(values), shares, 0).max(axis=(1, 2))
+    return np.maximum(of_states, _largest_share(*reported, rounding=ROUNDING))
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def _largest_share(rough: np.ndarray, fine: np.ndarray, *, rounding: float) -> np.ndarray:
+    """Times at which both have diverged do not count."""
+    sizes = np.nan_to_num(np.abs(fine), nan=0, posinf=0)
+    floors = SMALLEST_SIZE * sizes.max(axis=1, keepdims=True) + rounding * sizes.max(axis=(1, 2), keepdims=True)
+    shares = np.nan_to_num(np.abs(rough - fine) / (np.maximum(sizes, floors) + 1e-300), nan=np.inf)
+    return np.where(np.isfinite(rough) | np.isfinite(fine), shares, 0).max(axis=(1, 2))
 
 
 @dataclasses.dataclass
 class _Attempts:
-    """The runs of one circuit. Each has a checkpoint of its own."""
+    """The runs of one circuit. Each has a checkpoint of its own.
+
+    Attributes:
+        peaks: for adaptive steps, each value's peak in the last run, in the trajectory where that is least.
+    """
 
     options: Options
     resources: Resources
     times: np.ndarray
     report: Report
     count: int = 0
+    peaks: Any = None
 
-    def by_intervals(self, options: Options | None = None, tolerance: float = 1) -> Course:
+    def by_intervals(self, options: Options | None = None, further_inputs: Any = ()) -> Course:
         lengths = np.diff(self.times[self.times > 0], prepend=0)
-        rows = np.stack([np.append(1, lengths / lengths.mean()), np.full(1 + len(lengths), tolerance)], axis=1)
+        rows = np.column_stack([np.append(1, lengths / lengths.mean()), np.tile(further_inputs, (1 + len(lengths), 1))])
         options = (options or self.options).replace(environment=NoEnvironment(rows), dt=lengths.mean())
         return self._run(options, np.cumsum(self.times > 0))
 
@@ -165,7 +182,7 @@ class _Attempts:
         if self.options.dtype != np.float64:
             raise InputError("dtype='float32' is too coarse for a course that finds its own step: leave dtype out.")
         solver = Alone(Adaptive(str(self.options.solver), ADAPTIVE[str(self.options.solver)]))
-        return self.by_intervals(self.options.replace(around_solver=lambda _: solver), tolerance)
+        return self.by_intervals(self.options.replace(around_solver=lambda _: solver), [tolerance, *self.peaks])
 
     def with_step(self, dt: float, **changes: Any) -> Course:
         positions = self.times / dt
@@ -199,13 +216,21 @@ class _Attempts:
         kept, status, variable = (
             tables[""][job.fields.by_name[it]] for it in ("kept_states", "status", "slow_variable")
         )
+        if self.peaks is not None:
+            self.peaks = _least_peaks(kept[..., : len(self.peaks)])
         states = kept.take(np.searchsorted(steps, before), axis=1)
         if (before != after).any():
             with np.errstate(invalid="ignore"):
                 states += (positions - before)[:, None] * (kept.take(np.searchsorted(steps, after), axis=1) - states)
-        course = Course(plan, attributes, states[:, -1], status, variable, np.full(len(status), np.nan))
+        course = Course(plan, attributes, states, status, variable, np.full(len(status), np.nan))
         course.variables = self.report(course, self.times, states)
         return course
+
+
+def _least_peaks(states: np.ndarray) -> np.ndarray:
+    """0 for a value that never leaves it."""
+    peaks = np.nan_to_num(np.abs(states), nan=0, posinf=0).max(axis=1)
+    return np.nan_to_num(peaks.min(axis=0, where=peaks > 0, initial=np.inf), posinf=0)
 
 
 def _usual_dt(system: System) -> float:
@@ -229,16 +254,19 @@ def _fitted_to(times: np.ndarray, longest: float, system: System) -> float:
     return unit / np.ceil(unit / longest - 1e-9)
 
 
-def _has_gaussian_noise(system: System) -> bool:
-    counts = []
+def _size_and_noise(system: System) -> tuple[int, bool]:
+    """How many values the circuit's state has, and whether it has a diffusion."""
+    found = []
 
-    def count(system: System) -> None:
+    def examine(system: System) -> None:
         circuit, environment, _ = system.informed()
-        states = ModelStates(circuit.init(environment.mean_demand()), environment.init())
-        counts.append(SOLVERS["heun"].input_counts(system, jax.tree.map(lambda it: jnp.asarray(it, float), states)))
+        state = circuit.init(environment.mean_demand())
+        equations = Equations(circuit, state, jnp.result_type(float))
+        noise_count = equations.noise_count(equations.packing.pack(state), environment.mean_demand())
+        found.append((equations.packing.size, noise_count > 0))
 
-    jax.eval_shape(count, system)
-    return counts[0].circuit > 0
+    jax.eval_shape(examine, system)
+    return found[0]
 
 
 def _rates_read_the_clock(system: System) -> bool:

@@ -150,7 +150,7 @@ def _as_dataset(course: Course, times: np.ndarray) -> xr.Dataset:
         axes = ["metabolite"] if name in ("production", "demand") else [f"{name}_axis{k}" for k in range(rows.ndim - 2)]
         variables[name] = by_trajectory(job, rows, ("time", *axes))
     variables |= statuses(job, course.status, course.slow_variable) | {"error": by_trajectory(job, course.error)}
-    variables["final_state"] = by_trajectory(job, course.last_states[:, : job.dynamics.circuit_state.size], ("state",))
+    variables["final_state"] = by_trajectory(job, course.states[:, -1, : job.dynamics.circuit_state.size], ("state",))
     attributes = {name: value for name, value in course.attributes.items() if name not in ("steps", "burn_in")}
     data = labelled("time_course", xr.Dataset(variables), course.plan, attributes)
     data = data.drop_vars("step", errors="ignore").assign_coords(time=times)

@@ -19,6 +19,7 @@ from .job import Job
 from .memory import check_size
 from .options import Options
 from .solver_choice import choose_solvers, name_for, runs_in_continuous_time
+from .start import SettledStart
 from .stopping import Stopping
 from .timeline import MAX_STEPS, Timeline, make_timeline
 
@@ -107,7 +108,7 @@ def warn_if_dt_shortens_the_run(systems: SystemGrid, timeline: Timeline) -> None
 def _warn_of_idle_parameters(job: Job) -> None:
     """One that only `init` reads acts neither in a later epoch nor on a circuit that starts from a given state."""
     varied = dict.fromkeys(job.systems.own(job.label, job.options.epochs), "epochs after the first")
-    if job.first_circuit_states is not None:
+    if job.first_circuit_states is not None and not isinstance(job.options.start, SettledStart):
         of_circuit = [name for name in job.systems.columns(job.label) if job.system.find(name).path[0] == "circuit"]
         varied |= dict.fromkeys(of_circuit, "runs with a given start")
     for name, where in varied.items():

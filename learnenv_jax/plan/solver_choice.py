@@ -85,10 +85,9 @@ def _sample_of_the_grid(systems: SystemGrid, label: str, epochs: Mapping[str, An
     scheduled, points = systems.own(label, epochs), np.arange(systems.grid.size if systems.columns(label) else 1)
     if len(points) > MAX_POINTS:
         numbers = [column for column in systems.at(label, points).values() if column.ndim == 1]
-        at_an_end: Any = sum(
-            (np.isin(column, (column.min(), column.max())) for column in numbers), np.zeros(len(points))
-        )
-        corners = np.argsort(-at_an_end, kind="stable")[: MAX_POINTS // 2]
+        ends = [np.select([column == column.min(), column == column.max()], [-1, 1]) for column in numbers]
+        kinds, first_of_each = np.unique(np.column_stack([0 * points, *ends]), axis=0, return_index=True)
+        corners = first_of_each[np.argsort(-np.abs(kinds).sum(axis=1), kind="stable")][: MAX_POINTS // 2]
         points = np.union1d(corners, np.random.default_rng(0).choice(points, MAX_POINTS // 2))
     num_epochs = max(map(len, scheduled.values()), default=1)
     columns = systems.at(label, points.repeat(num_epochs))

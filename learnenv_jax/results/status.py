@@ -47,7 +47,10 @@ def advice(status: Status, slow_variable: str, *, on_a_record: bool = False, sol
             "learning, and else use a longer record or a faster circuit"
         )
     if status == Status.DIVERGED and solver == "jumps":
-        return "a count has exploded past 2²⁴, or a rate is negative or NaN; for large counts use solver='langevin'"
+        return (
+            "a count has exploded past 2²⁴, a rate is negative or NaN, or an event has left part of a molecule; "
+            "for large counts use solver='langevin'"
+        )
     if status in (Status.DIVERGED, Status.UNDER_RESOLVED) and solver in EXPLICIT_SOLVERS:
         return f"{advice(status, slow_variable)}, or use solver='stiff'"
     if status == Status.DIVERGED and slow_variable:

@@ -31,6 +31,8 @@ MAX_EVENTS = 2.0**32
 FINE_BITS = 22
 # The total rate is raised by this share, in which nothing happens, so that rounding cannot cut off the last reaction.
 MARGIN = 3e-4
+# A count is whole if it is this near to a whole number.
+WHOLE = 1e-3
 # The events that a step of a kernel's trial is expected to hold.
 EVENTS_IN_A_TRIAL_STEP = 0.05
 
@@ -130,7 +132,10 @@ def _through_a_step(system: System, state: Any, demand: Array, bits: Array) -> A
         last_stop = jnp.where(stops, stop, trip.last_stop)
         if definer(circuit, "_after_events") or circuit._clock is not None:
             after = with_time(circuit, state_of(counts), jnp.maximum(began + (dt - left), last_stop))
-            counts = counts_of(circuit._after_events(before, after, demand))
+            after = circuit._after_events(before, after, demand)
+            counts = counts_of(after)
+            if getattr(circuit, "copies", None) is None:  # An event may not leave part of a molecule.
+                counts = jnp.where(jnp.abs(counts - packing.pack(after)) > WHOLE, np.nan, counts)
         has_failed = trip.has_failed | (~is_sound & (trip.left > 0))
         return _Trip(counts, left, remainder, last_stop, generator, has_failed)
 

@@ -9,6 +9,8 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
+from ..support.ops import with_slope_of
+
 # A larger system goes to LAPACK, and so runs on the scan.
 MAX_WRITTEN_OUT = 40
 # A pivot must keep this many of the last digits of the terms that it is the difference of.
@@ -33,7 +35,7 @@ def factorize(matrix: Array) -> Factors:
     if size > MAX_WRITTEN_OUT:
         factors, exchanges = jax.scipy.linalg.lu_factor(matrix)
         sign_changes = jnp.sum(jnp.diagonal(factors) < 0) + jnp.sum(exchanges != places)
-        return Factors(functools.partial(jax.scipy.linalg.lu_solve, (factors, exchanges)), sign_changes % 2 == 0)
+        return Factors(functools.partial(_solve_with_exchanges, matrix, (factors, exchanges)), sign_changes % 2 == 0)
 
     def eliminate(rest: Array, place: Array) -> Any:
         row, column = (lax.dynamic_index_in_dim(rest, place, axis, keepdims=False) for axis in (0, 1))
@@ -61,3 +63,16 @@ def factorize(matrix: Array) -> Factors:
     rounding = FEWEST_DIGITS * np.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
     is_positive = jnp.prod(jnp.where(pivots < 0, -1.0, 1.0)) > 0
     return Factors(solve, is_positive & jnp.all(jnp.abs(pivots) > rounding))
+
+
+def _solve_with_exchanges(matrix: Array, factors: tuple[Array, Array], right_side: Array) -> Array:
+    """Exchanges spread rounding into variables that nothing acts on, and an absent species could grow from that."""
+    acts_on = (matrix != 0).astype(matrix.dtype)
+
+    def spread(masks: tuple[Array, Array]) -> tuple[Array, Array]:
+        return masks[1], masks[1] | (acts_on @ masks[1] > 0)
+
+    first_masks = jnp.zeros(len(matrix), bool), right_side != 0
+    _, is_reached = lax.while_loop(lambda masks: (masks[0] != masks[1]).any(), spread, first_masks)
+    solution = jax.scipy.linalg.lu_solve(factors, right_side)
+    return with_slope_of(jnp.where(is_reached, solution, 0), solution)

@@ -13,6 +13,8 @@ from .linear_system import factorize
 from .method import Increment, Method, Span
 
 GAMMA = 1 - 0.5**0.5
+# At a greater rate·dt, float32 leaves too little of a difference of two rates.
+STIFFEST_BY_RATES = 1e6
 # A step that would pass a floor is shortened, to no less than this share. What is left of the fall is cut off.
 SHORTEST_SHARE = 0.5
 # A fall that is smaller than this share of the step's largest change is simply cut off.
@@ -39,7 +41,14 @@ def _increment(equations: Equations, span: Span) -> Increment:
     # The mean of two drives varies less than either, which would bias whatever is not linear in them.
     at_midway = (change_at(midway, first_drive) + change_at(midway, last_drive)) / 2
     correction = solve(at_midway + kick - first)
-    change, has_fallen = _above_the_floors(equations, values, first + correction)
+    change = first + correction
+    if values.dtype == np.float32:
+        # The same in terms of the model's own rates, which keep its totals where the solves' rounding would not.
+        _, slope = jax.jvp(lambda point: equations.rates(point, first_drive), (values,), (correction,))
+        by_rates = at_midway + kick + GAMMA * dt * slope
+        is_accurate = (dt * jnp.max(jnp.abs(jnp.diagonal(slopes))) < STIFFEST_BY_RATES) & (jnp.abs(by_rates) < np.inf)
+        change = jnp.where(is_accurate, by_rates, change)
+    change, has_fallen = _above_the_floors(equations, values, change)
 
     # A stiff variable's own rate is mostly its lag behind the others, magnified. This takes that out, to second order.
     filtered = solve(at_first)

@@ -173,3 +173,32 @@ def test_the_command(tmp_path, monkeypatch, capsys):
 def test_bad_input(arguments, message):
     with pytest.raises(le.InputError, match=message):
         le.time_course(Follower(), **arguments)
+
+
+class TwoScales(le.Circuit):
+    """Amounts in a tiny compartment, one of which starts at 0, beside a number of the usual size."""
+
+    def init(self, mean):
+        return {"first": 1e-20, "second": 0.0, "speed": 3.0}
+
+    def rates(self, state, demand):
+        flux = state["speed"] * state["first"]
+        return {"first": -flux, "second": flux - 3 * state["second"], "speed": 0}
+
+
+class Filling(le.Circuit):
+    """It rises in a straight line, and stops just short of a pole."""
+
+    def init(self, mean):
+        return {"level": 0.0}
+
+    def rates(self, state, demand):
+        room = 1 - state["level"]
+        return {"level": room / (1e-4 + room)}
+
+
+@pytest.mark.full
+def test_a_variable_is_followed_at_its_own_scale_and_no_trip_leaps_over_a_pole():
+    course = le.time_course(TwoScales(), times=np.arange(4)).squeeze()
+    np.testing.assert_allclose(course["second"], 3e-20 * course.time * np.exp(-3 * course.time), rtol=1e-3)
+    assert le.time_course(Filling(), times=[30])["level"].item() == pytest.approx(1)

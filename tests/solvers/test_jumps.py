@@ -261,7 +261,7 @@ def test_a_regulator_that_dies_out_stays_dead_and_gaussian_noise_is_flagged_ther
     assert (gaussian.status == "low_counts").all("realization").values.tolist() == [True, True, False, False]
     assert (gaussian.status.sel(copies=[20, 50]) != "low_counts").all()
     assert gaussian.performance.sel(copies=50).mean() == pytest.approx(
-        exact.performance.sel(copies=50).mean(), rel=0.01
+        exact.performance.sel(copies=50).mean().item(), rel=0.01
     )
 
 
