@@ -21,7 +21,7 @@ from ..execution.resources import Resources
 from ..plan.job import Job
 from ..plan.options import Options
 from ..plan.plan import Plan, plan_sweep
-from ..plan.solver_choice import MILD, fastest_rate
+from ..plan.solver_choice import MILD, fastest_rate, way_to_rest
 from ..results.status import Status
 from ..solvers.adaptive import Adaptive
 from ..solvers.alone import Alone
@@ -94,12 +94,15 @@ def find_course(options: Options, resources: Resources, times: np.ndarray, repor
             return _refined(attempts.adaptive, TOLERANCES, gain=3)
 
     dt = options.dt or min(_usual_dt(system), SHARE_OF_THE_SPAN * times[-1] / (10 if solver == "jumps" else 1))
-    if solver not in ("step", "jumps") and (options.solver is None or (options.dt is None and solver != "stiff")):
-        fastest = fastest_rate(systems, "", {})
-        if options.solver is None and fastest * dt > MILD:
+    if solver not in ("step", "jumps"):
+        way = way_to_rest(systems, "", {})
+        if options.solver is None and way.fastest_rate.max() * dt > MILD:
             attempts.options = options.replace(solver="stiff")
-        elif options.dt is None:
-            dt = max(min(dt, SHARE_OF_THE_FASTEST / max(fastest, 1e-300)), times[-1] / MAX_STEPS)
+        # The stiff solver may leap over a fast decay, but would damp a fast oscillation at any two long steps alike.
+        to_resolve = (way.fastest_turning if attempts.options.solver == "stiff" else way.fastest_rate).max()
+        if options.dt is None:
+            dt = max(min(dt, SHARE_OF_THE_FASTEST / max(to_resolve, 1e-300)), times[-1] / MAX_STEPS)
+        attempts.halving_is_the_judge = attempts.options.solver == "stiff" and to_resolve * dt <= MILD
     return _with_fixed_steps(attempts, options.dt or _fitted_to(times, dt, system))
 
 
@@ -116,9 +119,16 @@ def _with_fixed_steps(attempts: "_Attempts", dt: float) -> Course:
                 break
             first = attempts.with_step(shorter)
         return first
+
+    def cleared(course: Course) -> Course:
+        """A solver's own check is of CIP, which a course does not report."""
+        is_cleared = attempts.halving_is_the_judge & np.isfinite(course.states).all(axis=(1, 2))
+        is_cleared &= course.status == Status.UNDER_RESOLVED
+        return dataclasses.replace(course, status=np.where(is_cleared, Status.OK, course.status))
+
     if options.dt is None:
-        return _refined(attempts.with_step, steps or [dt / 2], gain=1, first=first)
-    return _judged(first, 2 * _difference(first, attempts.with_step(dt / 2)))
+        return _refined(lambda shorter: cleared(attempts.with_step(shorter)), steps or [dt / 2], gain=1, first=first)
+    return _judged(cleared(first), 2 * _difference(first, attempts.with_step(dt / 2)))
 
 
 def _refined(attempt: Callable[[float], Course], levels: Any, gain: float, first: Course | None = None) -> Course:
@@ -163,6 +173,7 @@ class _Attempts:
 
     Attributes:
         peaks: for adaptive steps, each value's peak in the last run, in the trajectory where that is least.
+        halving_is_the_judge: whether a course without noise is right if half the fixed step agrees with it.
     """
 
     options: Options
@@ -171,6 +182,7 @@ class _Attempts:
     report: Report
     count: int = 0
     peaks: Any = None
+    halving_is_the_judge: bool = False
 
     def by_intervals(self, options: Options | None = None, further_inputs: Any = ()) -> Course:
         lengths = np.diff(self.times[self.times > 0], prepend=0)

@@ -12,7 +12,7 @@ from ..solvers.named import SOLVERS, check_solver, obvious_solver
 from ..support.checks import brief, is_traced, one_of
 from ..support.tracing import outside_any_trace
 from ..systems.linearization import Linearization
-from ..systems.steady_state import come_to_rest
+from ..systems.steady_state import Resting, come_to_rest
 from ..systems.system import System
 from ..systems.system_grid import SystemGrid, naming_the_circuit
 from .molecules import check_countable
@@ -69,15 +69,20 @@ def choose_solvers(
 
 def fastest_rate(systems: SystemGrid, label: str, epochs: Mapping[str, Any]) -> float:
     """The size of the Jacobian's largest eigenvalue on the way to rest, at any point and in any epoch."""
+    return float(way_to_rest(systems, label, epochs).fastest_rate.max())
+
+
+def way_to_rest(systems: SystemGrid, label: str, epochs: Mapping[str, Any]) -> Resting:
+    """For a sample of the points and epochs."""
     system = systems.systems[label]
     columns, count = _sample_of_the_grid(systems, label, epochs)
 
-    def follow() -> float:
+    def follow() -> Resting:
         has_rates = bool(definer(system.environment, "rates"))
         linearization = Linearization(system, columns, count, includes_environment=has_rates)
-        return come_to_rest(linearization, duration=LONGEST_RUN * system.dt, max_steps=PILOT_STEPS).fastest_rate.max()
+        return come_to_rest(linearization, duration=LONGEST_RUN * system.dt, max_steps=PILOT_STEPS)
 
-    return float(outside_any_trace(follow))
+    return outside_any_trace(follow)
 
 
 def _sample_of_the_grid(systems: SystemGrid, label: str, epochs: Mapping[str, Any]) -> tuple[dict[str, Any], int]:

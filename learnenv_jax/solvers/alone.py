@@ -35,7 +35,8 @@ def has_production(system: System) -> bool:
 
     def production_and_demand(system: System) -> tuple[Array, Array]:
         circuit, environment, _ = system.informed()
-        return circuit.production(circuit.init(environment.mean_demand())), environment.mean_demand()
+        state = jax.tree.map(jnp.asarray, circuit.init(environment.mean_demand()))
+        return circuit.production(state), environment.mean_demand()
 
     try:
         production, demand = jax.eval_shape(production_and_demand, system)

@@ -49,7 +49,7 @@ class Move(NamedTuple):
         demand, production: D and P at its start.
         change: ΔP or dt·dP/dt, whose square over dt² counts toward CIP.
         guarded: whether the move was too long for the dynamics.
-        step_check: two numbers. The step is too long for P if the mean of the first outweighs that of the second.
+        step_check: some numbers. The step is too long for P if the mean of any outweighs that of the last.
     """
 
     system: System

@@ -95,7 +95,10 @@ class FromRates(Solver):
 
     def _from_the_rates(self, increment: Increment, effect: Any, *, has_noise: bool) -> tuple[Array, Array]:
         """A move's `change` and `step_check`."""
-        by_rates = effect(increment.at_first)
-        square, other_square = jnp.sum(by_rates**2), jnp.sum(effect(increment.for_comparison) ** 2)
-        step_check = jnp.stack([(other_square - square) * (1 / self.method.max_discrepancy), square])
+        by_rates, other = effect(increment.at_first), effect(increment.for_comparison)
+        square = jnp.sum(by_rates**2)
+        doubts = [(jnp.sum(other**2) - square) * (1 / self.method.max_discrepancy)]
+        if self.method.max_departure is not None:
+            doubts.append(jnp.sum((other - by_rates) ** 2) * (1 / self.method.max_departure))
+        step_check = jnp.stack([*doubts, square])
         return by_rates + effect(increment.kick) if has_noise else by_rates, jax.lax.stop_gradient(step_check)

@@ -169,9 +169,6 @@ def _chosen(rates: Array, total: Array, word: Array, fires: Array) -> Array:
     coarse = as_number(word >> U32(FINE_BITS), rates.dtype) * 2.0 ** (FINE_BITS - 32) * total
     fine = as_number(word & U32(2**FINE_BITS - 1), rates.dtype) * 2.0**-32 * total
     threshold = jnp.where(fires, -fine, -np.inf)
-    is_reached = [jnp.zeros((), bool)]
-    for rate in rates:
-        coarse = coarse - rate
-        is_reached.append(coarse < threshold)
-    reached = jnp.stack(is_reached)
-    return (reached[1:] & ~reached[:-1]).astype(rates.dtype)
+    _, rests = lax.scan(lambda rest, rate: (rest - rate, rest - rate), coarse, rates)
+    is_reached = jnp.append(False, rests < threshold)
+    return (is_reached[1:] & ~is_reached[:-1]).astype(rates.dtype)

@@ -14,7 +14,7 @@ from ..support.ops import with_slope_of
 # A larger system goes to LAPACK, and so runs on the scan.
 MAX_WRITTEN_OUT = 40
 # A pivot must keep this many of the last digits of the terms that it is the difference of.
-FEWEST_DIGITS = 30
+FEWEST_DIGITS = 100
 
 
 class Factors(NamedTuple):

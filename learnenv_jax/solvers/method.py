@@ -46,8 +46,10 @@ class Method(NamedTuple):
 
     Attributes:
         max_discrepancy: the share by which the mean squares of P's two estimates may differ.
+        max_departure: the same for the mean square of their difference, which shows a rare and sudden move.
     """
 
     increment: Callable[[Equations, Span], Increment]
     is_explicit: bool
     max_discrepancy: float = 1.0
+    max_departure: float | None = None

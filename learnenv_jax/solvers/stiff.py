@@ -65,4 +65,4 @@ def _above_the_floors(equations: Equations, values: Array, change: Array) -> tup
     return jnp.maximum(share, SHORTEST_SHARE) * change, share < 1
 
 
-STIFF = Method(_increment, is_explicit=False, max_discrepancy=0.15)
+STIFF = Method(_increment, is_explicit=False, max_discrepancy=0.15, max_departure=0.025)

@@ -28,19 +28,21 @@ class Resting(NamedTuple):
         values: the last that were reached.
         is_steady: whether they stay as they are. `is_stable` says that a small push does not last either.
         fastest_rate: the size of the Jacobian's largest eigenvalue, anywhere on the way.
+        fastest_turning: the same among the modes that turn faster than they decay.
     """
 
     values: np.ndarray
     is_steady: np.ndarray
     is_stable: np.ndarray
     fastest_rate: np.ndarray
+    fastest_turning: np.ndarray
 
 
 @np.errstate(all="ignore")
 def come_to_rest(system: Linearization, *, duration: float = np.inf, max_steps: int = MAX_STEPS) -> Resting:
     """At each point, until the values are steady or the `duration` has passed."""
     values, identity = system.first, np.eye(system.first.shape[1])
-    sizes, (fastest, time, step) = np.abs(values), np.zeros((3, system.count))
+    sizes, (fastest, turning, time, step) = np.abs(values), np.zeros((4, system.count))
     is_steady, has_ended = np.zeros((2, system.count), bool)
     for _ in range(max_steps):
         rates, slopes = system.rates_and_slopes(values)
@@ -50,6 +52,8 @@ def come_to_rest(system: Linearization, *, duration: float = np.inf, max_steps: 
         modes = np.linalg.eigvals(slopes)
         speed = np.abs(modes).max(axis=1)
         fastest = np.where(has_ended, fastest, np.maximum(fastest, speed))
+        frequency = np.where(np.abs(modes.imag) > -modes.real, np.abs(modes.imag), 0).max(axis=1)
+        turning = np.where(has_ended, turning, np.maximum(turning, frequency))
         if has_ended.all():
             break
 
@@ -77,7 +81,7 @@ def come_to_rest(system: Linearization, *, duration: float = np.inf, max_steps: 
 
     is_neutral = np.abs(modes) <= 1000 * NEUTRAL * speed[:, None]
     decays = modes.real < -1e-9 * np.abs(modes)
-    return Resting(values, is_steady, is_steady & (decays | is_neutral).all(axis=1), fastest)
+    return Resting(values, is_steady, is_steady & (decays | is_neutral).all(axis=1), fastest, turning)
 
 
 def _solve(matrices: np.ndarray, right_sides: np.ndarray) -> np.ndarray:

@@ -103,7 +103,7 @@ def test_feedback_through_the_environment_keeps_the_second_order_and_its_derivat
             return le.simulate(Follower(speed), Chemostat(), KEY, steps, **options).state.circuit[0]
 
         assert (last(5.0, 100) - exact) / (last(5.0, 200) - exact) == pytest.approx(4, rel=0.03)
-        assert jax.grad(last)(5.0, 100) == pytest.approx((last(5.001, 100) - last(4.999, 100)) / 0.002, rel=1e-5)
+        assert jax.grad(last)(5.0, 100) == pytest.approx(float(last(5.001, 100) - last(4.999, 100)) / 0.002, rel=1e-5)
 
 
 def test_what_assumes_an_outside_demand_allows_for_feedback_or_refuses():

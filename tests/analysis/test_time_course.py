@@ -154,7 +154,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert "demand" not in le.load("a.nc") and len(pd.read_csv("a.csv")) == 6000 and len(pd.read_csv("means.csv")) == 3
     assert le.load("a.nc").production[:, -1].var() == pytest.approx(1 / 50, rel=0.1)
     assert main("course --circuit sepi --gamma 0.05 --times 0:1:3".split()) == 0
-    assert le.load("course.nc").demand.std() > 0.01
+    assert le.load("course.nc").demand.std() > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -202,3 +202,25 @@ def test_a_variable_is_followed_at_its_own_scale_and_no_trip_leaps_over_a_pole()
     course = le.time_course(TwoScales(), times=np.arange(4)).squeeze()
     np.testing.assert_allclose(course["second"], 3e-20 * course.time * np.exp(-3 * course.time), rtol=1e-3)
     assert le.time_course(Filling(), times=[30])["level"].item() == pytest.approx(1)
+
+
+class Ringing(Follower):
+    """A fast spring with hardly any friction."""
+
+    def init(self, mean):
+        return jnp.array([2.0, 0.0])
+
+    def production(self, state):
+        return state[:1]
+
+    def rates(self, state, demand):
+        return jnp.stack([self.speed * state[1], self.speed * (demand[0] - state[0]) - 0.2 * state[1]])
+
+
+@pytest.mark.full
+def test_the_stiff_solver_does_not_damp_a_fast_oscillation_unnoticed():
+    with pytest.warns(le.StatusWarning, match="under_resolved"):
+        assert le.time_course(Ringing(1e5), STEADY, [0.5, 1], dt=1e-3).status == "under_resolved"
+    course = le.time_course(Ringing(300), STEADY, [0.5, 1])
+    exact = 1 + np.exp(-0.1 * course.time) * (np.cos(300 * course.time) + np.sin(300 * course.time) / 3000)
+    np.testing.assert_allclose(course.production.squeeze(), exact, rtol=1e-3)

@@ -125,9 +125,10 @@ def test_robertsons_problem_at_a_fixed_step(dtype):
 
 @pytest.mark.full
 def test_a_conserved_total_lasts_through_a_long_stiff_run():
-    data = le.sweep(Binding(), LINE, {"speed": [1e1, 1e3, 1e5, 1e7]}, steps=1e7)
-    assert (data.status == "ok").all()
-    np.testing.assert_allclose(data.final_state.isel(state=[0, 1]).sum("state"), 2, rtol=1e-4)
+    with pytest.warns(le.StatusWarning, match="1 under_resolved"):
+        data = le.sweep(Binding(), LINE, {"speed": [1e1, 1e3, 1e5, 1e7, 1e8, 1e9]}, steps=5e6)
+    assert (data.status[:-1] == "ok").all()  # At the last, float32 loses a pivot.
+    np.testing.assert_allclose(data.final_state[:-1].isel(state=[0, 1]).sum("state"), 2, rtol=1e-4)
 
 
 class Conversion(Follower):

@@ -70,9 +70,10 @@ def test_an_explicit_solver_on_a_stiff_model_names_the_stiff_one(circuit):
 
 @pytest.mark.full
 def test_a_relaxation_oscillator_that_jumps_within_a_step_is_not_called_ok():
-    with pytest.warns(le.StatusWarning):
-        data = le.sweep(VanDerPol(), STEADY, dt=0.1, steps=1e6)
-    assert data.solver == "stiff" and data.status.isin(["under_resolved", "diverged"]).all()
+    with pytest.warns(le.StatusWarning, match="under_resolved"):
+        data = le.sweep(VanDerPol(), STEADY, {"mu": [1, 10, 30, 1000]}, solver="stiff", dt=0.1, steps=1e6).squeeze()
+    assert data.status[0] == "ok" and data.cip[0] == pytest.approx(2.059, rel=0.01)
+    assert data.status[1] == "under_resolved" and (data.status[2:] != "ok").all()
 
 
 @pytest.mark.full

@@ -86,7 +86,7 @@ def test_both_modes_of_derivative_agree_with_differences(solver):
         def cip(weights):
             return le.simulate(Mixed(weights), ENV, KEY, 3000, 0, solver=solver, dtype="float64", engine="kernel").cip
 
-        difference = (cip(weights + 1e-5 * direction) - cip(weights - 1e-5 * direction)) / 2e-5
+        difference = float(cip(weights + 1e-5 * direction) - cip(weights - 1e-5 * direction)) / 2e-5
         assert np.sum(jax.grad(cip)(weights) * direction) == pytest.approx(difference, rel=1e-6)
         assert jax.jvp(cip, (weights,), (direction,))[1] == pytest.approx(difference, rel=1e-6)
 
@@ -101,7 +101,7 @@ def test_a_kink_keeps_its_derivative_and_a_jump_has_none(solver):
     data = le.sweep(
         Saturating(), LINE, {"speed": [4.95, 5, 5.05]}, solver=solver, steps=1e5, derivatives="speed"
     ).squeeze()
-    assert data.dcip_dspeed[1] == pytest.approx((data.cip[2] - data.cip[0]) / 0.1, rel=0.005)
+    assert data.dcip_dspeed[1] == pytest.approx(float(data.cip[2] - data.cip[0]) / 0.1, rel=0.005)
     with pytest.warns(le.StatusWarning, match="no derivative"):
         data = le.sweep(Relay(), LINE, solver=solver, steps=1e5, derivatives="speed")
     assert data.dperformance_dspeed.isnull()

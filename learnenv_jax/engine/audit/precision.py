@@ -47,7 +47,8 @@ def rounding(
 
     # A run that has come to rest is right to its last digit, even if its error is nothing but that digit.
     feels_noise = np.zeros(samples.shape[1], bool) if extra is None else extra.feels_noise.any(axis=(0, 1))
-    fluctuates = (jnp.nanmax(demands, axis=0) > jnp.nanmin(demands, axis=0)).any()
+    stirred_by_the_circuit = resolution if environment._sees_production() else 0
+    fluctuates = (jnp.nanmax(demands, axis=0) > jnp.nanmin(demands, axis=0) + stirred_by_the_circuit).any()
     if dynamics.by_user.environment:
         fluctuates |= feels_noise[dynamics.circuit_state.size :].any()
     else:

@@ -29,9 +29,9 @@ def too_fast_for_the_solver(
     """What speaks against the step, and whether an explicit one is unstable at a state that the run has passed."""
     misses_production: Any = False
     if mean.step_check is not None:
-        discrepancy, square = mean.step_check
+        doubts, square = mean.step_check[:-1], mean.step_check[-1]
         rounding = LAST_DIGITS * np.finfo(dynamics.dtype).eps * dynamics.system(leaves).environment.mean_demand()
-        misses_production = jnp.abs(discrepancy) > square + rounding @ rounding
+        misses_production = (jnp.abs(doubts) > square + rounding @ rounding).any()
     if not any(dynamics.traits.explicit):
         return NOTHING._replace(applies=misses_production), False
 
