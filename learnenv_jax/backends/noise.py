@@ -4,7 +4,9 @@ They are computed in float32 whatever the run's precision, so both precisions se
 step number itself reach a step in the same way, as whole numbers that float32 holds exactly.
 """
 
+import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -121,6 +123,20 @@ def normals(key0: Array, key1: Array, step_low: Array, step_high: Array, *, stre
     for kind, number in pairs(streams):
         drawn.extend(pair(key0, key1, step_low, step_high, U32(number), kind=kind))
     return [drawn[row] for row in rows_used(streams)]
+
+
+def normals_as_array(key0: Array, key1: Array, step_low: Array, step_high: Array, *, streams: Sequence[int]) -> Array:
+    """The same along a first axis. Each kind is drawn in one go, which compiles quickly however many there are."""
+    shape = jnp.broadcast_shapes(key0.shape, step_low.shape)
+    drawn = [jnp.zeros((0, *shape), F32)]
+    for kind, of_one_kind in itertools.groupby(pairs(streams), operator.itemgetter(0)):
+        numbers = np.array([number for _, number in of_one_kind], U32).reshape(-1, *[1] * len(shape))
+        halves = [
+            jnp.broadcast_to(it, (len(numbers), *shape))
+            for it in pair(key0, key1, step_low, step_high, numbers, kind=kind)
+        ]
+        drawn.append(jnp.stack(halves, axis=1).reshape(-1, *shape))
+    return jnp.concatenate(drawn)[np.array(rows_used(streams), int)]
 
 
 def _normals_later(key0: Array, key1: Array, low: Array, high: Array, steps: Array, *, streams: Any) -> list[Array]:

@@ -18,6 +18,8 @@ CHUNK = 256
 # So many windows mean a dense recording, where most of a long chunk's noise would be drawn in vain.
 MANY_WINDOWS = 4096
 SHORT_CHUNK = 16
+# Fewer are faster when each pair is drawn by itself.
+MANY_NORMALS = 16
 # On an accelerator each trip of a loop launches kernels, so a trip takes several steps.
 STEPS_PER_LAUNCH = 8
 # Against a finite constant one comparison keeps NaN, where XLA's own max spends three instructions.
@@ -48,7 +50,8 @@ def _inputs(loop: Loop, launch: Launch, done: Array, count: int) -> list[Array]:
     demand = []
     if launch.recording is not None:
         demand = list(jnp.moveaxis(launch.recording.at(low + 1), -1, 0))
-    normals = noise.normals(launch.key[:, 0], launch.key[:, 1], low, high, streams=loop.feed.streams)
+    draw = noise.normals_as_array if sum(loop.feed.streams) > MANY_NORMALS else noise.normals
+    normals = draw(launch.key[:, 0], launch.key[:, 1], low, high, streams=loop.feed.streams)
     return demand + [normal.astype(loop.dtype) for normal in normals]
 
 

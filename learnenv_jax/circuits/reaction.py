@@ -64,15 +64,19 @@ def as_network(reactions: Sequence[Reaction], state: Packing) -> Network:
 
 
 def _rows_of(change: Any, no_change: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
-    if isinstance(no_change, Mapping) and isinstance(change, Mapping):
-        change = {**no_change, **change}
-    structure: Any = jax.tree.structure(no_change)
     try:
-        pairs = zip(structure.flatten_up_to(change), jax.tree.leaves(no_change), strict=True)
-        arrays = [np.broadcast_to(np.asarray(leaf, float), shape + like.shape) for leaf, like in pairs]
+        if isinstance(no_change, Mapping) and isinstance(change, Mapping):
+            change = {**no_change, **change}
+        structure: Any = jax.tree.structure(no_change)
+        pairs = list(zip(structure.flatten_up_to(change), jax.tree.leaves(no_change), strict=True))
+        rows, start = np.zeros((*(shape or [1]), sum(like.size for _, like in pairs))), 0
+        for leaf, like in pairs:
+            if leaf is not like:  # A reaction leaves most of a large network alone.
+                rows[:, start : start + like.size] = np.broadcast_to(leaf, shape + like.shape).reshape(len(rows), -1)
+            start += like.size
     except (TypeError, ValueError):
         raise InputError(
             f"the change of {name} is {brief(change)}, which is not in the form of the state "
             f"{Packing(no_change, np.dtype(float))}: give that form, with a leading axis if the rate has one."
         ) from None
-    return np.hstack([array.reshape(*(shape or [1]), -1) for array in arrays])
+    return rows

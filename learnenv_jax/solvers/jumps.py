@@ -11,6 +11,7 @@ from jax import Array, lax
 from ..circuits.reaction import Network
 from ..compiler.elementary import U32
 from ..compiler.regions import repeat_while
+from ..compiler.unroll import MAX_TRIPS
 from ..errors import InputError
 from ..model import definer
 from ..support.ops import maximum, no_derivative
@@ -169,6 +170,9 @@ def _chosen(rates: Array, total: Array, word: Array, fires: Array) -> Array:
     coarse = as_number(word >> U32(FINE_BITS), rates.dtype) * 2.0 ** (FINE_BITS - 32) * total
     fine = as_number(word & U32(2**FINE_BITS - 1), rates.dtype) * 2.0**-32 * total
     threshold = jnp.where(fires, -fine, -np.inf)
-    _, rests = lax.scan(lambda rest, rate: (rest - rate, rest - rate), coarse, rates)
-    is_reached = jnp.append(False, rests < threshold)
+    rests = []
+    for first in range(0, len(rates), MAX_TRIPS):  # A kernel writes out no longer loop than that.
+        coarse, some = lax.scan(lambda rest, rate: (rest - rate, rest - rate), coarse, rates[first : first + MAX_TRIPS])
+        rests.append(some)
+    is_reached = jnp.append(False, jnp.hstack([rates[:0], *rests]) < threshold)
     return (is_reached[1:] & ~is_reached[:-1]).astype(rates.dtype)

@@ -63,8 +63,7 @@ class AtTimes(Stopping):
         if not job.dynamics.traits.has_inner_loop:  # Such a solver has seen to its own accuracy.
             picks = np.linspace(1, self.values.shape[1] - 1, AUDITED_SAMPLES).round().astype(int)
             means = self.sums / self.position
-            found = audited(job, self.lanes(job), 0, self.values[:, picks], means, self.position)
+            found = audited(job, self.lanes(job), 0, self.values[:, picks], means, self.position, of_averages=False)
             findings = faults(found, is_lost, job.dynamics.terms.unpack(means).guarded)
-            del findings[Status.ROUNDED]  # It is about averages.
             status, variable = worst(findings, Status.OK, np)
         return job.fields.table(Kind.MEAN, {"kept_states": self.values, "status": status, "slow_variable": variable})

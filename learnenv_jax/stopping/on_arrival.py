@@ -94,7 +94,7 @@ class OnArrival(Stopping):
         running, means = self.running, self.sums / length
         self.steps_waited[running] += np.rint(job.dynamics.terms.unpack(self.sums).smooth[WAITING]).astype(np.int64)
         has_arrived = self.steps_waited[running] < self.finite_steps
-        found = audited(job, self.lanes(job), 0, self.samples, means, self.position)
+        found = audited(job, self.lanes(job), 0, self.samples, means, self.position, of_averages=True)
         findings = faults(found, self.finite_steps < self.position, job.dynamics.terms.unpack(means).guarded)
         status, variable = worst(findings, Status.OK, np)
 

@@ -218,7 +218,7 @@ class ToTolerance(Stopping):
     ) -> None:
         means = self.stage_means[-1, running].mean(axis=1)
         mean, samples = job.dynamics.terms.unpack(means), self.last_states[running][..., job.dynamics.layout.values]
-        found = audited(job, self.first + running, self.epoch, samples, means, self.position)
+        found = audited(job, self.first + running, self.epoch, samples, means, self.position, of_averages=True)
         is_finite = np.isfinite(mean.error + mean.change + mean.activity.sum(axis=1))
         diverged = ~is_finite | (self.min_finite_steps[self.epoch, running] < self.position)
         stops = known | at_the_cap

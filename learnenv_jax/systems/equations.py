@@ -66,11 +66,15 @@ class Equations:
 
     def lowest(self) -> Array:
         """The floors as a vector, with -∞ where there is none."""
+        if self.floors[0] is not None and np.ndim(self.floors[0]) == 0 and len(set(map(id, self.floors))) == 1:
+            return jnp.full(self.packing.size, self.floors[0], self.packing.dtype)
         floors = [-np.inf if floor is None else floor for floor in self.floors]
         return self.packing.pack([jnp.broadcast_to(floor, shape) for floor, shape in self._with_shapes(floors)])
 
     def bounded_change(self, values: Array, change: Array) -> Array:
         """`change`, but for what would take a variable below its floor."""
+        if all(floor is not None for floor in self.floors):
+            return maximum(change, self.lowest() - values)
         parts = zip(self._leaves(values), self._leaves(change), self.floors, strict=True)
         return self.packing.pack([part if floor is None else maximum(part, floor - it) for it, part, floor in parts])
 

@@ -122,7 +122,6 @@ def test_only_the_named_series_are_saved_and_drawn():
         ("sweep --out a.png", "use --plot"),
         ("sweep --table kept.nc", "--overwrite"),
         ("sweep --environment switching --ceiling", "no exact theory"),
-        ("sweep --circuit optimal --theory", "theory covers LearningCircuit"),
         ("sweep --epochs gamma=0.1,0.2 --epochs alpha=0,1,2 --theory", "one value for every epoch"),
         ("sweep --epochs gamma=0.1,0.2 --gamma 0.1,0.2 --theory", "give each parameter once"),
         ("sweep --zip --zip", "--zip is given more than once"),

@@ -53,8 +53,9 @@ def assert_same_model(one, other):
 
 
 def test_every_public_model_can_be_rebuilt():
+    """Reactions are rebuilt from their text."""
     public = {name for name in le.__all__ if isinstance(kind := getattr(le, name), type) and issubclass(kind, Model)}
-    assert public - {Circuit.__name__, Environment.__name__} == set(BUILT_IN)
+    assert public - {Circuit.__name__, Environment.__name__, "Reactions"} == set(BUILT_IN) - {"NoEnvironment"}
 
 
 @pytest.mark.full

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...statistics.averages import Measures
-from ...statistics.summary import Audit, Finding
+from ...statistics.summary import NOTHING, Audit, Finding
 from ...support.tracing import working_in
 from ..dynamics import Dynamics
 from .counts import low_counts
@@ -19,7 +19,9 @@ from .stiffness import too_fast_for_the_solver
 MAX_SAMPLES = 16
 
 
-def audit(dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measures, age: Array) -> Audit:
+def audit(
+    dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measures, age: Array, *, of_averages: bool = True
+) -> Audit:
     """What speaks against one trajectory's epoch.
 
     Args:
@@ -27,6 +29,7 @@ def audit(dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measure
         samples: the state's values at some moments of the run, one row each. A row that is all NaN is not known.
         mean: the run's mean terms.
         age: the steps that it has taken.
+        of_averages: whether any are reported. Otherwise the precision is not judged.
     """
     leaves, samples, mean, age = jax.lax.stop_gradient((leaves, samples, mean, age))
     conditioning = dynamics.system(leaves).environment._conditioning()
@@ -35,12 +38,13 @@ def audit(dynamics: Dynamics, leaves: list[Array], samples: Array, mean: Measure
     with working_in(dynamics.dtype):
         spacing = max(len(samples) // MAX_SAMPLES, 1)
         few_samples = samples[spacing - 1 :: spacing]
-        extra = take_extra_steps(dynamics, leaves, few_samples)
+        needs_steps = of_averages or any(dynamics.traits.hand_written)
+        extra = take_extra_steps(dynamics, leaves, few_samples) if needs_steps else None
         too_fast, is_unstable = too_fast_for_the_solver(dynamics, leaves, few_samples, mean)
         too_long = overlong_step(dynamics, extra)
         return Audit(
             lost=Finding(has_lost_a_variable(dynamics, samples), jnp.int32(variable_under_a_root(dynamics))),
-            rounded=rounding(dynamics, leaves, samples, mean, age, extra, conditioning),
+            rounded=rounding(dynamics, leaves, samples, mean, age, extra, conditioning) if of_averages else NOTHING,
             too_long=Finding(too_long.applies | too_fast.applies, jnp.maximum(too_long.variable, too_fast.variable)),
             low_counts=low_counts(dynamics, leaves, samples),
             is_unstable=is_unstable,

@@ -16,6 +16,8 @@ from .lost_changes import variable_losing_changes
 
 # An error or a fluctuation must span so many last digits of the demand.
 FEWEST_DIGITS = 150
+# In fewer steps they have had no time to grow.
+FEWEST_STEPS = 100
 # The last digits of the state may move the error, or ΔP, by this share. That biases CIP by about 0.3%.
 MAX_SHAKE = 0.1
 # Squares are flushed to zero below the smallest normal number, so their mean must lie well above it.
@@ -57,7 +59,7 @@ def rounding(
 
     smallest = np.sqrt(ABOVE_UNDERFLOW * limits.tiny)
     found = moves & (jnp.minimum(error, change) < smallest) & (NEGLIGIBLE_CHANGE * size < smallest)
-    found |= moves & (error < resolution) | fluctuates & (spread < resolution)
+    found |= (age >= FEWEST_STEPS) & (moves & (error < resolution) | fluctuates & (spread < resolution))
     found |= fluctuates & (conditioning * limits.eps / 2 > MAX_RATE_ERROR)
     variable = variable_losing_changes(dynamics, leaves, samples, age)
     if extra is None:
