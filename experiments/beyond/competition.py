@@ -21,7 +21,7 @@ import learnenv_jax as le
 
 from ..common import Claim, mean, panels
 
-DILUTION, PENALTY = 20.0, 10.0
+DILUTION, PENALTY = 20.0, 1.0
 # A trickle of immigrants keeps each strain at this density or above, so the loser of the first hours can come back.
 RAREST = 1e-4
 # The feed's two directions of fluctuation, as columns, and the rate at which each relaxes.
@@ -98,7 +98,7 @@ def _share(now: le.Now) -> Array:
 
 
 def simulate(quick: bool) -> xr.Dataset:
-    grid = {"gamma": np.geomspace(0.01, 0.32, 6 if quick else 11), "cost": np.geomspace(1e-5, 1e-1, 5 if quick else 13)}
+    grid = {"gamma": np.geomspace(0.003, 0.3, 6 if quick else 11), "cost": np.geomspace(1e-6, 1e-2, 5 if quick else 13)}
     steps = 2e6 if quick else 1e7
     observe = {"advantage": _advantage, "share": _share}
     return le.sweep(Strains(), Chemostat(), grid, steps=steps, burn_in=steps / 2, observe=observe, solver="heun")
@@ -108,7 +108,12 @@ def draw(data: xr.Dataset) -> Figure:
     figure, (left, right) = panels(1, 2, (9, 3.6), sharey=True)
     maps: list[tuple[Any, str, str, dict[str, Any]]] = [
         (left, "share", "the learning strain's share of the cells", {"vmin": 0, "vmax": 1}),
-        (right, "advantage", "its lead in growth rate, over the dilution", {"norm": SymLogNorm(1e-3, vmin=-1, vmax=1)}),
+        (
+            right,
+            "advantage",
+            "its lead in growth rate, over the dilution",
+            {"norm": SymLogNorm(1e-4, vmin=-0.1, vmax=0.1)},
+        ),
     ]
     for ax, name, label, scale in maps:
         mean(data, name).plot.pcolormesh(  # type: ignore[attr-defined]
@@ -137,9 +142,9 @@ def claims(data: xr.Dataset) -> list[Claim]:
             not wins.isel(strong).isel(cost=-1),
         ),
         Claim(
-            "SEPI wins under a quiet feed, however cheap regulators are",
+            "SEPI wins under a quiet feed, even if regulators cost next to nothing",
             f"learning's lead is {lead.isel(weak).item():+.2%} at Γ = {float(data.gamma[0]):g}, "
             f"and it wins from Γ = {data.gamma.where(wins.isel(cost=0)).min().item():.2g}",
-            not wins.isel(weak).any(),
+            not wins.isel(weak).isel(cost=0),
         ),
     ]

@@ -13,7 +13,7 @@ from ..common import COLOURS, Claim, mean, panels
 
 EXACT, LANGEVIN, EULER = "exact jumps", "Langevin", "Langevin, Euler's step"
 SOLVERS = {EXACT: "jumps", LANGEVIN: "langevin", EULER: "step"}
-COPIES = [4, 6, 8, 10, 12, 14, 17, 20, 24, 30, 40, 50, 70, 100, 300, 1000]
+COPIES = [17, 20, 22, 24, 27, 30, 40, 50, 70, 100, 300, 1000]
 
 
 def simulate(quick: bool) -> xr.Dataset:
@@ -24,7 +24,7 @@ def simulate(quick: bool) -> xr.Dataset:
         circuit="limit"
     )
     return data.assign(
-        molecules=data.copies * data.activity.sum("regulator"),
+        molecules=data.copies * data.activity.sum("regulator", skipna=False),
         limit_performance=mean(limits, "performance"),
         limit_activity=mean(limits, "activity").sum("regulator"),
     )

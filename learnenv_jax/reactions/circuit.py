@@ -20,7 +20,7 @@ from ..support.checks import brief, is_traced, warn
 from ..support.files import as_path
 from . import stochastic
 from .description import TIME
-from .equations import Equations, Evaluation, State
+from .equations import Evaluation, Formulas, State
 from .events import Events
 from .expression import Scope
 from .names import as_names, listed, renamed, reserved_for_fields, unknown_name
@@ -58,7 +58,7 @@ class Reactions(Circuit[State]):
 
     # Each model has a class of its own, with these filled in and its parameters as fields.
     text: ClassVar[str] = ""
-    _equations: ClassVar[Equations]
+    _equations: ClassVar[Formulas]
     _events: ClassVar[Events]
     # The field of each constant, by the model's own name for it.
     _field_names: ClassVar[dict[str, str]]
@@ -291,7 +291,7 @@ def parameter_defaults(text: str, production: Names, demand: Names) -> dict[str,
 def _class_of(base: Any, text: str, production: tuple[str, ...], demand: tuple[str, ...]) -> Any:
     """The same model always has the same class, so that its compiled code is found again."""
     model = describe(text)
-    equations = Equations(model, production, demand)
+    equations = Formulas(model, production, demand)
     if not model.reported():
         raise InputError(f"the model {brief(text)} has no species and no rules: give the text of one that has.")
     field_names = renamed(equations.constants, reserved_for_fields(base), others=equations.initial)

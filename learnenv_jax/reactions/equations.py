@@ -14,7 +14,7 @@ from .timing import Timing
 State = dict[str, Any]
 
 
-class Equations:
+class Formulas:
     """What follows from a description alone. It holds no values of parameters.
 
     Attributes:
@@ -117,7 +117,7 @@ class Equations:
 class Evaluation:
     """The equations with values for their constants, and for the demand if it is known."""
 
-    def __init__(self, equations: Equations, constants: Mapping[str, Value], demand: Mapping[str, Value]) -> None:
+    def __init__(self, equations: Formulas, constants: Mapping[str, Value], demand: Mapping[str, Value]) -> None:
         self.equations = equations
         self.demand = demand
         self.at_start = Scope({**constants, **demand, TIME: 0.0}, equations.initial)

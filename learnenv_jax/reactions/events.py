@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..model import Value
 from .description import Event
-from .equations import Equations, Evaluation, State
+from .equations import Evaluation, Formulas, State
 from .expression import Expression, Scope, select, symbol
 
 # Each pass goes once through all the events. A cascade that needs more ends as NaN, and so as `diverged`.
@@ -24,7 +24,7 @@ class Events:
             alone does not tell that value.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Formulas) -> None:
         self.equations = equations
         self.events = sorted(equations.model.events, key=_rank)
         read = [equations.uses(event.trigger) for event in self.events]
@@ -55,7 +55,7 @@ class Events:
         """The first state after the events of time 0, and those such as `time > 0` that follow at once."""
         if not self.events:
             return state
-        stated = _Moment(self, evaluation.at, lambda formula: formula)
+        stated = _Instant(self, evaluation.at, lambda formula: formula)
         state = stated.carry_out(state, [event.was_true_at_start for event in self.events])
         if not self.equations.timing.switches:
             return state
@@ -68,15 +68,15 @@ class Events:
             were_true[index] = before[key] > 0.5
         return moment.carry_out(after, were_true)
 
-    def _just_after(self, evaluation: Evaluation) -> "_Moment":
-        return _Moment(self, evaluation.just_after, lambda formula: self.equations.timing.course(formula).just_after)
+    def _just_after(self, evaluation: Evaluation) -> "_Instant":
+        return _Instant(self, evaluation.just_after, lambda formula: self.equations.timing.course(formula).just_after)
 
 
 def _rank(event: Event) -> float:
     return -event.priority.number if event.priority is not None and event.priority.is_number else math.inf
 
 
-class _Moment:
+class _Instant:
     """The events of one instant.
 
     Args:

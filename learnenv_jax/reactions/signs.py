@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .description import TIME, amount_of, reached_from
-from .equations import Equations
+from .equations import Formulas
 from .expression import COMPARISONS, LOGICAL, Expression
 
 # The signs that a value may have.
@@ -16,13 +16,13 @@ Signs = frozenset[int]
 ANY, POSITIVE, NOT_NEGATIVE, NOUGHT = frozenset({-1, 0, 1}), frozenset({1}), frozenset({0, 1}), frozenset({0})
 
 
-def assumed_signs(equations: Equations) -> dict[str, Signs]:
+def assumed_signs(equations: Formulas) -> dict[str, Signs]:
     """A constant is taken to keep the sign that the model gives it, or to rise from 0."""
     known = {name: value for name, value in equations.constants.items() if value is not None and value >= 0}
     return {name: POSITIVE if value > 0 else NOT_NEGATIVE for name, value in known.items()}
 
 
-def never_negative(equations: Equations) -> tuple[str, ...]:
+def never_negative(equations: Formulas) -> tuple[str, ...]:
     """The species that start at 0 or above, and that nothing can lower once they are at 0."""
     model = equations.model
     unknown = dict.fromkeys([*equations.constants, *equations.demand], ANY)
@@ -44,7 +44,7 @@ def never_negative(equations: Equations) -> tuple[str, ...]:
         kept = still_kept
 
 
-def _stops_at_zero(species: str, equations: Equations, signs: Mapping[str, Signs]) -> bool:
+def _stops_at_zero(species: str, equations: Formulas, signs: Mapping[str, Signs]) -> bool:
     at_zero = ChainMap({species: NOUGHT, amount_of(species): NOUGHT}, signs)  # type: ignore[arg-type]
     for reaction in equations.model.reactions:
         if species in reaction.changes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from .description import TIME, Conversion, amount_of
-from .equations import Equations
+from .equations import Formulas
 from .expression import Expression, Scope, symbol
 
 NUM_PROBES = 512
@@ -15,7 +15,7 @@ LARGEST_PROBED_COUNT = 1e6
 MAX_TERMS_OF_A_COUNT = 200
 
 
-def check_noise(equations: Equations, solver: str) -> None:
+def check_noise(equations: Formulas, solver: str) -> None:
     for reaction in equations.model.reactions:
         if not reaction.has_fixed_changes:
             raise InputError(
@@ -24,7 +24,7 @@ def check_noise(equations: Equations, solver: str) -> None:
             )
 
 
-def check_jumps(equations: Equations, constants: Mapping[str, float], copies: float) -> None:
+def check_jumps(equations: Formulas, constants: Mapping[str, float], copies: float) -> None:
     """`constants` and `copies` are the values at which the rate laws are tried."""
     model = equations.model
     for name in model.rate_rules:
@@ -47,7 +47,7 @@ def check_jumps(equations: Equations, constants: Mapping[str, float], copies: fl
             )
 
 
-def _probes(equations: Equations, constants: Mapping[str, float], copies: float) -> Scope:
+def _probes(equations: Formulas, constants: Mapping[str, float], copies: float) -> Scope:
     """The model at many states with whole counts, from none to many."""
     counted = list(dict.fromkeys(name for reaction in equations.model.reactions for name in reaction.changes))
     exponents = np.random.default_rng(0).uniform(-0.2, 1, (len(counted), NUM_PROBES))
@@ -58,14 +58,14 @@ def _probes(equations: Equations, constants: Mapping[str, float], copies: float)
     return Scope(given, equations.definitions, at_start)
 
 
-def _is_net_rate(reaction: Conversion, equations: Equations) -> bool:
+def _is_net_rate(reaction: Conversion, equations: Formulas) -> bool:
     """Whether its law takes one flux from another."""
     if not reaction.is_reversible:
         return False
     return not all(_is_a_count(factor, equations) for factor in _factors(reaction, equations))
 
 
-def _factors(reaction: Conversion, equations: Equations) -> Iterator[Expression]:
+def _factors(reaction: Conversion, equations: Formulas) -> Iterator[Expression]:
     """The sums and differences that the law is a multiple of, in any of its pieces."""
     waiting, seen = [symbol(reaction.name)], set()
     while waiting:
@@ -84,7 +84,7 @@ def _factors(reaction: Conversion, equations: Equations) -> Iterator[Expression]
             yield formula
 
 
-def _is_a_count(factor: Expression, equations: Equations) -> bool:
+def _is_a_count(factor: Expression, equations: Formulas) -> bool:
     """Such as X - 1 or N - 2·X, which stops a reaction at 0. Its species have whole weights, all of one sign."""
     weights: set[float] = set()
     waiting = [(factor, 1.0)]

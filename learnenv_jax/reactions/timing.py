@@ -23,7 +23,7 @@ class Line(NamedTuple):
         return (value - self.offset) / self.slope
 
 
-class Course(NamedTuple):
+class Dependence(NamedTuple):
     """How a formula moves between switches.
 
     Attributes:
@@ -52,15 +52,15 @@ class Timing:
     def __init__(self, definitions: Mapping[str, Expression], moving: Collection[str]) -> None:
         self.definitions: dict[str, Expression] = {}
         self.switches: list[Expression] = []
-        self._branches: dict[Expression, Course] = {}
-        self._names = {name: Course(symbol(name), follows_state=True) for name in moving}
-        self._names[TIME] = Course(NOW, follows_time=True, line=Line(ONE, ZERO))
+        self._branches: dict[Expression, Dependence] = {}
+        self._names = {name: Dependence(symbol(name), follows_state=True) for name in moving}
+        self._names[TIME] = Dependence(NOW, follows_time=True, line=Line(ONE, ZERO))
         uses = {name: sorted(definition.names) for name, definition in definitions.items()}
         for name in graphlib.TopologicalSorter(uses).static_order():
             if name in definitions:
                 self._define(name, self.course(definitions[name]))
 
-    def _define(self, name: str, course: Course) -> None:
+    def _define(self, name: str, course: Dependence) -> None:
         self.definitions[name] = course.just_after
         line = course.line
         if line is not None:  # Names of their own keep the trees shallow along a chain of rules.
@@ -69,7 +69,7 @@ class Timing:
             line = Line(symbol(slope), symbol(offset))
         self._names[name] = course._replace(just_after=symbol(name), line=line)
 
-    def course(self, expression: Expression) -> Course:
+    def course(self, expression: Expression) -> Dependence:
         if not expression.operands:
             return self._names.get(expression.name) or _steady(expression)
         if expression not in self._branches:
@@ -77,7 +77,7 @@ class Timing:
             self._branches[expression] = self._combined(expression.operation, operands)
         return self._branches[expression]
 
-    def _combined(self, operation: str, operands: list[Course]) -> Course:
+    def _combined(self, operation: str, operands: list[Dependence]) -> Dependence:
         plain = apply(operation, *(operand.just_after for operand in operands))
         follows_time = any(operand.follows_time for operand in operands)
         follows_state = any(operand.follows_state for operand in operands)
@@ -85,12 +85,12 @@ class Timing:
         if not follows_time and not follows_state:
             return _steady(plain)
         if len(lines) < len(operands):
-            return Course(plain, follows_time, follows_state)
+            return Dependence(plain, follows_time, follows_state)
         if operation in COMPARISONS:
             return _steady(self._comparison(operation, plain, *lines))
         if operation in ("floor", "ceil", "trunc"):
             return _steady(self._rounding(operation, plain, lines[0]))
-        return Course(plain, follows_time=True, line=_line(operation, operands, lines))
+        return Dependence(plain, follows_time=True, line=_line(operation, operands, lines))
 
     def _comparison(self, operation: str, plain: Expression, left: Line, right: Line) -> Expression:
         gap = Line(left.slope - right.slope, left.offset - right.offset)
@@ -121,11 +121,11 @@ class Timing:
             self.switches.append(switch)
 
 
-def _steady(expression: Expression) -> Course:
-    return Course(expression, line=Line(ZERO, expression))
+def _steady(expression: Expression) -> Dependence:
+    return Dependence(expression, line=Line(ZERO, expression))
 
 
-def _line(operation: str, operands: list[Course], lines: list[Line]) -> Line | None:
+def _line(operation: str, operands: list[Dependence], lines: list[Line]) -> Line | None:
     """The line that this operation makes of lines, if it makes one."""
     slopes, offsets = [line.slope for line in lines], [line.offset for line in lines]
     if operation in ("add", "subtract", "negative"):

@@ -36,7 +36,7 @@ class _Aim(NamedTuple):
     peaks: Array
 
 
-class _Trip(NamedTuple):
+class _Passage(NamedTuple):
     values: Array
     elapsed: Array
     length: Array
@@ -73,7 +73,7 @@ class Adaptive(Solver):
         dt = jnp.asarray(system.dt, dtype)
 
         zero = jnp.zeros((), dtype)
-        first = _Trip(equations.packing.pack(states.circuit), zero, dt, zero, jnp.zeros((), bool))
+        first = _Passage(equations.packing.pack(states.circuit), zero, dt, zero, jnp.zeros((), bool))
         last = repeat_while(
             lambda trip: _goes_on(trip, dt), lambda trip: self._try(equations, trip, demand, dt, aim), first
         )
@@ -81,7 +81,7 @@ class Adaptive(Solver):
         change = jnp.asarray(system.circuit.production(new_state), dtype) - production
         return [Move(system, states, states._replace(circuit=new_state), demand, production, change, False)]
 
-    def _try(self, equations: Equations, trip: _Trip, demand: Array, dt: Array, aim: _Aim) -> _Trip:
+    def _try(self, equations: Equations, trip: _Passage, demand: Array, dt: Array, aim: _Aim) -> _Passage:
         circuit, packing, eps = equations.model, equations.packing, np.finfo(dt.dtype).eps
         before, left, resolution = packing.unpack(trip.values), dt - trip.elapsed, EVENT_RESOLUTION * aim.tolerance * dt
         stop, until_stop = next_stop(circuit, before, left)
@@ -105,7 +105,7 @@ class Adaptive(Solver):
         is_taken = is_on & ((excess <= 1) | is_shortest)
         is_lost = is_shortest & (increment.guarded | ~_is_finite(after))
         factor = jnp.clip(SAFETY / jnp.sqrt(excess), 1 / MAX_SHRINKING, MAX_GROWTH)
-        return _Trip(
+        return _Passage(
             values=jnp.where(is_taken, after, trip.values),
             elapsed=jnp.where(is_taken, jnp.where(length >= left, dt, trip.elapsed + length), trip.elapsed),
             length=jnp.maximum(length * factor, 4 * eps * trip.elapsed + eps**2 * dt / 2),
@@ -132,7 +132,7 @@ def _excess(equations: Equations, span: Span, increment: Increment, aim: _Aim) -
     return jnp.where(_is_finite(of_error), jnp.max(jnp.maximum(of_error, of_move)), MAX_SHRINKING**2)
 
 
-def _goes_on(trip: _Trip, dt: Array) -> Array:
+def _goes_on(trip: _Passage, dt: Array) -> Array:
     return (trip.elapsed < dt) & ~trip.has_failed & _is_finite(trip.values)
 
 
