@@ -18,10 +18,10 @@ from learnenv_jax.backends import cuda, noise
 from learnenv_jax.compiler.derivatives import adjoint_loop, tangent_loop
 from learnenv_jax.compiler.layout import StateLayout
 from learnenv_jax.compiler.loop import Loop
-from learnenv_jax.engine.dynamics import Dynamics, dynamics_of, loop_with_layout
-from learnenv_jax.solvers.own_step import OwnStep
+from learnenv_jax.engine.dynamics import Dynamics, loop_with_layout
+from learnenv_jax.plan.options import Options
+from learnenv_jax.plan.plan import plan_one_run
 from learnenv_jax.support.tracing import working_in
-from learnenv_jax.systems.system import assemble
 
 from .measuring import print_table
 
@@ -49,13 +49,17 @@ def tool(package: str, name: str) -> Path:
 
 
 def loop_of(
-    circuit: Any, environment: Any, dtype: str = "float32", tangent: str = "", adjoint: str = "", corrected: bool = True
+    circuit: Any,
+    environment: Any,
+    dtype: str = "float32",
+    tangent: str = "",
+    adjoint: str = "",
+    corrected: bool = True,
+    solver: str | None = None,
 ) -> Loop:
     """The models' loop, or that of a derivative in the named parameter."""
-    system = assemble(circuit, environment, None)
-    loop = dynamics_of(system, OwnStep(), np.dtype(dtype), {}).loop
-    if not corrected:
-        loop = _without_remainders(dynamics_of(system, OwnStep(), np.dtype(dtype), {}))
+    job = plan_one_run(Options(circuit, environment, dtype=dtype, solver=solver, steps=1))
+    system, loop = job.system, job.loop if corrected else _without_remainders(job.dynamics)
     wrt = tuple(name in (tangent, adjoint) for name in system.leaf_names())
     if tangent:
         return tangent_loop(loop, wrt)

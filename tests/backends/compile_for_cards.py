@@ -40,6 +40,11 @@ def test_ptxas_takes_every_model_without_spills(name):
     assert max(binary.spilled_bytes for binary in binaries) <= allowed
 
 
+def test_ptxas_takes_the_loop_of_exact_jumps():
+    binaries = for_every_target(ptx_of(loop_of(FIVE.replace(copies=50), ENV, solver="jumps")))
+    assert max(binary.spilled_bytes for binary in binaries) == 0
+
+
 @pytest.mark.parametrize(("corrected", "max_own", "max_shared"), [(True, 240, 160), (False, 205, 125.5)])
 def test_ptxas_keeps_five_regulators_small(corrected, max_own, max_shared):
     loop = loop_of(FIVE, ENV, corrected=corrected)

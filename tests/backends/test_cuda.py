@@ -20,6 +20,7 @@ from learnenv_jax.support.tracing import quick_jit, working_in
 
 from ..cases import CASES
 from ..helpers import ENV, FIVE, KEY
+from ..rate_models import BirthDeath
 from . import host_card
 
 pytestmark = pytest.mark.short_runs
@@ -155,6 +156,16 @@ def test_sweep_runs_on_it_with_epochs_a_series_and_a_derivative(card):
     )
     for variable in ("performance", "cip", "activity", "dcip_dkappa", "series_demand"):
         np.testing.assert_allclose(actual[variable], expected[variable], rtol=2e-3)
+
+
+@pytest.mark.full
+def test_exact_jumps_run_on_it(card):
+    actual, expected = (
+        le.time_course(BirthDeath(400), times=[0.1, 0.3], solver="jumps", realizations=RAGGED, engine=engine)["X"]
+        for engine in ("kernel", "scan")
+    )
+    # The card's logarithm rounds differently, which may move an event across the end of a step.
+    assert (actual == expected).mean() > 0.97 and actual.std("realization").min() > 3
 
 
 @pytest.mark.full

@@ -109,6 +109,13 @@ def test_a_diverged_lane_is_flagged_and_harms_no_other():
     assert_alike(on_card.isel(speed=[0, 2]), on_cpu.isel(speed=[0, 2]))
 
 
+def test_exact_jumps():
+    """Rounding may move an event across the end of a step, after which the paths differ."""
+    circuit, options = le.SEPI(tau=0.1, copies=50), {"solver": "jumps", "steps": 2000, "realizations": 64}
+    on_card, on_cpu = swept_on_both(circuit, ENV, **options)
+    assert np.isclose(on_card.cip, on_cpu.cip, rtol=1e-3).mean() > 0.8
+
+
 def test_forward_mode():
     on_card, on_cpu = swept_on_both(FIVE, ENV, GAMMAS, steps=1500, derivatives=["kappa", "tau"])
     assert_alike(on_card, on_cpu, "dcip_dkappa", "dperformance_dtau", tolerance=2e-2)

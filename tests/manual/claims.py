@@ -234,6 +234,8 @@ def check_reactions(page):
     assert means.values.ravel() == approx(page.stated("# about {} and {} molecules"), rel=0.02)
     (left,) = page.after("le.time_course(dosed").printed
     assert float(left) == approx(page.stated("# {}, which is 10·exp(-1)"), rel=1e-3) == 10 * np.exp(-1)
+    moments = page.after("class Bursty")
+    assert moments.printed == approx(2 * page.stated("# about {} and {} ```"), rel=0.05)
     Path("gene.ant").write_text(page.after("le.sweep(gene").gene.text)
     (command,) = [block for block in blocks(page.path, "sh") if "gene.ant" in block]
     assert main(shlex.split(command)[1:]) == 0

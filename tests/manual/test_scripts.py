@@ -39,11 +39,6 @@ TOO_SHORT_FOR = {
     "hill": {
         "Learning survives Hill, s = 0.2, n = 2": "Cooperativity slows learning, which a quick run does not finish.",
     },
-    "molecules": {
-        "It can be had for under 10,000 regulator molecules": (
-            "A quick run ends before the circuit's own noise has driven its activities up."
-        ),
-    },
 }
 PRINTS_ITS_WARNINGS = pytest.mark.filterwarnings("default::learnenv_jax.StatusWarning")
 
