@@ -55,7 +55,7 @@ def check_dt(
     asked.refuse_tracers("check_dt")
     if asked.record_every is not None:
         raise InputError("record_every does not apply to check_dt, whose two runs differ in their steps: leave it out.")
-    plan = plan_as_asked(asked)
+    plan = plan_as_asked(asked, resources)
     if plan.timeline.total * factor > MAX_STEPS:
         raise InputError(
             f"factor={factor:,} turns {plan.timeline.total:,} steps into more than the limit of {MAX_STEPS:,}: "

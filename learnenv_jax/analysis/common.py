@@ -18,7 +18,7 @@ from ..results.dataset import with_attributes, with_models
 from ..results.status import STATUS_WORDS
 from ..solvers.alone import Alone
 
-ONLY_FOR_AVERAGES = ("epochs", "tolerance", "record_every", "record", "derivatives", "ceiling")
+ONLY_FOR_AVERAGES = ("epochs", "tolerance", "control_variates", "record_every", "record", "derivatives", "ceiling")
 
 
 def options_of(

@@ -22,6 +22,8 @@ from ..plan.timeline import Timeline
 from ..results.fields import WITH_ERRORS
 from ..solvers.substeps import Substeps
 from ..statistics.uncertainty import BATCHES
+from ..stopping.fixed_length import FixedLength
+from ..stopping.tolerance import ToTolerance
 from ..support.checks import warn
 
 # The step is divided by each of these. The weights read a parabola through the three results at dt = 0.
@@ -72,7 +74,7 @@ def with_shorter_steps(options: Options, factor: int) -> Options:
 
 def _run_at(level: int, plan: Plan, resources: Resources, division: int) -> xr.Dataset:
     """A simulated demand takes substeps, so that all levels share their noise. A record has none, and jumps cannot."""
-    options = plan.options.replace(derivatives=(), ceiling=False)
+    options = plan.options.replace(derivatives=(), ceiling=False, control_variates=False)  # The shared noise does that.
     if plan.systems.first.recording() is None and all(job.solver != "jumps" for job in plan.jobs.values()):
         options = options.replace(around_solver=lambda solver: Substeps(solver, level, LEVELS[-1]))
     else:
@@ -80,7 +82,9 @@ def _run_at(level: int, plan: Plan, resources: Resources, division: int) -> xr.D
     if plan.rule.has_one_length:
         options = options.replace(record_every=_sample_steps(plan.timeline) * division, record=WITH_ERRORS)
     with quietly():  # The two sweeps have said the same.
-        finer = plan_sweep(with_shorter_steps(options, division), plan.rule)
+        finer = plan_sweep(
+            with_shorter_steps(options, division), FixedLength if plan.rule.has_one_length else ToTolerance
+        )
         return execute(finer, resources.for_a_further_run(f"limit{level}")).drop_vars("dt")
 
 

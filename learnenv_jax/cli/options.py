@@ -64,6 +64,11 @@ RUN_OPTIONS = [
     click.option("--threads", type=Number(), metavar="N", help="Threads on a CPU [one a core]."),
 ]
 
+CONTROL_VARIATES_OPTION = click.option(
+    "--control-variates/--no-control-variates",
+    default=None,
+    help="Sharpen the means with sums of the noise [with a tolerance, and in a fit].",
+)
 REALIZATIONS_OPTION = click.option("--realizations", type=Number(), metavar="N", help="Runs at each point [1].")
 
 # Keywords of `sweep`.
@@ -73,6 +78,7 @@ SWEEP_OPTIONS = [
     click.option(
         "--tolerance", type=Shares(), help="Run each point until known to a share, like 0.02 or cip=0.03,shortage=0.01."
     ),
+    CONTROL_VARIATES_OPTION,
     click.option("--record-every", type=Number(), metavar="N", help="Keep a time series, one sample every N steps."),
     click.option("--record", type=Names(), help="The series to keep, such as production,cip [all]."),
     click.option("--independent-noise", is_flag=True, help="Give each point its own noise."),
@@ -89,6 +95,7 @@ COURSE_OPTIONS = [*RUN_OPTIONS, REALIZATIONS_OPTION]
 FIT_OPTIONS = [
     *RUN_OPTIONS,
     click.option("--tolerance", type=Number(), metavar="X", help="Largest relative miss [0.02]."),
+    CONTROL_VARIATES_OPTION,
     click.option("--iterations", type=Number(), metavar="N", help="The most steps for each target [60]."),
     click.option("--checkpoint", metavar="FILE", help="Save progress here, so that the same command carries on."),
 ]

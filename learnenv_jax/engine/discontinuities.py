@@ -96,7 +96,8 @@ def _find_jumps(traced: TracedSystem, loop: Loop) -> np.ndarray:
     # ΔP may be taken by either of two formulas, which differ by rounding. It truly jumps only where P does.
     jumps[:, places.change] = jumps[:, places.error]
     jumps[:, np.hstack(jax.tree.leaves((places.alive, places.guarded, places.spread, places.jumping)))] = False
-    jumps[:, [] if places.step_check is None else places.step_check] = False
+    for unreported in jax.tree.leaves((places.step_check, places.controls)):
+        jumps[:, unreported] = False
     return jumps
 
 

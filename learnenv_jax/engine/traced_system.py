@@ -219,6 +219,7 @@ def _measure(move: Move, now: Now, alive: Array) -> Measures:
         jumping={},
         spread=jax.lax.stop_gradient(jnp.sum((environment.mean_demand() - move.demand) ** 2)),
         step_check=move.step_check,
+        controls=move.controls,
     )
 
 

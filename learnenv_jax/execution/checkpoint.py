@@ -15,6 +15,7 @@ import numpy as np
 from .._version import __version__
 from ..errors import InputError
 from ..model import settings
+from ..plan.options import Options
 from ..plan.plan import Plan
 from ..plan.start import SettledStart
 from ..support.checks import brief, warn
@@ -123,6 +124,23 @@ def open_checkpoint(plan: Plan, resources: Resources, **further: Any) -> Iterato
         if resources.checkpoint is not None:
             resources.processes.from_leader(functools.partial(claim, resources.checkpoint))
         yield Checkpoint(plan, resources, description)
+
+
+def with_control_variates_by_default(options: Options, resources: Resources) -> Options:
+    """Unless the option is given, or a checkpoint was begun without them, as all of an earlier release were."""
+
+    def began_without(path: Path) -> Arrays:
+        with contextlib.suppress(InputError):  # A damaged file is refused when it is opened.
+            run = read_checkpoint(path)[0]["run"] if path.is_file() else None
+            if run and not any(name.endswith("control_variates") and run[name] == "true" for name in run):
+                return {"without": np.array(True)}
+        return {}
+
+    if options.control_variates is not None:
+        return options
+    path = resources.checkpoint
+    is_off = path is not None and resources.processes.from_leader(functools.partial(began_without, path))
+    return options.replace(control_variates=not is_off)
 
 
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], Arrays]:

@@ -8,7 +8,8 @@ from ..plan.job import Job
 from ..plan.plan import Plan
 from ..plan.stopping import Stopping
 from ..results.dataset import Part, as_dataset, with_attributes
-from ..results.fields import Table
+from ..results.fields import CONTROLLED, Table
+from ..stopping.controlled import has_controls
 from ..support.integers import ceil_div
 from .checkpoint import open_checkpoint
 from .devices import place
@@ -33,6 +34,8 @@ def execute(plan: Plan, resources: Resources) -> xr.Dataset:
     data = with_attributes(as_dataset(plan.axes, parts), attributes)
     if any(map(has_rough_production, plan.jobs.values())):
         data["cip"].attrs["note"] = ROUGH
+    if CONTROLLED in data and not all(has_controls(job.dynamics) for job in plan.jobs.values()):
+        data[CONTROLLED].attrs["note"] = "There are none for a record, without noise, or for over four metabolites."
     if options.ceiling:
         from ..theory import control  # SciPy is slow to import.
 

@@ -91,6 +91,8 @@ def fit(
     asked.refuse_tracers("fit")
     if asked.tolerance is not None:
         raise InputError("tolerance does not apply to fit, whose runs must keep one length: give steps.")
+    if asked.control_variates:
+        raise InputError("control_variates does not apply to fit, which follows a gradient: leave it out.")
     plan = plan_as_asked(asked)
     if plan.jobs[""].solver == "jumps":
         raise InputError(

@@ -12,7 +12,7 @@ from ..circuits.base import Circuit
 from ..engine.observables import Observe
 from ..environments.base import Environment
 from ..errors import FitWarning, InputError, StatusWarning
-from ..execution.checkpoint import open_checkpoint
+from ..execution.checkpoint import open_checkpoint, with_control_variates_by_default
 from ..execution.devices import DeviceChoice
 from ..execution.inner_runs import quietly
 from ..execution.resources import Resources
@@ -49,6 +49,7 @@ def match(
     optimizer: Optimizer | None = None,
     iterations: int = 60,
     seed: int = 0,
+    control_variates: bool | None = None,
     start: str | xr.Dataset | Run | State | None = None,
     dt: float | None = None,
     solver: str | Mapping[str, str] | None = None,
@@ -82,6 +83,7 @@ def match(
         optimizer: any optax optimizer. The default, `optax.sgd(1.0)`, is Newton's method.
         iterations: the most steps to take for each target.
         seed: a whole number that sets the noise.
+        control_variates: as in `sweep`. By default they are used, which lets the runs be fewer and shorter.
         start: "settled" surveys with the mean-field theory and starts runs from settled states. "usual" leans on
             no theory, and is slower. An earlier result starts every run as it does in `sweep`. By default it is
             "settled" for each circuit that allows it.
@@ -131,6 +133,7 @@ def match(
         over=over,
         zipped=zipped,
         seed=seed,
+        control_variates=control_variates,
         start=earlier,
         observe=observe,
         dt=dt,
@@ -140,7 +143,7 @@ def match(
     )
     options.refuse_tracers("match")
     with quietly():  # The runs that count have noise of their own.
-        plan = plan_sweep(options, FixedLength)
+        plan = plan_sweep(with_control_variates_by_default(options, resources), FixedLength)
     aim, moved = checked_aim(plan, quantity, target, "target"), {}
     for label, name in names_by_circuit(plan, by).items():
         with naming_the_circuit(label):
@@ -177,6 +180,7 @@ def fit_kappa(
     tolerance: float = 0.02,
     iterations: int = 60,
     seed: int = 0,
+    control_variates: bool | None = None,
     start: str | None = None,
     dt: float | None = None,
     solver: str | Mapping[str, str] | None = None,
@@ -200,6 +204,7 @@ def fit_kappa(
         tolerance: the share of its target by which a CIP may miss.
         iterations: the most steps to take for each target.
         seed: a whole number that sets the noise.
+        control_variates: as in `sweep`. By default they are used, which lets the runs be fewer and shorter.
         start: "settled" or "usual", as in `match`.
         dt: the time step. By default the environment's.
         solver: as in `sweep`. A circuit that has only rates gets "stiff", which suits any value of the parameter.
@@ -235,6 +240,7 @@ def fit_kappa(
         optimizer=optimizer,
         iterations=iterations,
         seed=seed,
+        control_variates=control_variates,
         start=start,
         dt=dt,
         solver=solver,

@@ -1,20 +1,14 @@
 """How one circuit responds to the moved parameter at the points of a grid, by theory or by simulation."""
 
 import contextlib
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
 from ..circuits.learning import LearningCircuit
-from ..engine.observables import Now
-from ..environments.base import LOWEST_DEMAND
 from ..errors import InputError
-from ..execution.execute import execute
+from ..execution.execute import run_to_tables
 from ..execution.inner_runs import other_seed, quietly
 from ..execution.resources import Resources
 from ..plan.job import Job
@@ -22,7 +16,8 @@ from ..plan.plan import plan_sweep
 from ..plan.start import FromStates, Start, settled_rows
 from ..results.fields import Field, Kind
 from ..results.status import Status
-from ..stopping.fixed_length import FixedLength
+from ..statistics.chains import CHAINS
+from ..stopping.controlled import InBatches, by_realization, has_controls
 from ..support.integers import ceil_div
 from ..systems.system_grid import naming_the_circuit
 from .memory import RunMemory
@@ -32,16 +27,15 @@ from .moved import Aim, Moved
 USUAL_LENGTH, SETTLED_LENGTH = (60, 2_500_000), (18, 750_000)
 # A run is never made longer than this by the circuit's slow time alone.
 MAX_DOUBLINGS = 10
-# A demand whose mean is this many standard deviations above its clip has the variance that the theory gives.
-CLEAR_OF_THE_CLIP = 5
+# With control variates a search takes fewer runs, and a settled one takes shorter ones.
+REALIZATIONS, CONTROLLED_LENGTH = 16, (9, 375_000)
 # The stream of noise of the survey.
 SURVEY = 0
-SPREAD = "spread_of_the_demand"
 WHERE_IT_RAN = ("engine", "kernel", "device", "device_reason")
 
 # What is read from one sweep, each as [realization][pair of a point and a position]... They are the `measured`
 # quantities with their errors, `status` and `slow_variable`, and these:
-#   control_variate     by how much more than expected the demand happened to vary, or NaN if that is not known
+#   controlled.NAME     a measured quantity, sharpened by control variates if there are any
 #   derivative          of the matched quantity in the moved parameter, or NaN if it was not asked for
 #   quarters            the matched quantity's mean over each quarter of the run, and `quarter_activity` likewise
 Runs = dict[str, np.ndarray]
@@ -55,6 +49,7 @@ class Response:
 
     Attributes:
         measured: the names of the quantities that are reported.
+        realizations: how many a search takes of each pair.
         unresolved: the grid points at which the step was too long for some of the survey's runs.
         where: for each attribute that says where a sweep ran, the values that it has had.
     """
@@ -68,12 +63,15 @@ class Response:
         self.start = self._checked_start(start)
         self.plays_a_record = self.system.recording() is not None
         self.measured = ["cip", "performance", *self.options.observe]
+        self.is_controlled = has_controls(job.dynamics)
+        self.realizations = CHAINS if self.is_controlled else REALIZATIONS
         self.unresolved: set[int] = set()
         self.where: dict[str, dict[str, None]] = {name: {} for name in WHERE_IT_RAN}
 
     def steps(self, points: np.ndarray, positions: np.ndarray, start: str) -> np.ndarray:
         """A length that outlasts the transient. It is rounded coarsely, so that many pairs can run together."""
-        slow_times, min_steps = SETTLED_LENGTH if start == "settled" else USUAL_LENGTH
+        if_settled = CONTROLLED_LENGTH if self.is_controlled else SETTLED_LENGTH
+        slow_times, min_steps = if_settled if start == "settled" else USUAL_LENGTH
         wanted = slow_times * self._slow_time(points, positions) / self.system.dt
         doublings = np.round(np.log2(np.maximum(wanted / min_steps, 1)))
         return min_steps * 2 ** np.minimum(doublings, MAX_DOUBLINGS).astype(np.int64)
@@ -122,20 +120,6 @@ class Response:
             values[str(runs[f"where.{name}"])] = None
         return runs
 
-    def demand_spread(self, points: np.ndarray) -> tuple[Callable[[Now], Any] | None, np.ndarray]:
-        """An observable of the demand's spread, and its exact mean at each point, or NaN where that is not known."""
-        from ..theory.points import NotCoveredError, Points
-
-        try:
-            mean, modes = Points.of(self.stepped, self.job.systems.at(self.job.label, points), len(points)).demand()
-        except NotCoveredError:
-            return None, np.full(len(points), np.nan)
-        variance = np.diagonal(modes.matrix(modes.variance), axis1=1, axis2=2)
-        centre = np.asarray(self.system.environment.mean_demand(), np.float64)
-        is_unclipped = (mean - LOWEST_DEMAND > CLEAR_OF_THE_CLIP * np.sqrt(variance)).all(axis=1)
-        expected = np.where(is_unclipped, np.sum(variance + (mean - centre) ** 2, axis=1), np.nan)
-        return _Spread(tuple(centre.tolist())), np.broadcast_to(expected, len(points))
-
     def _pairs(self, points: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
         return self.job.systems.at(self.job.label, points) | {self.moved.name: self.moved.value(positions)}
 
@@ -178,7 +162,6 @@ class Response:
         steps, quantity = self.system.recorded_steps() or steps, self.aim.quantity
         if self.plays_a_record and not any(self.job.dynamics.feed.streams):
             realizations = min(realizations, 2)  # They are all alike.
-        spread, expected_spread = self.demand_spread(points) if start == "settled" else (None, np.nan)
         if start == "earlier":
             first_states: Start | str = FromStates(self._earlier_states(points, realizations))
         else:
@@ -196,34 +179,31 @@ class Response:
             seed=other_seed(self.options.seed, stream),
             realizations=realizations,
             start=first_states,
-            observe=self.options.observe | ({} if spread is None else {SPREAD: spread}),
             derivatives=self.moved.name if with_slope and self.job.solver != "jumps" else (),
         )
         with quietly():
-            data = execute(plan_sweep(options, FixedLength), self.resources.for_an_inner_run())
-        data = data.transpose("realization", "point", ...)
+            plan = plan_sweep(options, InBatches)
+            tables, attributes = run_to_tables(plan, self.resources.for_an_inner_run())
+        job, table = plan.jobs[""], tables[""]
 
-        unknown = xr.full_like(data["cip"], np.nan)
-        runs = {name: data[name].values for own in self.measured for name in (own, f"{own}_se")}
-        runs |= {f"where.{name}": np.array(data.attrs[name]) for name in WHERE_IT_RAN}
+        def by_run(name: str) -> np.ndarray:
+            rows = table[job.fields.by_name[name]]
+            rows = rows if name.startswith("series_") else rows[:, 0]
+            return rows.reshape(realizations, len(points), *rows.shape[1:])
+
+        names = [name for own in self.measured for name in (own, f"{own}_se")]
+        runs = {name: by_run(name) for name in (*names, "status", "slow_variable")}
+        runs |= {f"where.{name}": np.array(attributes[name]) for name in WHERE_IT_RAN}
+        if self.is_controlled and stream != SURVEY:
+            runs |= {f"controlled.{name}": values for name, values in by_realization(job, table).items()}
+        slope = Field(Kind.DERIVATIVE, quantity, wrt=self.moved.name).name
         return runs | {
-            "status": np.vectorize(lambda word: Status[word.upper()].value)(data["status"].values),
-            "slow_variable": data["slow_variable"].values,
-            "control_variate": data.get(SPREAD, unknown).values - expected_spread,
-            "derivative": data.get(Field(Kind.DERIVATIVE, quantity, wrt=self.moved.name).name, unknown).values,
-            "quarters": data[f"series_{quantity}"].values,
-            "quarter_activity": data["series_activity"].transpose("realization", "point", "step", "regulator").values,
+            "derivative": by_run(slope) if options.derivatives else np.full_like(runs["cip"], np.nan),
+            "quarters": by_run(f"series_{quantity}"),
+            "quarter_activity": by_run("series_activity"),
         }
 
     def _earlier_states(self, points: np.ndarray, realizations: int) -> np.ndarray:
         """The earlier realizations serve in turn."""
         earlier = np.arange(realizations)[:, None] % self.options.realizations
         return self.job.circuit_states_of(earlier * self.grid.size + points)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Spread:
-    centre: tuple[float, ...]
-
-    def __call__(self, now: Now) -> Any:
-        return jnp.sum((now.demand - jnp.array(self.centre)) ** 2)

@@ -11,9 +11,8 @@ from .branch import Branch
 from .response import Response, Runs
 from .roots import RootFinder
 
-REALIZATIONS = 16
-# Student's t for 14 degrees of freedom over the normal's, at 95%.
-WIDENING = 2.145 / 1.96
+# By the number of runs, Student's t over the normal's, at 95%.
+WIDENING = {8: 2.365 / 1.96, 16: 2.145 / 1.96}
 MAX_LENGTHENING = 32
 # Runs that are lengthened further than this only refine the value. They carry no tangent, and less burn-in.
 MAX_LENGTHENING_WITH_SLOPE = 2
@@ -58,7 +57,7 @@ class Search:
         self.limits = tuple(np.transpose([branch.position[[0, -1]] for branch in branches]))
         self.steps = response.steps(points, self.position, response.start)
         self.lengthening = np.ones(len(targets), int)
-        self.noise = np.zeros(len(targets))
+        self.noise, self.widening = np.zeros(len(targets)), WIDENING[response.realizations]
         # A transient shows as a change from this quarter of a run to its last.
         self.early_quarter = -3 if response.start == "settled" else -2
 
@@ -105,15 +104,14 @@ class Search:
             noise = own_noise
         else:  # Without noise, what is left of the miss is all the error that there is.
             miss = self.aim.level(results[quantity]) - self.targets
-            noise = np.where(self.noise < NO_NOISE, np.hypot(own_noise, miss), WIDENING * self.noise)
+            noise = np.where(self.noise < NO_NOISE, np.hypot(own_noise, miss), self.widening * self.noise)
         error = np.abs(self.moved.slope(self.position) * noise / self.slope)
         return results | {name: self.moved.value(self.position), f"{name}_se": error, "slope": self.slope}
 
     def _estimate(self, runs: Runs, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A quantity's mean over the runs, with an error of which ±1.96 is a 95% interval."""
-        own_axes = tuple(range(2, runs[name].ndim))
-        mean, error = pooled(runs[name], np.expand_dims(runs["control_variate"], own_axes))
-        error = WIDENING * error
+        mean, error = _best_estimate(runs, name)
+        error = self.widening * error
         # If all runs see one demand, or have no noise at all, their scatter says nothing of their errors.
         are_alike = self.response.plays_a_record | (np.ptp(runs[name], axis=0) == 0)
         error = np.where(are_alike, np.maximum(error, np.sqrt(np.mean(runs[f"{name}_se"] ** 2, axis=0))), error)
@@ -123,12 +121,13 @@ class Search:
 
     def _flags(self, runs: Runs, found: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The status of each member's runs together, and the variable that it is about."""
+        errors = {name: found[f"{name}_se"] for name in ("performance", "cip")}
+        if self.response.is_controlled:  # They take out most of a drift, which is judged beside the plain error.
+            errors = {name: np.maximum(errors[name], self.widening * pooled(runs[name])[1]) for name in errors}
         by_quarter = runs["quarter_activity"].transpose(2, 1, 0, 3)
         with np.errstate(all="ignore"):  # Diverged runs hold anything.
             drift = ensemble_drift(by_quarter[self.early_quarter], by_quarter[-1])
-            biases = [
-                bias * np.abs(found[name]) > found[f"{name}_se"] for name, bias in drift.relative_biases().items()
-            ]
+            biases = [bias * np.abs(found[name]) > errors[name] for name, bias in drift.relative_biases().items()]
         biased = np.any(biases, axis=0)
         status, variable = np.where(biased, Status.DRIFTING, Status.OK), np.where(biased, drift.regulator, -1)
 
@@ -153,7 +152,7 @@ class Search:
                 steps * lengthening,
                 quarters_skipped=1 if self.response.start == "settled" or only_refines else 2,
                 stream=stream,
-                realizations=REALIZATIONS,
+                realizations=self.response.realizations,
                 start=self.response.start,
                 with_slope=stream == DESCENT and not (self.predicted or only_refines),
             )
@@ -163,7 +162,7 @@ class Search:
         """The members' values, and whose runs were too short. Updates their slopes, errors and run lengths."""
         values, old_lengthening = np.full(len(self.targets), np.nan), self.lengthening.copy()
         for group, runs in self._measure(members, DESCENT):
-            value, error = pooled(runs[self.aim.quantity], runs["control_variate"])
+            value, error = _best_estimate(runs, self.aim.quantity)
             # An event that never came has no level. Its smallest share stands in, to say which way to go.
             value = self.aim.sign * np.maximum(self.aim.sign * value, 1e-6 * np.exp(self.targets[group]))
             values[group], self.noise[group] = value, error / np.abs(value)
@@ -183,11 +182,16 @@ class Search:
         return values, self.lengthening > old_lengthening
 
 
+def _best_estimate(runs: Runs, name: str) -> tuple[np.ndarray, np.ndarray]:
+    if "control_variate" in runs:  # They are from the checkpoint of an earlier release, which had this one.
+        return pooled(runs[name], np.expand_dims(runs["control_variate"], tuple(range(2, runs[name].ndim))))
+    return pooled(runs.get(f"controlled.{name}", runs[name]))
+
+
 def pooled(values: np.ndarray, control_variate: Any = 0) -> tuple[np.ndarray, np.ndarray]:
     """The mean over the realizations, which are the first axis, and its standard error.
 
-    Near the learning threshold the control variate explains most of CIP's scatter. So a line is fitted through the
-    runs, and read where the variate is zero.
+    With a control variate, a line is fitted through the runs, and read where that is zero.
     """
     count = len(values)
     variate = np.nan_to_num(np.broadcast_to(control_variate, values.shape))

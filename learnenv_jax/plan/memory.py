@@ -3,7 +3,6 @@
 import math
 
 from ..errors import InputError
-from ..statistics.uncertainty import BATCHES
 from ..support.checks import readable_size
 from ..support.machine import free_memory
 from ..systems.grid import MAX_TRAJECTORIES
@@ -16,7 +15,7 @@ COPIES_OF_THE_RESULT = 3
 
 def bytes_under_way(job: Job) -> int:
     """Roughly what one trajectory takes while it runs."""
-    num_batches = len(job.timeline.steps) * BATCHES
+    num_batches = job.timeline.batch_lengths().size
     batch_numbers = num_batches * (job.loop.term_count * job.lanes_per_trajectory + job.dynamics.states.size)
     return FLOAT64_BYTES * batch_numbers + 2 * _series_bytes(job)  # A round's samples are held apart at first.
 

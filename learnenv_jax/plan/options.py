@@ -130,6 +130,9 @@ class Options(Declared):
     independent_noise: bool = option(False, switch, attributes=lambda on: {"noise": "independent" if on else "shared"})
     start: Start = option(None, as_start, in_checkpoint=None, attributes=lambda start: start.attributes())
     tolerance: float | dict[str, float] | None = option(None, optional(_tolerance), attributes=_tolerance_attribute)
+    control_variates: bool | None = option(
+        None, optional(switch), in_checkpoint=lambda on: on or None, attributes=False
+    )
     observe: dict[str, Callable] = option(None, _observe, in_checkpoint=lambda it: sorted(it) or None, attributes=False)
     derivatives: tuple[str, ...] = option((), attributes=False)
     ceiling: bool = option(False, switch, in_checkpoint=None, attributes=False)

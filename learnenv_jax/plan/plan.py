@@ -10,7 +10,9 @@ from ..engine.dynamics import dynamics_of
 from ..errors import InputError, StatusWarning
 from ..results.dataset import Axes
 from ..results.fields import Fields
+from ..solvers.controls import WithControls
 from ..solvers.named import SOLVERS
+from ..statistics.uncertainty import BATCHES
 from ..support.checks import brief, is_traced, one_of, warn
 from ..support.tracing import working_in
 from ..systems.grid import Grid
@@ -59,7 +61,7 @@ def plan_sweep(options: Options, rule: type[Stopping]) -> Plan:
         systems = systems.on(grid)
         options = rule.prepare(options.replace(realizations=realizations or 1), systems)
         limit = MAX_STEPS if systems.first.recording() is None else MAX_RECORDED_STEPS
-        options, timeline = _with_timeline(options, systems, limit)
+        options, timeline = _with_timeline(options, systems, limit, rule.batches(systems))
         systems.first.check_length(timeline.total, whole_run=rule.plays_a_whole_record)
 
         jobs = _jobs(options, systems, timeline, rule.diagnostics)
@@ -155,10 +157,19 @@ def _refuse_what_cannot_combine(options: Options, systems: SystemGrid) -> None:
         with_theory(systems.first.environment)
 
 
-def _with_timeline(options: Options, systems: SystemGrid, limit: int) -> tuple[Options, Timeline]:
+def _with_timeline(
+    options: Options, systems: SystemGrid, limit: int, batches: int = BATCHES
+) -> tuple[Options, Timeline]:
     settling = options.start.settling_steps(systems)
     timeline = make_timeline(
-        systems.first, options.num_epochs, options.steps, options.burn_in, options.record_every, limit, settling
+        systems.first,
+        options.num_epochs,
+        options.steps,
+        options.burn_in,
+        options.record_every,
+        limit,
+        settling,
+        batches,
     )
     if options.sample_steps is not None:
         timeline.sample_ends = options.sample_steps
@@ -172,6 +183,8 @@ def _jobs(
     for label, system in systems.systems.items():
         with naming_the_circuit(label):
             solver = options.around_solver(SOLVERS[name_for(options.solver, label)])
+            if options.control_variates and system.recording() is None:
+                solver = WithControls(solver)
             dynamics = dynamics_of(system, solver, options.dtype, options.observe)
             shapes = dynamics.observable_shapes()
             fields = Fields({name: len(shapes[name]) for name in options.observe}, options.derivatives, diagnostics)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backends import noise
 from ..results.fields import Table
+from ..statistics.uncertainty import BATCHES
 from ..systems.system_grid import SystemGrid
 from .job import Job
 from .options import Options
@@ -95,6 +96,11 @@ class Stopping(abc.ABC):
     def prepare(cls, options: Options, systems: SystemGrid) -> Options:
         """The options with this rule's own defaults. It refuses those that the rule cannot go with."""
         return options
+
+    @classmethod
+    def batches(cls, systems: SystemGrid) -> int:
+        """Into how many each epoch's average is cut."""
+        return BATCHES
 
     @classmethod
     def first_keys(cls, job: Job) -> np.ndarray:

@@ -61,6 +61,8 @@ class Windows(NamedTuple):
 class Timeline:
     """`steps` and `burn_in` have one entry an epoch. `period` is the length of a record that is repeated.
 
+    `batches` is their number in each epoch, a multiple of the usual one.
+
     Attributes:
         ends: the step at which each epoch ends.
         spans: for each epoch, how many steps of distinct demand are averaged.
@@ -71,14 +73,19 @@ class Timeline:
     """
 
     def __init__(
-        self, steps: list[int], burn_in: list[int], record_every: int | None = None, period: int | None = None
+        self,
+        steps: list[int],
+        burn_in: list[int],
+        record_every: int | None = None,
+        period: int | None = None,
+        batches: int = BATCHES,
     ) -> None:
         self.steps, self.burn_in = np.array(steps), np.array(burn_in)
         self.ends = np.cumsum(self.steps)
         self.total = int(self.ends[-1])
         averaged = self.steps - self.burn_in
         self.spans = averaged if period is None else np.minimum(averaged, period)
-        self.batch_edges = (self.ends - averaged)[:, None] + averaged[:, None] * np.arange(BATCHES + 1) // BATCHES
+        self.batch_edges = (self.ends - averaged)[:, None] + averaged[:, None] * np.arange(batches + 1) // batches
 
         nothing: np.ndarray = np.zeros(0, np.int64)
         self.folded_starts, self.folded = (nothing, nothing) if period is None else self._cut_the_passes()
@@ -166,6 +173,7 @@ def make_timeline(
     record_every: int | None,
     limit: int,
     settling: int | None,
+    batches: int,
 ) -> Timeline:
     """The checked time line. By default the paper's length is run, and its last fifth is averaged.
 
@@ -188,7 +196,7 @@ def make_timeline(
                 "use a burn_in below steps."
             )
     whole("steps, summed over the epochs,", sum(lengths), at_most=limit)
-    return Timeline(lengths, burn_ins, record_every, system.pass_steps())
+    return Timeline(lengths, burn_ins, record_every, system.pass_steps(), batches)
 
 
 def _default_steps(system: System, num_epochs: int, settled_burn_in: int | None) -> list[int]:

@@ -144,4 +144,6 @@ def _draw_ceiling(ax: Axes, data: xr.Dataset, cips: np.ndarray) -> None:
     with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore", category=FitWarning):
         best = ceiling(data, xr.DataArray(cips), dt=float(data["dt"]) if "dt" in data.coords else None)
         label = "ceiling, for the fitted demand" if "note" in best.attrs else "ceiling"
-        ax.plot(cips, best, "--", color=GREY, linewidth=1, label=label)
+        # Circuits that ran in continuous time have another ceiling than those that took Euler's step.
+        for number, curve in enumerate(np.unique(best.values.reshape(-1, len(cips)), axis=0)):
+            ax.plot(cips, curve, "--", color=GREY, linewidth=1, label="_" * number + label)

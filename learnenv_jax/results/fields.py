@@ -61,6 +61,8 @@ DIAGNOSTICS = ("status", "slow_variable", "guarded_fraction")
 AT_THE_END = {"diverged_at": (), "final_state": ("state",)}
 # Only runs by exact jumps have it.
 EXTINCT = Field(Kind.MEAN, "extinct", ("regulator",))
+# Only runs with control variates have it.
+CONTROLLED = "used_control_variates"
 LABELS = ("realization", "epoch", "step", "time", "dt", "circuit", "point")
 # An observable may not have these names either, since some results or functions give them a meaning.
 NOT_FOR_OBSERVABLES = (

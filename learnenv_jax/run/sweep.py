@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..circuits.base import Circuit
 from ..engine.observables import Observe
 from ..environments.base import Environment
+from ..execution.checkpoint import with_control_variates_by_default
 from ..execution.devices import DeviceChoice
 from ..execution.execute import execute
 from ..execution.resources import Resources
@@ -16,6 +17,7 @@ from ..plan.options import Options
 from ..plan.plan import Plan, plan_sweep, warn_if_dt_shortens_the_run
 from ..plan.timeline import Lengths
 from ..results.types import Run, State
+from ..stopping.controlled import ControlledLength, ControlledTolerance
 from ..stopping.fixed_length import FixedLength
 from ..stopping.tolerance import ToTolerance
 
@@ -37,6 +39,7 @@ def sweep(
     record: str | Sequence[str] | None = None,
     start: str | xr.Dataset | Run | State | None = None,
     tolerance: float | Mapping[str, float] | None = None,
+    control_variates: bool | None = None,
     observe: Observe | None = None,
     derivatives: str | Sequence[str] = (),
     ceiling: bool = False,
@@ -75,6 +78,8 @@ def sweep(
             are within this share of their values. A dict such as {"cip": 0.03, "shortage": 0.01} gives the share
             for each quantity that matters, observables included. `steps` is then a cap, 2e8 by default, and
             `burn_in` the least to leave out.
+        control_variates: sharpen performance, CIP and the observables with sums of the noise whose mean is known.
+            By default a run to a tolerance does so. `used_control_variates` says where they helped.
         observe: functions of `Now` to average, like {"shortage": lambda now: now.production < now.demand}.
         derivatives: parameters to differentiate in. "kappa" adds `dcip_dkappa`, `dcip_dkappa_se` and so on.
         ceiling: add `ceiling`, the best possible performance at each point's own environment and CIP.
@@ -128,6 +133,7 @@ def sweep(
         record=record,
         start=start,
         tolerance=tolerance,
+        control_variates=control_variates,
         observe=observe,
         derivatives=derivatives,
         ceiling=ceiling,
@@ -135,14 +141,15 @@ def sweep(
         dtype=dtype,
     )
     options.refuse_tracers("sweep")
-    return execute(plan_as_asked(options), resources)
+    return execute(plan_as_asked(options, resources), resources)
 
 
-def plan_as_asked(options: Options) -> Plan:
+def plan_as_asked(options: Options, resources: Resources | None = None) -> Plan:
     """The plan for a user's own options, with the rule for stopping that they ask for."""
     if options.tolerance is not None:
-        return plan_sweep(options, ToTolerance)
-    plan = plan_sweep(options, FixedLength)
+        options = with_control_variates_by_default(options, resources or Resources())
+        return plan_sweep(options, ControlledTolerance if options.control_variates else ToTolerance)
+    plan = plan_sweep(options, ControlledLength if options.control_variates else FixedLength)
     if options.steps is None:
         warn_if_dt_shortens_the_run(plan.systems, plan.timeline)
     return plan

@@ -50,6 +50,7 @@ class Move(NamedTuple):
         change: ΔP or dt·dP/dt, whose square over dt² counts toward CIP.
         guarded: whether the move was too long for the dynamics.
         step_check: some numbers. The step is too long for P if the mean of any outweighs that of the last.
+        controls: numbers whose mean is exactly 0, if they were asked for.
     """
 
     system: System
@@ -60,6 +61,7 @@ class Move(NamedTuple):
     change: Array
     guarded: Any
     step_check: Array | None = None
+    controls: Array | None = None
 
 
 class Traits(NamedTuple):

@@ -18,8 +18,8 @@ class Measures(NamedTuple):
         error, change: |P - D|² and |ΔP|².
         deviation: |x - 1|², if the circuit has an x.
         smooth, jumping: the user's observables. Those that move only in jumps have no derivative along a path.
-        spread: |D - its mean|², which serves as a control variate.
-        step_check: that of the `Move`, if its solver has one.
+        spread: |D - its mean|², which explains much of the circuit's wandering.
+        step_check, controls: those of the `Move`, if it has them.
     """
 
     alive: Any
@@ -32,6 +32,7 @@ class Measures(NamedTuple):
     jumping: dict[str, Any]
     spread: Any
     step_check: Any = None
+    controls: Any = None
 
 
 class Batches(NamedTuple):

@@ -18,6 +18,9 @@ DRIFT_TO_COME = 3
 # What a drift by some share of the total activity does to performance and to CIP, as a multiple of that share.
 # They are the learning circuit's, where a regulator is on the edge of being used.
 PERFORMANCE_ELASTICITY, CIP_ELASTICITY = 0.35, 1.0
+# An activity is at a level if it lies within this share of its range from either end. It switches seldom if this share of
+# the batches do, and that matters if it has this correlation with a result that moves by this share.
+NEAR_A_LEVEL, AT_THE_LEVELS, MIN_CORRELATION, MIN_EFFECT = 0.2, 0.65, 0.8, 0.1
 
 
 class Drift(NamedTuple):
@@ -63,3 +66,15 @@ def drifts(batches: Array) -> Array:
     gaps = jnp.abs(batches[:-1] - batches[-1])
     reach = DRIFT_LIMIT * step * jnp.sqrt(jnp.arange(BATCHES - 1, 0, -1, dtype=batches.dtype))
     return jnp.any((gaps > reach) & (gaps > MIN_DRIFT))
+
+
+def switches_seldom(activity: Array, results: Array) -> Array:
+    """For each activity, whether it has passed between two levels too few times to show how it shares them.
+
+    Both arguments have one row a batch. With many switches, a batch's mean would lie between the levels.
+    """
+    place = (activity - activity.min(axis=0)) / jnp.ptp(activity, axis=0)
+    has_two_levels = jnp.mean(jnp.minimum(place, 1 - place) < NEAR_A_LEVEL, axis=0) > AT_THE_LEVELS
+    own, theirs = ((it - it.mean(axis=0)) / it.std(axis=0) for it in (place, results))
+    is_moved = jnp.ptp(results, axis=0) > MIN_EFFECT * jnp.abs(results.mean(axis=0))
+    return has_two_levels & (is_moved & (jnp.abs(own.T @ theirs) > MIN_CORRELATION * len(results))).any(axis=1)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..results.status import Status
 from ..systems.system import System
 from .averages import Batches, influences, nan_where_diverged, quantities
-from .drift import activity_drift, drifts
+from .drift import Drift, activity_drift, drifts, switches_seldom
 from .slow_mode import SlowMode, error_of_mean, fit_slow_mode
 from .uncertainty import over_columns
 
@@ -54,11 +54,16 @@ class Audit(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Each by the name of its quantity. The diagnostics are `status`, `slow_variable` and `guarded_fraction`."""
+    """Each by the name of its quantity. The diagnostics are `status`, `slow_variable` and `guarded_fraction`.
+
+    Attributes:
+        drift: the `share` of a `Drift` that is too small for the status.
+    """
 
     means: dict[str, Array]
     errors: dict[str, Array]
     diagnostics: dict[str, Array]
+    drift: Any = None
 
 
 def summarize(
@@ -83,15 +88,15 @@ def summarize(
     means = quantities(system, mean, diverged)
 
     system, batches, folded, guarded_fraction = lax.stop_gradient((system, batches, folded, mean.guarded))
-    errors, drifting, slow_regulator = _errors_and_drift(system, batches, folded, span)
-    findings = faults(audited, diverged, guarded_fraction) | {Status.DRIFTING: Finding(drifting, slow_regulator)}
+    errors, drifting, drift = _errors_and_drift(system, batches, folded, span)
+    findings = faults(audited, diverged, guarded_fraction) | {Status.DRIFTING: Finding(drifting, drift.regulator)}
     status, variable = worst(findings, Status.OK, jnp)
     diagnostics = {
         "status": status,
         "slow_variable": variable,
         "guarded_fraction": nan_where_diverged(guarded_fraction, diverged),
     }
-    return Summary(means, nan_where_diverged(errors, diverged), diagnostics)
+    return Summary(means, nan_where_diverged(errors, diverged), diagnostics, drift.share)
 
 
 def faults(audited: Audit, diverged: Any, guarded_fraction: Any) -> dict[Status, Finding]:
@@ -123,8 +128,8 @@ def step_of_divergence(status: Any, epoch_ends: Any, finite_steps: Any, xp: Any)
 
 def _errors_and_drift(
     system: System, batches: Batches, folded: Batches | None, span: Array
-) -> tuple[dict[str, Array], Array, Array]:
-    """The standard errors, whether the run is too short for them to hold, and the regulator that is to blame."""
+) -> tuple[dict[str, Array], Array, Drift]:
+    """The standard errors, whether the run is too short for them to hold, and the drift with its regulator."""
     for_errors = folded or batches
     batch_means = for_errors.means()
     end_activity = jax.vmap(lambda state: jnp.ravel(system.circuit.activity(state)))(for_errors.end_states)
@@ -144,9 +149,11 @@ def _errors_and_drift(
     # A drift that is smaller than the error joins it.
     errors |= {name: jnp.hypot(errors[name], jnp.where(biased, 0, bias)) for name, bias in biases.items()}
 
-    most_restless = jnp.ptp(activity, axis=0).argmax()
-    drifting = too_short | has_empty_batches | biased | total_drifts
-    return errors, drifting, jnp.where(biased, drift.regulator, most_restless)
+    switches = switches_seldom(activity, jnp.stack([batches.means().error, batches.means().change], axis=1))
+    switches &= system.recording() is None  # A record is what it is.
+    most_restless = jnp.where(switches.any(), switches.argmax(), jnp.ptp(activity, axis=0).argmax())
+    drifting = switches.any() | too_short | has_empty_batches | biased | total_drifts
+    return errors, drifting, Drift(drift.share, jnp.where(biased, drift.regulator, most_restless))
 
 
 def _too_short(mode: SlowMode, shows_in_averages: Array, system: System, span: Array) -> Array:

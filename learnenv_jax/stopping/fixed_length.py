@@ -86,6 +86,17 @@ class FixedLength(Stopping):
         endings = job.endings(self.state[first_lanes], diverged_at)
         return averages | endings | job.fields.table(Kind.SERIES, self.series)
 
+    def batch_means(self, job: Job, epoch: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mean terms of an epoch's batches and the values at their ends, as [trajectory][batch]..."""
+        lengths = job.timeline.batch_lengths()[epoch]
+        of_epoch = slice(epoch * len(lengths), (epoch + 1) * len(lengths))
+        sums = self.batch_sums[of_epoch, :: job.lanes_per_trajectory, : job.dynamics.terms.size]
+        return sums.swapaxes(0, 1) / np.maximum(lengths, 1)[:, None], self.batch_states[of_epoch].swapaxes(0, 1)
+
+    def _sharpened(self, job: Job, epoch: int, summary: Summary) -> Summary:
+        """What a subclass can make of the plain results, which have one row a trajectory."""
+        return summary
+
     def _record(self, job: Job, windows: Windows, sums: np.ndarray, values: np.ndarray) -> None:
         """Write the samples that end in these windows, whose sums and last values are [trajectory][window]..."""
         totals = totals_of_samples(self.open_sample_sums, windows.sample, sums)
@@ -101,15 +112,17 @@ class FixedLength(Stopping):
             end_values = values.take(end_windows, axis=1)
             write_samples(self.series, job, lanes, int(windows.sample[0]), totals, end_values, finite_steps)
 
+    @np.errstate(invalid="ignore", over="ignore")  # Diverged lanes hold anything.
     def _of_epoch(self, job: Job, epoch: int) -> Table:
         timeline, lanes = job.timeline, self.lanes(job)
-        of_epoch = slice(epoch * BATCHES, (epoch + 1) * BATCHES)
 
         def by_lane(sums: np.ndarray, lengths: np.ndarray, states: np.ndarray) -> BatchSums:
+            """There may be several batches for each of the usual ones."""
+            sums, states = (it.reshape(len(lengths), BATCHES, -1, *it.shape[1:])[epoch] for it in (sums, states))
             return BatchSums(
-                sums=sums[of_epoch].swapaxes(0, 1),
-                lengths=np.tile(lengths[epoch].astype(float), (len(lanes), 1)),
-                end_values=states[of_epoch].swapaxes(0, 1).repeat(job.lanes_per_trajectory, axis=0),
+                sums=sums.sum(axis=1).swapaxes(0, 1),
+                lengths=np.tile(lengths[epoch].reshape(BATCHES, -1).sum(axis=1, dtype=float), (len(lanes), 1)),
+                end_values=states[:, -1].swapaxes(0, 1).repeat(job.lanes_per_trajectory, axis=0),
             )
 
         folded = None
@@ -126,7 +139,7 @@ class FixedLength(Stopping):
         )
         summary, tangents = job.evaluate(_summary, lanes, epoch, sums, dtype="float64")
 
-        summary = jax.tree.map(lambda rows: rows[:: job.lanes_per_trajectory], summary)
+        summary = self._sharpened(job, epoch, jax.tree.map(lambda rows: rows[:: job.lanes_per_trajectory], summary))
         table = job.fields.table(Kind.MEAN, summary.means | summary.diagnostics)
         table |= job.fields.table(Kind.ERROR, summary.errors)
         table |= _derivatives(job, Kind.DERIVATIVE, summary.means, tangents.means)

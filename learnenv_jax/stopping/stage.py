@@ -36,8 +36,13 @@ class Verdict(NamedTuple):
     slowest: np.ndarray
 
 
-def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, batches: np.ndarray, earlier: np.ndarray) -> Verdict:
-    """From the means over the stage's batches and over earlier stages, each as [time][trajectory][chain][term]."""
+def judge_stage(
+    job: Job, trajectories: np.ndarray, epoch: int, batches: np.ndarray, earlier: np.ndarray, best: np.ndarray
+) -> Verdict:
+    """From the means over the stage's batches and over earlier stages, each as [time][trajectory][chain][term].
+
+    `best` holds each chain's estimate from the whole stage, and gives the errors.
+    """
     tolerances, terms = job.options.tolerances, job.dynamics.terms
     tolerance = min(tolerances.values())
     memory_steps, demand_size = job.evaluate(_scales, trajectories, epoch, dtype="float64")
@@ -45,12 +50,12 @@ def judge_stage(job: Job, trajectories: np.ndarray, epoch: int, batches: np.ndar
     min_steps = np.maximum(MIN_MEMORY_TIMES * memory_steps, asked_for)
 
     # What the precision cannot resolve counts as zero, or a value that decays would never be known.
-    signals = _signals(job, batches.mean(axis=0))
+    signals = _signals(job, best)
     smallest_square = (np.finfo(job.dtype).eps * demand_size) ** 2
     resolved = signals.mean(axis=1) > np.outer(smallest_square, [1, 1, 0])
     relative_errors = np.where(resolved, chain_error(signals) / signals.mean(axis=1), 0)
     noise = {"performance": relative_errors[:, 0] / 2, "cip": relative_errors[:, 1]}  # Performance is a root.
-    noise |= _noise_of_observables(job, batches.mean(axis=0), is_still=~resolved[:, 1])
+    noise |= _noise_of_observables(job, best, is_still=~resolved[:, 1])
 
     activity = terms.unpack(batches).activity
     drift = stage_drift(activity, terms.unpack(earlier).activity)

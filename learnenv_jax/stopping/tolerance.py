@@ -158,7 +158,7 @@ class ToTolerance(Stopping):
                 self.batch_sums[windows.batch[window] * STAGE_BATCHES // BATCHES] += progress.sums[window]
             self.move_on(windows, progress)
             if self.position == stage.timeline.total:
-                self._end_stage(job, stage.timeline.batch_lengths().reshape(STAGE_BATCHES, -1).sum(axis=1))
+                self._end_stage(job, stage.timeline.batch_lengths()[0])
         if not len(self.trajectory) and self.epoch + 1 < len(job.timeline.steps):
             self.epoch += 1
             vars(self).update(_start_of_an_epoch(self.last_states, job.loop.term_count))
@@ -177,10 +177,12 @@ class ToTolerance(Stopping):
         """Stop the trajectories that are known well enough, and give their lanes to those that need more."""
         tolerance, epoch = min(job.options.tolerances.values()), self.epoch
         running = np.unique(self.trajectory)
-        chain_sums, earlier_means = self._chain_sums(running), self.stage_means[:, running]
-        self._record_stage(running, chain_sums.sum(axis=0) / batch_lengths.sum())
-        batch_means = chain_sums / batch_lengths[:, None, None, None]
-        verdict = judge_stage(job, self.first + running, epoch, batch_means, earlier_means)
+        chain_sums, earlier_means = self._by_chain(running, self.batch_sums), self.stage_means[:, running]
+        means = chain_sums.sum(axis=0) / batch_lengths.sum()
+        self._record_stage(running, means)
+        best_means = self.epoch_means[epoch, running] = self._best_means(job, running, means, batch_lengths)
+        batch_means = chain_sums / batch_lengths.reshape(STAGE_BATCHES, -1).sum(axis=1)[:, None, None, None]
+        verdict = judge_stage(job, self.first + running, epoch, batch_means, earlier_means, best_means)
 
         # Chains that lie close by chance look both precise and mixed, so the stage before must have foreseen that.
         at_the_cap = self.position == self._cap(job)
@@ -196,17 +198,20 @@ class ToTolerance(Stopping):
         growth = self._regroup(job, running[goes_on], wanted_growth[goes_on])
         self.expected_error[running[goes_on]] = np.where(verdict.mixed, next_error, np.inf)[goes_on] / np.sqrt(growth)
 
-    def _chain_sums(self, running: np.ndarray) -> np.ndarray:
-        """[batch][running trajectory][chain][term], averaged over each chain's replicas."""
-        sums = np.zeros((STAGE_BATCHES, len(running), CHAINS, self.batch_sums.shape[2]))
-        places = np.arange(STAGE_BATCHES)[:, None], np.searchsorted(running, self.trajectory), self.replica % CHAINS
-        np.add.at(sums, places, self.batch_sums)
+    def _best_means(self, job: Job, running: np.ndarray, means: np.ndarray, batch_lengths: np.ndarray) -> np.ndarray:
+        """What a subclass can make of the stage's plain means, which are [running trajectory][chain][term]."""
+        return means
+
+    def _by_chain(self, running: np.ndarray, by_lane: np.ndarray) -> np.ndarray:
+        """From [batch][lane]... to [batch][running trajectory][chain]..., averaged over each chain's replicas."""
+        sums = np.zeros((len(by_lane), len(running), CHAINS, by_lane.shape[2]))
+        places = np.arange(len(by_lane))[:, None], np.searchsorted(running, self.trajectory), self.replica % CHAINS
+        np.add.at(sums, places, by_lane)
         replicas_per_chain = self.num_replicas[self.epoch, running] // CHAINS
         return sums / replicas_per_chain[:, None, None]
 
     def _record_stage(self, running: np.ndarray, means: np.ndarray) -> None:
         self.stage_means[:, running] = [*self.stage_means[1:, running], means]
-        self.epoch_means[self.epoch, running] = means
         self.steps_used[self.epoch, running] = self.position
         self.min_finite_steps[self.epoch, running] = self.position
         np.minimum.at(self.min_finite_steps[self.epoch], self.trajectory, self.finite_steps)

@@ -20,11 +20,13 @@ from .coverage import require_exact_theory
 from .modes import as_solved, over_points
 
 
-def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Value, solver: str | None) -> Any:
+def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Value, solver: Any) -> Any:
     """`solve(modes, cip)` at every point, by the theory of this solver or else of the data's own."""
     if isinstance(environment, xr.Dataset):
         if cip is None:
             cip = environment
+        elif "solver" not in getattr(cip, "attrs", {}):
+            solver = solver or solver_in(environment.attrs.get("solver"), environment)
         environment = environment_of(environment)
     if cip is None or (isinstance(cip, xr.Dataset) and "cip" not in cip):
         raise InputError("cip is missing: pass an environment and a CIP, or the whole Dataset that sweep returned.")
@@ -36,7 +38,7 @@ def at_budgets(solve: Callable[..., Any], environment: Any, cip: Value, dt: Valu
     # NaN stands for a failed run, and infinity for no limit.
     bounded("cip", values[np.isfinite(values) | (values < 0)], at_least=0)
     labels = {**getattr(cip, "attrs", {}), **getattr(result, "attrs", {})}
-    solvers = solver or solver_in(labels.get("solver"), cip)
+    solvers = solver_in(labels.get("solver"), cip) if solver is None else solver
     if isinstance(environment, Recorded):
         return _of_record(functools.partial(_by_solver, solvers, solve), environment, cip, dt, result)
     require_exact_theory(environment)
@@ -59,7 +61,9 @@ def _by_solver(
 
     if not isinstance(solvers, xr.DataArray):
         return under(solvers)
-    return under("step").where(solvers.isin(WITH_THE_BIAS_OF_A_STEP), under("heun"))
+    stepped = under("step")
+    chosen = xr.where(solvers.isin(WITH_THE_BIAS_OF_A_STEP), stepped, under("heun"))
+    return chosen.transpose(..., *getattr(stepped, "dims", ())).assign_attrs(getattr(stepped, "attrs", {}))
 
 
 def with_theory(environment: Any) -> Any:

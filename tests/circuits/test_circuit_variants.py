@@ -80,7 +80,9 @@ def test_the_identity_is_self_activation_and_a_knock_out_stays_out():
     plain, identity = (le.sweep(one, ENV, steps=2e4) for one in (FIVE, FIVE.replace(activators=np.eye(5))))
     np.testing.assert_allclose(identity.activity, plain.activity, rtol=1e-4, equal_nan=False)
     cut = FIVE.replace(activators=np.ones((5, 5)) / 5, copies=10).knock_out(1)
-    assert (le.sweep(cut, ENV, steps=2e4).activity.values[0] > 0).tolist() == [True, False, True, True, True]
+    with pytest.warns(le.StatusWarning, match="low_counts"):
+        data = le.sweep(cut, ENV, steps=2e4)
+    assert (data.activity.values[0] > 0).tolist() == [True, False, True, True, True]
 
 
 class BirthDeath(le.Circuit):

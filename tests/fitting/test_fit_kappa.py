@@ -10,13 +10,10 @@ from scipy import stats
 
 import learnenv_jax as le
 from learnenv_jax.cli import main
-from learnenv_jax.execution.resources import Resources
 from learnenv_jax.fitting.branch import survey, while_learning
-from learnenv_jax.fitting.moved import FIRST_KAPPAS, Moved
+from learnenv_jax.fitting.moved import FIRST_KAPPAS
 from learnenv_jax.fitting.response import Response
 from learnenv_jax.fitting.search import pooled
-from learnenv_jax.plan.options import Options
-from learnenv_jax.run.sweep import plan_as_asked
 
 from ..helpers import ENV, FIVE
 
@@ -84,16 +81,6 @@ def test_a_start_that_cannot_be_had_is_refused():
         le.fit_kappa(QUICK, le.HeavyTailed(0.05), 2.0, start="settled")
     with pytest.raises(le.InputError, match="did you mean 'settled'"):
         le.fit_kappa(QUICK, ENV, 2.0, start="setled")
-
-
-def test_the_control_variate_has_its_stated_mean_and_is_dropped_near_the_clip():
-    over = {"gamma": [0.05, 0.1, 3], "mean": [1, 1.5, 1]}
-    job = plan_as_asked(Options(QUICK, ENV, over=over, zipped=True)).jobs[""]
-    spread, expected = Response(job, Moved(job, None), None, None, Resources(), None).demand_spread(np.arange(3))
-    with pytest.warns(le.StatusWarning, match="under_resolved|diverged"):
-        data = le.sweep(QUICK, ENV, over, zipped=True, steps=4e5, burn_in=1e3, realizations=16, observe={"x": spread})
-    mean, error = pooled(data.x.values.T)
-    assert (abs(mean - expected)[:2] < 3 * error[:2]).all() and (error < 0.01 * mean).all() and np.isnan(expected[2])
 
 
 @given(st.integers(0, 1000), st.floats(-5, 5))

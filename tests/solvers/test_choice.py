@@ -235,6 +235,10 @@ def test_each_circuit_is_compared_with_the_theory_of_its_own_solver(tmp_path):
         assert [own.ceiling.item(), le.ceiling(own).item(), le.ceiling(ENV, own.cip).item()] == pytest.approx(
             [wanted] * 3
         )
+        assert le.ceiling(own, own.cip.item()) == pytest.approx(wanted)
+        line = next(it for it in le.plot.frontier(own).axes[0].lines if it.get_label() == "ceiling")
+        np.testing.assert_allclose(line.get_ydata(), le.ceiling(ENV, line.get_xdata(), solver=solver))
+    assert sum("ceiling" in it.get_label() for it in le.plot.frontier(data).axes[0].lines) == 2
 
 
 @pytest.mark.full
