@@ -18,7 +18,7 @@ DRIFT_TO_COME = 3
 # What a drift by some share of the total activity does to performance and to CIP, as a multiple of that share.
 # They are the learning circuit's, where a regulator is on the edge of being used.
 PERFORMANCE_ELASTICITY, CIP_ELASTICITY = 0.35, 1.0
-# An activity is at a level if it lies within this share of its range from either end. It switches seldom if this share of
+# An activity is at a level within this share of its range from either end. It switches seldom if this share of
 # the batches do, and that matters if it has this correlation with a result that moves by this share.
 NEAR_A_LEVEL, AT_THE_LEVELS, MIN_CORRELATION, MIN_EFFECT = 0.2, 0.65, 0.8, 0.1
 
