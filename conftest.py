@@ -35,8 +35,7 @@ def pytest_configure(config):
     if hasattr(config, "workerinput"):  # A worker inherits the environment of the main process.
         return
     use_a_temporary_cache(config)
-    if not config.getoption("--full"):
-        compile_quickly(config)
+    compile_quickly(config)
 
 
 def temporary_folder(config):
@@ -53,7 +52,7 @@ def use_a_temporary_cache(config):
 
 
 def compile_quickly(config):
-    """Compiling is most of the tests' time, so processes share what they compile. --full keeps JAX's defaults."""
+    """Compiling is most of the tests' time, so processes share what they compile."""
     folder = temporary_folder(config)
     for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0.05)):
         jax.config.update(name, value)

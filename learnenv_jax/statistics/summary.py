@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..environments.recorded import Recorded
 from ..results.status import Status
 from ..systems.system import System
 from .averages import Batches, influences, nan_where_diverged, quantities
@@ -150,7 +151,7 @@ def _errors_and_drift(
     errors |= {name: jnp.hypot(errors[name], jnp.where(biased, 0, bias)) for name, bias in biases.items()}
 
     switches = switches_seldom(activity, jnp.stack([batches.means().error, batches.means().change], axis=1))
-    switches &= system.recording() is None  # A record is what it is.
+    switches &= not isinstance(system.environment, Recorded)  # Its few switches are all that there are.
     most_restless = jnp.where(switches.any(), switches.argmax(), jnp.ptp(activity, axis=0).argmax())
     drifting = switches.any() | too_short | has_empty_batches | biased | total_drifts
     return errors, drifting, Drift(drift.share, jnp.where(biased, drift.regulator, most_restless))

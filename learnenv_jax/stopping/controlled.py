@@ -27,6 +27,8 @@ WIDENING = 2.12 / 1.96
 MIN_BATCH_STEPS = 32
 # The plain mean is kept unless its error is this much larger, so that chance seldom makes the choice.
 LEAST_GAIN = 1.25
+# With a larger relative error of CIP the fluctuations are too wide for a linear fit, and its errors too small.
+LARGEST_ERROR = 0.05
 # No mean is known better than the float32 sums and normals behind it.
 SMALLEST_ERROR = 1e-5
 POINTS_AT_ONCE = 256
@@ -51,9 +53,10 @@ class ControlledLength(FixedLength):
             error = WIDENING * fit.by_group.std(axis=1, ddof=1) / GROUPS**0.5
             found = _as_quantities(dynamics, summary.means, terms.mean(axis=1), fit.mean, error)
             biases = Drift(summary.drift, None).relative_biases()
+            is_sound = (summary.diagnostics["status"] == Status.OK) & ~(found["cip"][1] > LARGEST_ERROR * means["cip"])
             for name, (mean, error) in found.items():
                 error = np.hypot(error, np.hypot(SMALLEST_ERROR, biases.get(name, 0)) * mean)
-                helps = ((LEAST_GAIN * error < errors[name]).T & (summary.diagnostics["status"] == Status.OK)).T
+                helps = ((LEAST_GAIN * error < errors[name]).T & is_sound).T
                 means[name], errors[name] = np.where(helps, mean, means[name]), np.where(helps, error, errors[name])
                 is_used |= helps.reshape(len(helps), -1).any(axis=1)
         return Summary(means, errors, summary.diagnostics | {CONTROLLED: is_used})

@@ -243,6 +243,8 @@ def check_reactions(page):
 
 
 def check_sweeps(page):
+    gain, is_used = page.after("control_variates=on").printed
+    assert gain == approx(page.stated("# about {}, True"), rel=0.3) and is_used
     grids = page.after("crossed =")
     assert grids.crossed.cip.dims == ("kappa", "alpha", "realization")
     assert grids.paired.cip.dims == ("point", "realization") and grids.both.cip.dims[0] == "circuit"

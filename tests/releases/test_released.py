@@ -10,6 +10,7 @@ import xarray as xr
 
 import learnenv_jax as le
 from learnenv_jax.execution.checkpoint import Checkpoint, read_checkpoint
+from learnenv_jax.fitting import memory
 
 from ..helpers import DATA, ENV
 from . import released, released_0_2, released_0_3
@@ -125,6 +126,8 @@ def test_a_half_finished_format_3_checkpoint_runs_on_to_the_stored_result(name, 
     shutil.copy(checkpoint, tmp_path)
     loaded, load = [], Checkpoint.load
     monkeypatch.setattr(Checkpoint, "load", lambda self: loaded.append(load(self)) or loaded[-1])
+    recalled, find = [], memory.with_prefix
+    monkeypatch.setattr(memory, "with_prefix", lambda *call: recalled.append(find(*call)) or recalled[-1])
     resumed = FORMAT_3[name](checkpoint=tmp_path / f"format-3-{name}.checkpoint")
     assert any(loaded)
     if name == "fit":
@@ -133,5 +136,10 @@ def test_a_half_finished_format_3_checkpoint_runs_on_to_the_stored_result(name, 
         stored, resumed = stored.data, resumed.data
     else:
         stored = le.load(DATA / f"format-3-{name}.nc")
+    if name == "match":  # Its further runs have no control variate, so it ends within its errors of where it did.
+        assert resumed.converged.all() and (abs(resumed.performance / stored.performance - 1) < 0.02).all()
+        saved = {key.partition(".")[0] for key in read_checkpoint(checkpoint)[1]}
+        assert sum(map(bool, recalled)) >= len(saved) > 0  # No run that it holds is made again.
+        return
     # Another processor rounds in another way.
     xr.testing.assert_allclose(stored, resumed[list(stored)], rtol=2e-3, atol=1e-6)

@@ -62,7 +62,7 @@ class Case:
             if chance(0.4):
                 options["derivatives"] = str(random.choice(self.own_parameters))
             if chance(0.35):
-                options["tolerance"] = 0.5
+                options |= {"tolerance": 0.5, "control_variates": False}  # The plain loop gives the plain mean.
             if chance():
                 options["checkpoint"] = folder / "run"
         self.earlier = le.sweep(self.circuit, ENV, steps=200, seed=99, dtype="float64") if chance() else None

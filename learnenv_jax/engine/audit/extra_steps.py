@@ -43,32 +43,40 @@ def take_extra_steps(dynamics: Dynamics, leaves: list[Array], samples: Array) ->
     dt, signs = leaves[-1], np.random.default_rng(0).choice([-1, 1], samples.shape).astype(dynamics.dtype)
     in_circuit = np.arange(dynamics.states.size) < dynamics.circuit_state.size
 
-    def side_by_side(*variants: tuple[Array, Array, float]) -> tuple[Array, Array]:
+    def side_by_side(*variants: tuple[Array, Array, float]) -> tuple[Array, ...]:
         """A variant is the samples, dt and the size of the noise."""
-        values, dts, noises = (jnp.stack(column) for column in zip(*variants, strict=True))
-        over_samples = jax.vmap(change_in_a_step, (None, None, 0, None, None))
-        return jax.vmap(over_samples, (None, None, 0, 0, 0))(dynamics, leaves, values, dts, noises)
+        return tuple(jnp.stack(column).astype(dynamics.dtype) for column in zip(*variants, strict=True))
 
-    def from_values(values: Array, _: None) -> tuple[Array, ExtraSteps]:
-        changes, terms = side_by_side(
-            (values, dt, 0.0), (values, dt / 2, 0.0), (values, 0 * dt, 0.0), (values, dt, LOUD), (values, dt, 2 * LOUD)
-        )
-        change, first_half, at_once, with_noise, with_more_noise = changes
-        is_discrete = (jnp.abs(at_once) > 0).any(axis=0, keepdims=True)
-        halfway = values + jnp.where(is_discrete, 0, first_half)
+    def discrete(changes: Array) -> Array:
+        return (jnp.abs(changes[2]) > 0).any(axis=0, keepdims=True)
+
+    def step_variants(variants: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        """It also gives the variants that follow from the first ones. As a loop, the step is compiled only once."""
+        over_samples = jax.vmap(change_in_a_step, (None, None, 0, None, None))
+        changes, terms = jax.vmap(over_samples, (None, None, 0, 0, 0))(dynamics, leaves, *variants)
+        values, (change, first_half, *_) = variants[0][0], changes
+        halfway = values + jnp.where(discrete(changes), 0, first_half)
         # A count or a flag is exact, and may be tested for equality.
         is_rounded = (change != 0) & (values != jnp.round(values))
         shaken = values * (1 + jnp.where(is_rounded, signs, 0) * np.finfo(dynamics.dtype).eps)
-        (of_circuit, of_environment, _), later_terms = side_by_side(
+        later = side_by_side(
             (jnp.where(in_circuit, halfway, values), dt / 2, 0.0),
             (jnp.where(in_circuit, values, halfway), dt / 2, 0.0),
-            (shaken, dt, 0.0),
+            *[(shaken, dt, 0.0)] * 3,
         )
+        return later, (changes, terms)
+
+    def from_values(values: Array, _: None) -> tuple[Array, ExtraSteps]:
+        first = side_by_side(
+            (values, dt, 0.0), (values, dt / 2, 0.0), (values, 0 * dt, 0.0), (values, dt, LOUD), (values, dt, 2 * LOUD)
+        )
+        _, ((changes, later_changes), (terms, later_terms)) = lax.scan(step_variants, first, length=2)
+        change, first_half, _, with_noise, with_more_noise = changes
         return values + change, ExtraSteps(
             values=values,
             change=change,
-            change_in_halves=first_half + jnp.where(in_circuit, of_circuit, of_environment),
-            is_discrete=is_discrete,
+            change_in_halves=first_half + jnp.where(in_circuit, *later_changes[:2]),
+            is_discrete=discrete(changes),
             terms=dynamics.terms.unpack(terms[0]),
             shaken_terms=dynamics.terms.unpack(later_terms[2]),
             feels_noise=jnp.abs(with_more_noise - with_noise) > 0,
