@@ -12,7 +12,7 @@ import pytest
 
 import learnenv_jax as le
 from learnenv_jax.cache import settings
-from learnenv_jax.engine import dynamics
+from learnenv_jax.engine import dynamics, traced_system
 
 # The warning of a sweep in which some runs are drifting, and nothing else is wrong.
 ONLY_DRIFTING = r"ignore:Of \d+ results. \d+ drifting \([^()]*\)\.$:learnenv_jax.StatusWarning"
@@ -84,8 +84,10 @@ def new_loops(monkeypatch):
     It must neither find a verdict in the cache nor leave one there.
     """
     monkeypatch.setenv(settings.SWITCH, "off")
+    traced_system._trace_built_in.cache_clear()
     dynamics._loop_of.cache_clear()
     yield
+    traced_system._trace_built_in.cache_clear()
     dynamics._loop_of.cache_clear()
 
 

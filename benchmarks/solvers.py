@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,8 +18,8 @@ from .measuring import seconds, speed_ratio
 
 FIVE, PAPER = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
 CONTINUOUS_CIP = 0.675
-ENSEMBLE, CHECKED = 256, (0, 100, 255)
-DIFFRAX_TOLERANCES = np.geomspace(1e-2, 1e-9, 15)
+ENSEMBLE, CHECKED = 64, (0, 25, 63)
+DIFFRAX_TOLERANCES = np.geomspace(1e-2, 1e-7, 11)
 
 
 class Antithetic(le.Circuit):
@@ -74,21 +75,25 @@ def _time_to_the_continuous_cip() -> list[dict[str, Any]]:
     """Each has the least of these realizations with which its standard error is within 0.5%."""
     options: dict[str, Any] = {"start": "settled", "progress": False}
     longer_steps: dict[str, Any] = {"dt": 4 / 875, "steps": 3e6, "burn_in": 5e5}
+    controlled: dict[str, Any] = {"control_variates": True, "steps": 5e6}
     ways: dict[str, tuple[Callable[..., Any], str]] = {
         "check_dt, factor 8": (functools.partial(le.check_dt, factor=8), "cip_limit"),
         "heun": (functools.partial(le.sweep, solver="heun"), "cip"),
+        "heun with control variates": (functools.partial(le.sweep, solver="heun", **controlled), "cip"),
         "heun at 4 dt": (functools.partial(le.sweep, solver="heun", **longer_steps), "cip"),
     }
     rows = []
     for name, (run, quantity) in ways.items():
-        for realizations in (8, 16, 32):
-            call = functools.partial(run, FIVE, PAPER, realizations=realizations, **options)
-            table = le.means(call())
+        run(FIVE, PAPER, **options | {"steps": 1e4, "burn_in": 0})  # Compiles.
+        for realizations in (1, 8, 16, 32) if "heun" in name else (8, 16, 32):
+            began = time.perf_counter()
+            table = le.means(run(FIVE, PAPER, realizations=realizations, **options))
+            elapsed = time.perf_counter() - began
             if (error := (table[f"{quantity}_se"] / table[quantity]).item()) <= 0.005:
                 break
         miss = table[quantity].item() / CONTINUOUS_CIP - 1
         rows.append({"way": name, "realizations": realizations, "error, %": 100 * error, "miss, %": 100 * miss})
-        rows[-1]["seconds"] = seconds(call)
+        rows[-1]["seconds"] = elapsed
     return [row | {"times faster": rows[0]["seconds"] / row["seconds"]} for row in rows]
 
 
@@ -118,7 +123,7 @@ def _beside_diffrax(
     exact = np.array([by_radau(etas[member]) for member in CHECKED])
 
     def error_of(ends: Any) -> float:
-        return float(np.abs(np.asarray(ends)[list(CHECKED)] / exact - 1).max())
+        return float(np.abs(np.asarray(ends) / exact - 1).max())
 
     def by_diffrax(solver: Any, tolerance: Array, eta: Array) -> Array:
         term = diffrax.ODETerm(lambda t, y, _: jnp.stack(rates(y, jnp.interp(t, knots, demand), eta)))
@@ -126,15 +131,16 @@ def _beside_diffrax(
         options: dict[str, Any] = {"stepsize_controller": control, "max_steps": 10**6, "throw": False}
         return diffrax.diffeqsolve(term, solver, 0, end, None, jnp.array(first), **options).ys[0]
 
-    own_error, own_seconds = error_of(ours()), min(seconds(ours) for _ in range(3))
+    own_error, own_seconds = error_of(ours()[list(CHECKED)]), min(seconds(ours) for _ in range(3))
     rows = [{"problem": title, "by": "learnenv_jax", "error": own_error, "seconds": own_seconds}]
     with jax.enable_x64(True):
         for solver in (diffrax.Kvaerno3(), diffrax.Kvaerno5()):
             run = jax.jit(jax.vmap(functools.partial(by_diffrax, solver), (None, 0)))
             for tolerance in DIFFRAX_TOLERANCES:
-                if (error := error_of(run(tolerance, etas))) <= own_error:
+                if (error := error_of(run(tolerance, etas[list(CHECKED)]))) <= own_error:
                     break
-            elapsed = seconds(lambda run=run, tolerance=tolerance: run(tolerance, etas).block_until_ready())  # type: ignore[misc]
+            compiled = run.lower(tolerance, etas).compile()
+            elapsed = seconds(lambda: compiled(tolerance, etas).block_until_ready())  # noqa: B023
             row = {"problem": title, "by": f"Diffrax, {type(solver).__name__}", "error": error, "seconds": elapsed}
             rows.append(row | {"over ours": elapsed / own_seconds})
     return rows
@@ -142,7 +148,7 @@ def _beside_diffrax(
 
 def _stiff_ensembles() -> list[dict[str, Any]]:
     etas, line = np.geomspace(1e5, 1e8, ENSEMBLE), le.OrnsteinUhlenbeck(gamma=0.05, stiffness=8.75)
-    demand = le.time_course(le.SEPI(), line, np.linspace(0, 20, 401)).demand.values.ravel()
+    demand = le.time_course(le.SEPI(), line, np.linspace(0, 10, 201)).demand.values.ravel()
 
     def in_a_record() -> np.ndarray:
         options: dict[str, Any] = {"solver": "stiff", "dtype": "float64", "progress": False}
@@ -152,7 +158,7 @@ def _stiff_ensembles() -> list[dict[str, Any]]:
         return le.time_course(Robertson(), times=[1e4], over={"eta": etas}, progress=False).final_state.values[:, 0]
 
     return [
-        *_beside_diffrax("antithetic circuit, sweep", in_a_record, _antithetic, [1.0, 0, 1], etas, demand, 20),
+        *_beside_diffrax("antithetic circuit, sweep", in_a_record, _antithetic, [1.0, 0, 1], etas, demand, 10),
         *_beside_diffrax("Robertson, time course", by_itself, _robertson, [1.0, 0, 0], etas, np.ones(2), 1e4),
     ]
 

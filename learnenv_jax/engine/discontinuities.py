@@ -102,16 +102,20 @@ def _find_jumps(traced: TracedSystem, loop: Loop) -> np.ndarray:
 
 
 def _probe(traced: TracedSystem, loop: Loop, example: list[Array]) -> Array:
-    def outcomes(path: Paths, position: Array) -> Array:
+    def decisions(path: Paths, position: Array) -> Decisions:
         values, inputs = jnp.split(path.at(position), [traced.states.size])
-        return _decisions(traced, path.parameters, loop.layout.from_values(values).values, inputs).outcomes
+        return _decisions(traced, path.parameters, loop.layout.from_values(values).values, inputs)
+
+    def outcomes(path: Paths, position: Array) -> Array:
+        return decisions(path, position).outcomes
 
     paths = _scattered_paths(traced, loop, example)
     ends = jnp.stack([jnp.take_along_axis(paths.start, paths.coordinate[:, None], 1)[:, 0], paths.end])
     at_start, at_end = jax.vmap(jax.vmap(outcomes), (None, 0))(paths, ends)
     crosses = (at_start != at_end) & jnp.isfinite(at_start + at_end)
 
-    def across(decision: Array, number: Array) -> Array:
+    def across(decision: Array, number: Array) -> tuple[Array, Array]:
+        """What jumps, and whether the margin itself does, so that another decision is the cause."""
         path = jax.tree.map(lambda rows: rows[number], paths)
 
         def halve(_: Array, gap: Array) -> Array:
@@ -119,23 +123,31 @@ def _probe(traced: TracedSystem, loop: Loop, example: list[Array]) -> Array:
             is_before = outcomes(path, middle)[decision] == at_start[number, decision]
             return jnp.where(is_before, gap.at[0].set(middle), gap.at[1].set(middle))
 
-        return _jumps_across(traced, loop, path, ends[:, number], lax.fori_loop(0, BISECTIONS, halve, ends[:, number]))
+        positions = _around(lax.fori_loop(0, BISECTIONS, halve, ends[:, number]), ends[:, number])
+        margins = jax.vmap(jax.vmap(lambda position: decisions(path, position).margins[decision]))(positions)
+        narrow, wide, whole = jnp.abs(margins[:, 1] - margins[:, 0])
+        return _jumps_across(traced, loop, path, positions), (narrow > SMALLEST_JUMP * whole) & (wide < 2 * narrow)
 
     def of_decision(decision: Array, crosses: Array) -> Array:
         # The paths are in the order of their lengths, and the short ones show the most.
         ranks = np.linspace(0, 1, CROSSINGS_A_DECISION) ** 2 * (crosses.sum() - 1)
         chosen = (jnp.cumsum(crosses) > ranks[:, None]).argmax(axis=1)
-        # Of a decision that no path has changed nothing is known, so it counts as a jump.
-        return jax.vmap(across, (None, 0))(decision, chosen).any(axis=0) | ~crosses.any()
+        jumps, is_pushed = jax.vmap(across, (None, 0))(decision, chosen)
+        # Of a decision that no path has changed by itself nothing is known, so it counts as a jump.
+        return (jumps & ~is_pushed[:, None]).any(axis=0) | ~crosses.any() | is_pushed.all()
 
     return jax.vmap(of_decision)(jnp.arange(crosses.shape[1]), crosses.T)
 
 
-def _jumps_across(traced: TracedSystem, loop: Loop, path: Paths, ends: Array, gap: Array) -> Array:
-    """Which values and terms differ on the two sides of a narrow gap in a path."""
-    eps, sides = np.finfo(traced.dtype).eps, np.array([-1, 1], traced.dtype)
-    half_width = jnp.abs(gap[1] - gap[0]) + 8 * eps * jnp.abs(gap[0])
-    positions = jnp.stack([gap.mean() + half_width * sides, gap.mean() + WIDER * half_width * sides, ends])
+def _around(gap: Array, ends: Array) -> Array:
+    """The two sides of a narrow gap in a path, those of a wider one, and the path's ends."""
+    sides = np.array([-1, 1], gap.dtype)
+    half_width = jnp.abs(gap[1] - gap[0]) + 8 * np.finfo(gap.dtype).eps * jnp.abs(gap[0])
+    return jnp.stack([gap.mean() + half_width * sides, gap.mean() + WIDER * half_width * sides, ends])
+
+
+def _jumps_across(traced: TracedSystem, loop: Loop, path: Paths, positions: Array) -> Array:
+    """Which values and terms differ on the two sides of the narrow gap."""
     results, roundings = jax.vmap(jax.vmap(lambda position: _two_steps(traced, loop, path, position)))(positions)
     narrow, wide, whole = jnp.abs(results[:, 1] - results[:, 0])
     smallest = SMALLEST_JUMP * (jnp.nan_to_num(whole) + jnp.abs(results[0, 0])) + roundings[0].sum(axis=0)

@@ -32,9 +32,7 @@ from ..support.tracing_models import forgetting_earlier_traces, global_random_st
 from ..systems.system import System
 from .discontinuities import with_marks
 from .observables import Observe
-from .traced_system import TracedSystem, trace_step, trace_system
-
-MAX_CACHED = 128
+from .traced_system import MAX_CACHED, TracedSystem, trace_step, trace_system
 
 
 @jax.tree_util.register_static
@@ -77,7 +75,7 @@ class Dynamics(TracedSystem):
 
 
 def dynamics_of(system: System, solver: Solver, dtype: np.dtype, observe: Observe) -> Dynamics:
-    """The code is traced on every call, and made into a loop only if it is new."""
+    """A user's code is traced on every call, and made into a loop only if it is new."""
     traced = trace_system(system, solver, dtype, observe)
     uses, loop = _loop_of(traced, system, solver, observe)
     return Dynamics(**vars(traced), state_uses=uses, loop=loop)

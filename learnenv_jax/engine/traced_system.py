@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import operator
+import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import cachetools
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,8 @@ from ..support.tracing import tracing_apart
 from ..support.tracing_models import trace_afresh, tracing_as_it_is_now
 from ..systems.system import System
 from .observables import Now, Observe, TimeIsNotFedError, first_memories, observed
+
+MAX_CACHED = 128
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +97,25 @@ class TracedSystem:
 
 def trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Observe) -> TracedSystem:
     """The code as it is now. Anything that it reads may have been edited since the last call."""
+    if observe or not system.is_all_built_in():
+        return _trace_system(system, solver, dtype, observe)
+    return _trace_built_in(system, solver, dtype)
+
+
+def _all_that_a_trace_reads(system: System, solver: Solver, dtype: np.dtype) -> tuple:
+    leaves, structure = jax.tree.flatten(system)
+    with tracing_apart(dtype):
+        system.recording()  # It refuses a dt that does not fit the record.
+    return structure, *map(np.shape, leaves), system.environment.may_be_slow(), solver, dtype
+
+
+@cachetools.cached(cachetools.LRUCache(MAX_CACHED), key=_all_that_a_trace_reads, lock=threading.Lock())
+def _trace_built_in(system: System, solver: Solver, dtype: np.dtype) -> TracedSystem:
+    """The package's own code does not change."""
+    return _trace_system(system, solver, dtype, {})
+
+
+def _trace_system(system: System, solver: Solver, dtype: np.dtype, observe: Observe) -> TracedSystem:
     structure: Any = jax.tree.structure(system)
     by_user = ByModel(not is_built_in(type(system.circuit)), not is_built_in(type(system.environment)))
     traits = solver.traits(system)

@@ -122,7 +122,7 @@ def add_stiffness_index(data: xr.Dataset, name: str) -> None:
 def numbered(data: xr.Dataset, but: Container[str] = ()) -> xr.Dataset:
     """`data` with 0, 1, 2 and so on along each dimension that has no labels, but for those named."""
     unlabelled = [dim for dim in data.dims if dim not in data.coords and dim not in but]
-    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in unlabelled})
+    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in unlabelled}) if unlabelled else data
 
 
 def join_circuits(by_label: Mapping[str, xr.Dataset]) -> xr.Dataset:

@@ -1,10 +1,13 @@
 """A circuit, its environment and the time step: checked together, with parameters addressed by name."""
 
 import collections
+import hashlib
 import itertools
+import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import cachetools
 import jax
 import numpy as np
 
@@ -133,6 +136,11 @@ class System(NamedTuple):
 
     def check_values(self, columns: Mapping[str, np.ndarray], *, crossed: bool) -> None:
         """Refuse any bad value in `columns`, whose rows are taken together or, if `crossed`, one by one."""
+        if columns:
+            is_repeatable = self.is_all_built_in() and not is_traced(self, columns)
+            (_check_built_in if is_repeatable else System._check_values)(self, columns, crossed)
+
+    def _check_values(self, columns: Mapping[str, np.ndarray], crossed: bool) -> None:
         for name, column in columns.items():
             self.find(name).spec.check(name, column)
         groups = [{name: column} for name, column in columns.items()] if crossed else [columns]
@@ -186,6 +194,16 @@ class System(NamedTuple):
                 f"steps={steps:,} plays only part of the recorded series ({available:,} steps){passes}. "
                 "Leave steps out to play all of it."
             )
+
+
+def _contents(system: System, columns: Mapping[str, np.ndarray], crossed: bool) -> tuple:
+    leaves, structure = jax.tree.flatten((system, dict(columns)))
+    digests = [hashlib.sha256(np.asarray(leaf).tobytes()).digest() for leaf in leaves]
+    return structure, *map(np.shape, leaves), *digests, crossed
+
+
+# A call that is repeated with another seed or length has the same values to check.
+_check_built_in = cachetools.cached(cachetools.LRUCache(64), _contents, threading.Lock())(System._check_values)
 
 
 def ambiguity(name: str, matches: list[Parameter]) -> InputError:

@@ -1,5 +1,6 @@
 """One or several circuits in an environment, over a grid of their parameters."""
 
+import collections
 import contextlib
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -105,10 +106,17 @@ class SystemGrid:
 
     def parameters(self, label: str) -> dict[str, Parameter]:
         """This system's parameters, by the names that they have in a result."""
+        owners: dict[str, set[str]] = collections.defaultdict(set)
+        for system in self.systems.values():
+            for name, parameter in system.parameters().items():
+                short = parameter.path[-1]
+                owners[short].add(parameter.path[0])
+                if name != short:  # This system has two of that name.
+                    owners[short].add(name)
         named = {}
         for parameter in self.systems[label].parameters().values():
             short, whole_path = parameter.spellings()
-            needs_path = short in LABELS_OF_A_RESULT or whole_path in self._spelled or self._is_ambiguous(short)
+            needs_path = short in LABELS_OF_A_RESULT or whole_path in self._spelled or len(owners[short]) > 1
             named[whole_path if needs_path else short] = parameter
         return named
 

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 import learnenv_jax as le
+from benchmarks.audit import Rectified, SquareWave
 
 from ..helpers import DT, KEY, LINE
 from ..own_models import DoubleWell, Fed, Follower, OneLevel, PoissonPulses, Promoter
@@ -120,3 +121,9 @@ def test_a_double_well_is_flagged_and_one_deep_well_is_not():
     assert data.dactivity_dtilt.sel(size=0.4).isnull().all()
     # The well's curvature is 8.
     np.testing.assert_allclose(data.dactivity_dtilt.sel(size=0.1), 1 / 8, rtol=0.05)
+
+
+@pytest.mark.full
+def test_two_sides_that_meet_keep_their_derivative_under_a_demand_that_jumps():
+    data = le.sweep(Rectified(), SquareWave(), {"tau": [0.099, 0.1, 0.101]}, steps=2e6, derivatives="tau").squeeze()
+    assert data.dcip_dtau[1] == pytest.approx(float(data.cip[2] - data.cip[0]) / 0.002, rel=0.005)
