@@ -18,7 +18,7 @@ from .measuring import seconds, speed_ratio
 
 FIVE, PAPER = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
 CONTINUOUS_CIP = 0.675
-ENSEMBLE, CHECKED = 64, (0, 25, 63)
+ENSEMBLE, CHECKED = 1024, (0, 400, 1023)
 DIFFRAX_TOLERANCES = np.geomspace(1e-2, 1e-7, 11)
 
 
@@ -75,7 +75,7 @@ def _time_to_the_continuous_cip() -> list[dict[str, Any]]:
     """Each has the least of these realizations with which its standard error is within 0.5%."""
     options: dict[str, Any] = {"start": "settled", "progress": False}
     longer_steps: dict[str, Any] = {"dt": 4 / 875, "steps": 3e6, "burn_in": 5e5}
-    controlled: dict[str, Any] = {"control_variates": True, "steps": 5e6}
+    controlled: dict[str, Any] = {"control_variates": True, "steps": 7e6}
     ways: dict[str, tuple[Callable[..., Any], str]] = {
         "check_dt, factor 8": (functools.partial(le.check_dt, factor=8), "cip_limit"),
         "heun": (functools.partial(le.sweep, solver="heun"), "cip"),
@@ -106,7 +106,7 @@ def _beside_diffrax(
     demand: np.ndarray,
     end: float,
 ) -> list[dict[str, Any]]:
-    """Each of its solvers gets the loosest tolerance at which its worst error at the end is no more than ours."""
+    """The fastest of its solvers, at the loosest tolerance at which its worst error at the end is no more than ours."""
     import diffrax
 
     knots = np.linspace(0, end, len(demand))
@@ -133,22 +133,28 @@ def _beside_diffrax(
 
     own_error, own_seconds = error_of(ours()[list(CHECKED)]), min(seconds(ours) for _ in range(3))
     rows = [{"problem": title, "by": "learnenv_jax", "error": own_error, "seconds": own_seconds}]
+
+    def timed(run: Any, tolerance: float, members: np.ndarray) -> float:
+        compiled = run.lower(tolerance, members).compile()
+        return seconds(lambda: compiled(tolerance, members).block_until_ready())
+
     with jax.enable_x64(True):
+        tried, few = [], etas[list(CHECKED)]
         for solver in (diffrax.Kvaerno3(), diffrax.Kvaerno5()):
             run = jax.jit(jax.vmap(functools.partial(by_diffrax, solver), (None, 0)))
             for tolerance in DIFFRAX_TOLERANCES:
-                if (error := error_of(run(tolerance, etas[list(CHECKED)]))) <= own_error:
+                if (error := error_of(run(tolerance, few))) <= own_error:
                     break
-            compiled = run.lower(tolerance, etas).compile()
-            elapsed = seconds(lambda: compiled(tolerance, etas).block_until_ready())  # noqa: B023
-            row = {"problem": title, "by": f"Diffrax, {type(solver).__name__}", "error": error, "seconds": elapsed}
-            rows.append(row | {"over ours": elapsed / own_seconds})
-    return rows
+            tried.append((seconds(lambda: run(tolerance, few).block_until_ready()), solver, run, tolerance, error))  # noqa: B023
+        _, solver, run, tolerance, error = min(tried, key=lambda it: it[0])
+        elapsed = timed(run, tolerance, etas)
+    row = {"problem": title, "by": f"Diffrax, {type(solver).__name__}", "error": error, "seconds": elapsed}
+    return [*rows, row | {"over ours": elapsed / own_seconds}]
 
 
 def _stiff_ensembles() -> list[dict[str, Any]]:
     etas, line = np.geomspace(1e5, 1e8, ENSEMBLE), le.OrnsteinUhlenbeck(gamma=0.05, stiffness=8.75)
-    demand = le.time_course(le.SEPI(), line, np.linspace(0, 10, 201)).demand.values.ravel()
+    demand = le.time_course(le.SEPI(), line, np.linspace(0, 30, 601)).demand.values.ravel()
 
     def in_a_record() -> np.ndarray:
         options: dict[str, Any] = {"solver": "stiff", "dtype": "float64", "progress": False}
@@ -158,7 +164,7 @@ def _stiff_ensembles() -> list[dict[str, Any]]:
         return le.time_course(Robertson(), times=[1e4], over={"eta": etas}, progress=False).final_state.values[:, 0]
 
     return [
-        *_beside_diffrax("antithetic circuit, sweep", in_a_record, _antithetic, [1.0, 0, 1], etas, demand, 10),
+        *_beside_diffrax("antithetic circuit, sweep", in_a_record, _antithetic, [1.0, 0, 1], etas, demand, 30),
         *_beside_diffrax("Robertson, time course", by_itself, _robertson, [1.0, 0, 0], etas, np.ones(2), 1e4),
     ]
 

@@ -23,8 +23,8 @@ from .band import FREQUENCY, relative_width, with_probe
 
 # The resonators fill up during so many further batches before those that count.
 FILLING_BATCHES = 4
-# A run must last so many radians of a frequency. By default it lasts the wanted number, up to so many steps.
-FEWEST_RADIANS, LONGEST_DEFAULT = 500, 64 * PAPER_AVERAGED
+# A run must last so many radians of a frequency. By default it lasts the wanted number, within these steps.
+FEWEST_RADIANS, SHORTEST_DEFAULT, LONGEST_DEFAULT = 500, 5 * 10**6, 64 * 10**7
 # The training of a circuit that has no memory time.
 SHORT_TRAINING = 10**6
 # Radians a step: the reach of any step, and what keeps the aliases of a process in continuous time below 2% and 0.2%.
@@ -94,9 +94,9 @@ class BandRuns:
         elif (recorded := self.system.recorded_steps()) is not None:
             steps = recorded * division
         else:
-            steps = PAPER_AVERAGED * (division if self.has_memory else 1)
+            steps = SHORTEST_DEFAULT * (division if self.has_memory else 1)
             while frequency * steps * dt / division < wanted_radians and steps < LONGEST_DEFAULT:
-                steps *= 4
+                steps = min(4 * steps, LONGEST_DEFAULT)
             steps = ceil_div(steps, BATCHES) * (BATCHES + FILLING_BATCHES)
         radians_a_step = frequency * dt / division * BATCHES / (BATCHES + FILLING_BATCHES)
         if steps * radians_a_step < FEWEST_RADIANS:

@@ -1,9 +1,11 @@
 """Functions of a stiffness matrix, for the demand's exact transition."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
 # Enough for a matrix of norm 1e12.
@@ -41,3 +43,37 @@ class PrincipalAxes(NamedTuple):
         first, mixed = self.of(values)[0]
         corner = jnp.sqrt(first)
         return jnp.array([[corner, 0], [mixed / corner, jnp.sqrt(values[0]) * jnp.sqrt(values[1]) / corner]])
+
+
+def of_two_by_two(function: Callable[[Array], Array], matrix: Array, rates: Array | None, *, as_factor: bool) -> Array:
+    """The matrix with the same axes whose eigenvalues `function` gives, or its Cholesky factor.
+
+    A sweep works this out for every lane in every round, and the general way would take a third of its time.
+
+    Args:
+        rates: the eigenvalues, if they are known better than the entries show. NaN if they turn out not to be.
+    """
+    identity, middle = jnp.eye(2), jnp.trace(matrix) / 2
+    departure = matrix - middle * identity
+    gap_squared = departure[0, 0] ** 2 + departure[0, 1] * departure[1, 0]
+    is_near_isotropic = gap_squared < np.finfo(matrix.dtype).eps ** 0.5 * middle**2
+
+    def value_and_slope(rate: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (rate,), (jnp.ones_like(rate),))
+
+    (value, slope), (_, curvature) = jax.jvp(value_and_slope, (middle,), (jnp.ones_like(middle),))
+    # Each way gets harmless numbers where it is not taken, so that its derivative stays finite.
+    series = (value + curvature * gap_squared / 2) * identity + slope * departure
+    series = jnp.where(is_near_isotropic, series, identity)
+    apart = jnp.where(is_near_isotropic, jnp.diag(jnp.array([1.0, 2.0])), matrix)
+    stiff = jnp.trace(apart) / 2 + jnp.sqrt(jnp.where(is_near_isotropic, 0.25, gap_squared))
+    found = jnp.stack([(apart[0, 0] * apart[1, 1] - apart[0, 1] * apart[1, 0]) / stiff, stiff])
+    axes = PrincipalAxes(
+        apart, found if rates is None else jnp.where(is_near_isotropic | jnp.isnan(rates), found, rates)
+    )
+    if not as_factor:
+        return jnp.where(is_near_isotropic, series, axes.of(function(axes.rates)))
+    corner = jnp.sqrt(series[0, 0])
+    below = series[1, 0] / corner
+    factor = jnp.array([[corner, 0], [below, jnp.sqrt(series[1, 1] - below**2)]])
+    return jnp.where(is_near_isotropic, factor, axes.cholesky_of(function(axes.rates)))

@@ -17,7 +17,7 @@ from ..support.ops import maximum, root
 from .base import LOWEST_DEMAND, Environment
 from .estimation import Estimate, estimate
 from .linear import LinearDemand
-from .matrix_functions import PrincipalAxes, exponential, mean_exponential
+from .matrix_functions import exponential, mean_exponential, of_two_by_two
 from .recorded import Recorded
 
 # 1/λ1 + 1/λ2, the total variance per unit Γ, which anisotropy leaves unchanged.
@@ -238,9 +238,7 @@ class OrnsteinUhlenbeck(Environment):
             [[0.75]]
         """
         if self.transition != "euler":
-            return self._function_of(
-                matrix, lambda it: exponential(-it * dt), lambda it: it.of(jnp.exp(-it.rates * dt))
-            )
+            return self._function_of(matrix, lambda it: exponential(-it * dt), lambda rate: jnp.exp(-rate * dt))
         return jnp.eye(len(matrix)) - matrix * dt
 
     def relaxation(self, matrix: Array, dt: Scalar) -> Array:
@@ -262,7 +260,7 @@ class OrnsteinUhlenbeck(Environment):
             return jnp.eye(len(matrix)) - self.propagator(matrix, dt)
         if self.transition != "euler":
             return self._function_of(
-                matrix, lambda it: it * dt @ mean_exponential(-it * dt), lambda it: it.of(-jnp.expm1(-it.rates * dt))
+                matrix, lambda it: it * dt @ mean_exponential(-it * dt), lambda rate: -jnp.expm1(-rate * dt)
             )
         return matrix * dt
 
@@ -291,24 +289,31 @@ class OrnsteinUhlenbeck(Environment):
         factor = self._function_of(
             matrix,
             lambda it: jnp.linalg.cholesky(2 * dt * mean_exponential(-2 * it * dt)),
-            lambda it: it.cholesky_of(-jnp.expm1(-2 * it.rates * dt) / it.rates),
+            lambda rate: -jnp.expm1(-2 * rate * dt) / rate,
+            as_factor=True,
         )
         return (root(gamma) * factor) @ noise
 
     def _function_of(
-        self, matrix: Array, in_general: Callable[[Array], Array], by_axes: Callable[[PrincipalAxes], Array]
+        self,
+        matrix: Array,
+        in_general: Callable[[Array], Array],
+        of_a_rate: Callable[[Array], Array],
+        *,
+        as_factor: bool = False,
     ) -> Array:
         """A very anisotropic M's entries have lost its soft eigenvalue, so that is taken from the anisotropy."""
-        if self.stiffness is not None:
+        if len(matrix) == 1:
+            return jnp.sqrt(of_a_rate(matrix)) if as_factor else of_a_rate(matrix)
+        if len(matrix) > 2:
             return in_general(matrix)
-        soft, stiff = principal_stiffness(self.anisotropy)
-        is_own = jnp.abs(jnp.trace(matrix) / (soft + stiff) - 1) < 1e-5
-        is_extreme = is_own & (cast(Array, self.anisotropy) > HIGH_ANISOTROPY)
-        # Each way gets a harmless matrix where it is not taken, so that its derivative stays finite.
-        harmless = jnp.array([1.0, 2.0])
-        rates = jnp.where(is_extreme, jnp.stack([soft, stiff]), harmless)
-        axes = PrincipalAxes(jnp.where(is_extreme, matrix, jnp.diag(harmless)), rates)
-        return jnp.where(is_extreme, by_axes(axes), in_general(jnp.where(is_extreme, jnp.diag(harmless), matrix)))
+        rates = None
+        if self.stiffness is None:
+            soft, stiff = principal_stiffness(self.anisotropy)
+            is_own = jnp.abs(jnp.trace(matrix) / (soft + stiff) - 1) < 1e-5
+            is_extreme = is_own & (cast(Array, self.anisotropy) > HIGH_ANISOTROPY)
+            rates = jnp.where(is_extreme, jnp.stack([soft, stiff]), jnp.nan)
+        return of_two_by_two(of_a_rate, jnp.asarray(matrix), rates, as_factor=as_factor)
 
     def move(self, demand: Array, matrix: Array, gamma: Scalar, noise: Array, dt: Scalar) -> Array:
         """The demand after one step, before clipping.

@@ -56,7 +56,7 @@ class StepPlan(NamedTuple):
 def _spacing(loop: Loop, registers: Registers) -> Spacing:
     """The cuts that were the fastest for the built-in circuits and their derivatives, with AVX2 and with AVX-512."""
     if registers.vectors <= 16:
-        return Spacing(first=22, last=37, a_cut=30)
+        return Spacing(first=22, last=37, a_cut=30) if loop.feed.retraced else Spacing(first=22, last=20, a_cut=25)
     if loop.feed.retraced:
         return Spacing(first=50, last=40, a_cut=60)
     return Spacing(first=30, last=20, a_cut=60)

@@ -19,7 +19,7 @@ CHUNK = 128
 INPUT_ROW_STEPS = CHUNK + 1
 # The vectors of a tile hide one another's latency and share their noise, but should fit in the first cache.
 MAX_VECTORS = 8
-TILE_BYTES = 20 * 1024
+TILE_BYTES = 26 * 1024
 FIRST_CACHE_BYTES = 32 * 1024
 CACHE_LINE = 64
 
