@@ -85,7 +85,7 @@ def _roadrunner(network: Network, samples: int) -> Callable[[int], np.ndarray]:
     antimony.loadAntimonyString(network.antimony())
     model = roadrunner.RoadRunner(antimony.getSBMLString(antimony.getMainModuleName()))
     model.setIntegrator("gillespie")
-    model.integrator.variable_step_size, model.integrator.maximum_num_steps = False, 10**9
+    model.integrator.variable_step_size = False
 
     def one_run() -> float:
         model.reset()

@@ -1,6 +1,7 @@
 """The choice of a back end, and the Pallas kernel interpreted and lowered: there is no accelerator in the tests."""
 
 import functools
+import itertools
 import re
 import sys
 from typing import NamedTuple
@@ -30,8 +31,10 @@ pytestmark = [
 KINDS = {"cuda": "NVIDIA A100-SXM4-40GB", "rocm": "gfx942", "tpu": "TPU v5e"}
 
 
-def quick_for(quick, platforms):
+def quick_for(quick, platforms, in_turn=False):
     pairs = [(name, platform) for name in CASES for platform in platforms]
+    if in_turn:
+        pairs = list(dict.fromkeys([*quick, *zip(CASES, itertools.cycle(platforms), strict=False)]))
     cases = [pytest.param(*pair, marks=[] if pair in quick else pytest.mark.full) for pair in pairs]
     return pytest.mark.parametrize(("name", "platform"), cases)
 
@@ -42,7 +45,7 @@ def run_with(monkeypatch, run):
     monkeypatch.setattr(choice, "backend", lambda name, platform: choice.Backend(name, run))
 
 
-@quick_for([("allosteric", "rocm"), ("SEPI, recorded", "tpu")], ("rocm", "tpu"))
+@quick_for([("allosteric", "rocm"), ("SEPI, recorded", "tpu")], ("rocm", "tpu"), in_turn=True)
 def test_interpreted_kernel_agrees_with_the_cpus(name, platform, monkeypatch):
     options = {"steps": 90, "burn_in": 45, "realizations": 35}
     if name == "learning":

@@ -68,6 +68,7 @@ def test_a_product_of_any_shape_is_numpys(rows, columns, is_shared, dtype, width
     assert np.isnan(results[-1]).all()
 
 
+@pytest.mark.full
 def test_a_wide_sweep_follows_the_equations():
     data = sweep({"gamma": np.linspace(0.01, 0.1, 19)})
     for point in (0, 9, 18):

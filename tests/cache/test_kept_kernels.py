@@ -57,6 +57,7 @@ def work_and_numbers(process):
     return json.loads(finish(process)[0])
 
 
+@pytest.mark.full
 def test_after_two_processes_at_once_a_third_compiles_and_tries_nothing():
     with sweeping() as first, sweeping() as second:
         (first_work, numbers), (second_work, second_numbers) = map(work_and_numbers, (first, second))

@@ -281,6 +281,7 @@ def relay_by_hand(speed, kicks, gamma):
     return -np.sqrt(np.mean(errors))
 
 
+@pytest.mark.full
 def test_a_circuit_with_updates_and_branches_runs_on_the_kernel():
     speeds = np.array([2.0, 20.0])
     kicks = normals(500)

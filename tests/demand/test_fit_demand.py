@@ -156,6 +156,7 @@ def test_errors_count_a_repeated_record_once():
         np.testing.assert_allclose(found, getattr(once, f"{name}_se"), rtol=0.2)
 
 
+@pytest.mark.full
 def test_the_errors_of_a_repeated_record_cover_the_scatter_between_records():
     records = [le.Recorded(walk(TILTED, 0.2, 0.01, 3000, seed), 0.01, repeats=10) for seed in range(60)]
     runs = [le.simulate(le.SEPI(0.3), record, KEY) for record in records]

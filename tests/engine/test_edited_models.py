@@ -62,8 +62,10 @@ def cips(circuit, engine="auto"):
     return [le.sweep(circuit, ENV, **options).cip.item(), le.simulate(circuit, ENV, KEY, **options).cip.item()]
 
 
-@pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.full)])
-@pytest.mark.parametrize("reads", READS)
+@pytest.mark.parametrize(
+    ("reads", "engine"),
+    [("global", "scan"), *(pytest.param(reads, "kernel", marks=pytest.mark.full) for reads in READS)],
+)
 def test_an_edit_to_anything_that_the_step_reads_takes_effect(reads, engine, monkeypatch):
     before, wanted = cips(Follower(reads), engine), cips(Follower(reads, gain=2), engine)
     monkeypatch.setitem(globals(), "SPEED", 0.02)

@@ -46,6 +46,7 @@ SLOW = {
 
 @settings(max_examples=5)
 @given(**SLOW)
+@pytest.mark.full
 def test_five_regulators_agree_with_float64(tau, dt_divisor, gamma, seed):
     agree_over_the_range(5, tau, dt_divisor, gamma, seed, 4e6)
 

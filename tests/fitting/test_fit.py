@@ -112,6 +112,7 @@ def test_an_observable_can_be_the_objective_unless_it_only_jumps():
         tuned(lambda run: run.observed["short"].sum(), **options)
 
 
+@pytest.mark.full
 def test_the_iterate_with_the_lowest_loss_is_returned():
     fit = tuned(optimizer=optax.adam(0.5))
     best = fit.history.isel(iteration=fit.history.loss.argmin("iteration"))

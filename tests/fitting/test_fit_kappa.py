@@ -22,6 +22,7 @@ pytestmark = pytest.mark.short_runs
 QUICK = FIVE.replace(tau=0.3)
 
 
+@pytest.mark.full
 def test_known_targets_are_met_and_unreachable_ones_get_the_range():
     with pytest.warns(le.FitWarning, match="reachable range is"):
         fit = le.fit_kappa(FIVE.replace(kappa=0.1), ENV, [0.7424, 1e4, 0.4977, 1e-7])

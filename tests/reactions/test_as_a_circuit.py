@@ -93,6 +93,7 @@ def test_a_parameter_may_share_its_name_with_the_environments():
 
 
 @pytest.mark.short_runs
+@pytest.mark.full
 def test_a_sweep_from_the_command_line_keeps_its_model_and_the_names_of_its_species(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("gene.ant").write_text(GENE.replace("g = 4;", ""))

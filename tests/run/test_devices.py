@@ -100,6 +100,7 @@ def test_float64_on_a_tpu_is_refused(here, device, machine):
         place(device, WIDE, DOUBLE)
 
 
+@pytest.mark.full
 def test_narrow_jobs_leave_the_card_alone_and_say_why(machine):
     machine(*CARDS, jax.devices()[0])
     data = le.sweep(le.SEPI(), ENV, {"gamma": np.linspace(0.01, 0.1, 40)}, steps=100)

@@ -64,6 +64,7 @@ def test_the_default_burn_in_follows_the_slowest_point_and_the_average_keeps_its
     assert data.burn_in == pytest.approx(12 * 2 / 0.02 / DT) and data.steps - data.burn_in == 1e7
 
 
+@pytest.mark.full
 def test_the_default_burn_in_washes_out_an_error_of_a_fifth():
     environment, wrong = ENV.replace(gamma=0.03), Overshooting(FIVE.sigma)
     early, late = (

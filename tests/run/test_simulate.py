@@ -47,6 +47,7 @@ def test_every_step_agrees_with_a_numpy_loop(name):
             np.testing.assert_allclose(one, other, rtol=3e-5, atol=1e-6)  # Engines round the noise differently.
 
 
+@pytest.mark.full
 def test_epochs_carry_the_state_and_average_apart():
     gammas = np.repeat([0.01, 0.3], [300, 500])
     _, production, demand = numpy_loop(le.ring(5), RING_START, stiffness(), gammas, normals(800))
@@ -60,6 +61,7 @@ def test_epochs_carry_the_state_and_average_apart():
 
 
 @given(st.lists(st.integers(1, 700), min_size=2, max_size=4))
+@pytest.mark.full
 def test_any_split_gives_the_same_final_state(lengths):
     state = None
     for length in lengths:

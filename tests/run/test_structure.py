@@ -83,6 +83,7 @@ class FirstRise(Stopping):
         return job.fields.table(Kind.MEAN, {name: values[:, None] for name, values in rows.items()})
 
 
+@pytest.mark.full
 def test_a_rule_for_stopping_is_one_subclass(tmp_path, monkeypatch):
     plan = plan_sweep(Options(Tracker(), ENV, over={"speed": [5, 20]}, steps=64_000), FirstRise)
     data = execute(plan, Resources())
@@ -113,6 +114,7 @@ class ExactRelaxation(Solver):
 
 
 @pytest.mark.short_runs
+@pytest.mark.full
 def test_a_solver_is_one_subclass():
     options = Options(Tracker(500), ENV, steps=5000).replace(around_solver=lambda _: ExactRelaxation())
     data = execute(plan_sweep(options, FixedLength), Resources())

@@ -22,6 +22,7 @@ def with_no_derivative(name, *arguments, **options):
     return data.squeeze()
 
 
+@pytest.mark.full
 def test_the_length_of_a_pulse_has_no_derivative_but_its_height_has():
     data = with_no_derivative("length", Fed(), LINE, steps=1e6, derivatives=["length", "feed"])
     assert np.isnan(data.dactivity_dlength) and data.differentiable_in_feed

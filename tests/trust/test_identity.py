@@ -50,6 +50,7 @@ def test_a_global_that_a_remembered_function_reads_takes_effect(name, settings):
         np.testing.assert_allclose(le.sweep(circuit, LINE, steps=1e5).cip, expected, rtol=1e-4)
 
 
+@pytest.mark.full
 def test_join_refuses_runs_between_which_a_constant_changed(settings):
     circuit = helped_by(speed_times)
     first, same = (le.sweep(circuit, LINE, steps=1e5, seed=seed) for seed in (0, 1))

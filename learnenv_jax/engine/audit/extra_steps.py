@@ -43,46 +43,58 @@ def take_extra_steps(dynamics: Dynamics, leaves: list[Array], samples: Array) ->
     dt, signs = leaves[-1], np.random.default_rng(0).choice([-1, 1], samples.shape).astype(dynamics.dtype)
     in_circuit = np.arange(dynamics.states.size) < dynamics.circuit_state.size
 
-    def side_by_side(*variants: tuple[Array, Array, float]) -> tuple[Array, ...]:
-        """A variant is the samples, dt and the size of the noise."""
-        return tuple(jnp.stack(column).astype(dynamics.dtype) for column in zip(*variants, strict=True))
+    def side_by_side(*variants: tuple[Array, Array, float]) -> Array:
+        """A variant is the samples, dt and the size of the noise. As one array they are quick to trace."""
+        with_each = [
+            jnp.pad(values, [(0, 0), (0, 2)]).at[:, -2].set(dt).at[:, -1].set(noise) for values, dt, noise in variants
+        ]
+        return jnp.stack(with_each)
 
-    def discrete(changes: Array) -> Array:
-        return (jnp.abs(changes[2]) > 0).any(axis=0, keepdims=True)
-
-    def step_variants(variants: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        """It also gives the variants that follow from the first ones. As a loop, the step is compiled only once."""
-        over_samples = jax.vmap(change_in_a_step, (None, None, 0, None, None))
-        changes, terms = jax.vmap(over_samples, (None, None, 0, 0, 0))(dynamics, leaves, *variants)
-        values, (change, first_half, *_) = variants[0][0], changes
-        halfway = values + jnp.where(discrete(changes), 0, first_half)
-        # A count or a flag is exact, and may be tested for equality.
-        is_rounded = (change != 0) & (values != jnp.round(values))
-        shaken = values * (1 + jnp.where(is_rounded, signs, 0) * np.finfo(dynamics.dtype).eps)
-        later = side_by_side(
-            (jnp.where(in_circuit, halfway, values), dt / 2, 0.0),
-            (jnp.where(in_circuit, values, halfway), dt / 2, 0.0),
-            *[(shaken, dt, 0.0)] * 3,
-        )
-        return later, (changes, terms)
-
-    def from_values(values: Array, _: None) -> tuple[Array, ExtraSteps]:
-        first = side_by_side(
+    def first_variants(values: Array) -> Array:
+        return side_by_side(
             (values, dt, 0.0), (values, dt / 2, 0.0), (values, 0 * dt, 0.0), (values, dt, LOUD), (values, dt, 2 * LOUD)
         )
-        _, ((changes, later_changes), (terms, later_terms)) = lax.scan(step_variants, first, length=2)
-        change, first_half, _, with_noise, with_more_noise = changes
-        return values + change, ExtraSteps(
-            values=values,
-            change=change,
-            change_in_halves=first_half + jnp.where(in_circuit, *later_changes[:2]),
-            is_discrete=discrete(changes),
-            terms=dynamics.terms.unpack(terms[0]),
-            shaken_terms=dynamics.terms.unpack(later_terms[2]),
-            feels_noise=jnp.abs(with_more_noise - with_noise) > 0,
+
+    def later_variants(values: Array, changes: Array) -> Array:
+        halfway = values + jnp.where(_is_discrete(changes), 0, changes[1])
+        # A count or a flag is exact, and may be tested for equality.
+        is_rounded = (changes[0] != 0) & (values != jnp.round(values))
+        shaken = values * (1 + jnp.where(is_rounded, signs, 0) * np.finfo(dynamics.dtype).eps)
+        return side_by_side(
+            (jnp.where(in_circuit, halfway, values), dt / 2, 0.0),
+            (jnp.where(in_circuit, values, halfway), dt / 2, 0.0),
+            (shaken, dt, 0.0),
+            *[(values + changes[0], dt, 0.0)] * 2,  # They carry the next step's start.
         )
 
-    return lax.scan(from_values, samples, length=2)[1]
+    def of_a_row(row: Array) -> tuple[Array, Array]:
+        return change_in_a_step(dynamics, leaves, row[:-2], row[-2], row[-1])
+
+    def step_variants(variants: Array, are_first: Array) -> tuple[Array, tuple[Array, ...]]:
+        by_row = jax.vmap(of_a_row)(variants.reshape(-1, variants.shape[-1]))
+        changes, terms = (it.reshape(*variants.shape[:2], -1) for it in by_row)
+        values = variants[..., :-2]
+        following = jnp.where(are_first, later_variants(values[0], changes), first_variants(values[-1]))
+        return following, (values[0], changes, terms)
+
+    # As one loop, the step is compiled only once.
+    _, (values, changes, terms) = lax.scan(step_variants, first_variants(samples), np.array([True, False] * 2))
+    first, later = changes[::2].swapaxes(0, 1), changes[1::2].swapaxes(0, 1)
+    change, first_half, _, with_noise, with_more_noise = first
+    return ExtraSteps(
+        values=values[::2],
+        change=change,
+        change_in_halves=first_half + jnp.where(in_circuit, later[0], later[1]),
+        is_discrete=_is_discrete(first),
+        terms=dynamics.terms.unpack(terms[::2, 0]),
+        shaken_terms=dynamics.terms.unpack(terms[1::2, 2]),
+        feels_noise=jnp.abs(with_more_noise - with_noise) > 0,
+    )
+
+
+def _is_discrete(changes: Array) -> Array:
+    """From those of the first variants, whose third has a dt of 0."""
+    return (jnp.abs(changes[2]) > 0).any(axis=-2, keepdims=True)
 
 
 def change_in_a_step(
