@@ -11,7 +11,20 @@ import jax
 
 import learnenv_jax as le
 
-from . import audit, fits, gradients, jumps, mean_field, recording, resources, scaling, settling, solvers, wide
+from . import (
+    audit,
+    fits,
+    gradients,
+    jumps,
+    mean_field,
+    recording,
+    resources,
+    scaling,
+    settling,
+    solvers,
+    variates,
+    wide,
+)
 from .measuring import in_fresh_process, print_table
 
 SECTIONS = (
@@ -26,6 +39,7 @@ SECTIONS = (
     "audit",
     "solvers",
     "jumps",
+    "variates",
     "scaling",
 )
 FORMAT = "learnenv_jax benchmark 1"
@@ -74,6 +88,7 @@ def main(sections: tuple[str, ...], out: Path, rounds: int, merge: tuple[Path, .
         "audit": lambda: audit.measure(rounds),
         "solvers": lambda: in_fresh_process(solvers.measure, rounds),
         "jumps": lambda: in_fresh_process(jumps.measure, rounds),
+        "variates": lambda: in_fresh_process(variates.measure),
         "scaling": scaling.measure,
     }
     about = {"format": FORMAT, "learnenv_jax": le.__version__, "jax": jax.__version__, "system": platform.platform()}
