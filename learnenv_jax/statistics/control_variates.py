@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MAX_MODES = 12
+MAX_MODES, SQUARED_MODES = 12, 2
 # A mode of the state counts if it has this share of the largest one's variance. Less is a conserved total.
 SMALLEST_MODE = 1e-6
 # A variable counts if it moves by this share of its size, and has this share of the largest size among its model's.
@@ -41,8 +41,8 @@ class Controlled(NamedTuple):
 
     Attributes:
         mean: [point][value].
-        by_group: [point][group][value], the jackknife's pseudo-values. They scatter as independent estimates would,
-            so they show the uncertainty of the slopes too.
+        by_group: [point][group][value], the jackknife's pseudo-values, centred on that. They scatter as
+            independent estimates would, so they show the uncertainty of the slopes too.
     """
 
     mean: np.ndarray
@@ -72,7 +72,8 @@ def controlled_means(samples: Samples, circuit_size: int) -> Controlled:
     of_values, of_controls = np.split(means, [values.shape[-1]], axis=-1)
     estimates = plain[:, 0] + of_values - (of_controls[:, :, None] @ slopes)[:, :, 0]
     estimates[~is_finite] = np.nan
-    return Controlled(estimates[:, 0], num_groups * estimates[:, :1] - (num_groups - 1) * estimates[:, 1:])
+    departures = estimates[:, 1:].mean(axis=1, keepdims=True) - estimates[:, 1:]
+    return Controlled(estimates[:, 0], estimates[:, :1] + (num_groups - 1) * departures)
 
 
 def _of_all_and_without_each(by_group: np.ndarray) -> np.ndarray:
@@ -94,4 +95,7 @@ def _modes(before: np.ndarray, after: np.ndarray, circuit_size: int) -> tuple[np
     variances, directions = np.linalg.eigh(rows.swapaxes(1, 2) @ rows / rows.shape[1])
     variances, directions = variances[:, None, -MAX_MODES:], directions[..., -MAX_MODES:]
     whitening = np.where(variances > SMALLEST_MODE * variances[..., -1:], directions / np.sqrt(variances), 0)[:, None]
-    return levels @ whitening, (changes * scale) @ whitening
+    at_start, at_end = levels @ whitening, (after - centre) * scale @ whitening
+    # Errors and CIP are squares, so the leading components' squares count as components too.
+    at_start, at_end = (np.concatenate([it, it[..., -SQUARED_MODES:] ** 2 / 2], axis=-1) for it in (at_start, at_end))
+    return at_start - at_start.mean(axis=(1, 2), keepdims=True), at_end - at_start

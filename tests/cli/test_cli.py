@@ -432,7 +432,7 @@ def test_a_measured_demand_with_observables_and_the_ceiling_of_its_fitted_model(
 def test_runs_to_a_tolerance_are_printed_drawn_and_joined(capsys):
     for seed in (0, 1):
         words = f"sweep --circuit sepi --gamma 0.05 --tau 0.01,3 --tolerance 0.003 --steps 2e5 --seed {seed}"
-        assert main(f"{words} --out {seed}.nc".split()) == 0
+        assert main(f"{words} --no-control-variates --out {seed}.nc".split()) == 0
     header, *printed = (line.split() for line in capsys.readouterr().out.splitlines()[:3])
     steps_used = [float(row[header.index("steps_used")]) for row in printed]
     np.testing.assert_allclose(steps_used, le.load("0.nc").steps_used[:, 0], rtol=1e-4)

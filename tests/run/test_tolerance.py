@@ -55,6 +55,8 @@ def exact(data):
 
 
 def run(over=None, tolerance=0.02, circuit=None, **options):
+    """Control variates would leave so linear a circuit no error to wait for."""
+    options = {"control_variates": False} | options
     return le.sweep(circuit or Wanderer(), STILL, over, tolerance=tolerance, **options)
 
 
@@ -75,6 +77,9 @@ def test_intervals_cover_the_exact_values(circuit, tolerance, monkeypatch):
     data = run(circuit=circuit, tolerance=tolerance, realizations=256)
     for name, value in exact(data).items():
         assert 0.9 <= (abs(data[name] - value) < 1.96 * data[f"{name}_se"]).mean() <= 0.98
+    data = run(circuit=circuit, tolerance=tolerance, realizations=256, control_variates=None)
+    for name, value in exact(data).items():
+        assert (abs(data[name] - value) < 1.96 * data[f"{name}_se"]).mean() >= 0.9 and data.used_control_variates.all()
 
 
 def test_each_point_runs_for_as_long_as_it_needs():
