@@ -41,7 +41,7 @@ def differences(first: xr.Dataset, other: xr.Dataset) -> Iterator[tuple[str, Any
     """In what two results are known to differ, with both values where those say something."""
     digests = [json.loads(part.attrs[CODE])["digests"] for part in (first, other) if CODE in part.attrs]
     if are_comparable(first, other) and digests[:1] != digests[-1:]:
-        yield "the code of a model or an observable, or a constant that it reads", None, None
+        yield "the code of a model or an observable, a constant that it reads, or control_variates", None, None
     origin, other_origin = (json.loads(part.attrs.get(ORIGIN, "{}")) for part in (first, other))
     for name in origin.keys() & other_origin.keys():
         value, other_value = origin[name], other_origin[name]

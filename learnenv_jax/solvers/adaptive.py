@@ -119,7 +119,9 @@ def _excess(equations: Equations, span: Span, increment: Increment, aim: _Aim) -
     assert increment.error is not None
     (values, (demand, _), length, _), limits = span, np.finfo(span.values.dtype)
     sizes = jnp.maximum(jnp.abs(values), jnp.abs(values + increment.change))
-    largest = jnp.max(equations.packing.pack(with_time(equations.model, equations.packing.unpack(sizes), 0 * length)))
+    largest = jnp.max(
+        equations.packing.pack(with_time(equations.model, equations.packing.unpack(sizes), jnp.zeros(())))
+    )
     # A rate that is the difference of large fluxes is known no better than their last digits.
     shaken = values * (1 + LAST_DIGITS * limits.eps * np.cos(np.arange(len(values))))
     rounding = length * jnp.abs(equations.rates(shaken, demand) - equations.rates(values, demand))

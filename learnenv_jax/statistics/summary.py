@@ -61,9 +61,9 @@ class Summary(NamedTuple):
         drift: the `share` of a `Drift` that is too small for the status.
     """
 
-    means: dict[str, Array]
-    errors: dict[str, Array]
-    diagnostics: dict[str, Array]
+    means: dict[str, Any]
+    errors: dict[str, Any]
+    diagnostics: dict[str, Any]
     drift: Any = None
 
 

@@ -5,7 +5,7 @@ goes through its own stages, from where the one before ended.
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +60,7 @@ class ToTolerance(Stopping):
 
     first_replicas = CHAINS
     has_one_length = False
-    diagnostics = ("steps_used", "replicas")
+    diagnostics: ClassVar[tuple[str, ...]] = ("steps_used", "replicas")
 
     capacity: int = saved_as("room")
     epoch: int = saved_as("epoch")

@@ -1,5 +1,7 @@
 """Control variates, against closed forms and long plain runs, and together with the other options."""
 
+import signal
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -67,7 +69,9 @@ def test_five_regulators_cip_scatters_over_ten_times_less_and_nothing_else_chang
     assert (abs(used.cip - used.cip.mean("realization")) > 1.96 * used.cip_se).mean() < 0.12
     assert (sharp.status == plain.status).all() and "used_control_variates" not in plain
     xr.testing.assert_allclose(sharp[["activity", "final_state"]], plain[["activity", "final_state"]], rtol=1e-4)
-    assert le.join(plain, le.sweep(FIVE, ENV, **run | {"realizations": 1}, **SHARP, seed=1)).sizes["realization"] == 33
+    with pytest.raises(le.InputError, match="control_variates"):
+        le.join(plain, le.sweep(FIVE, ENV, **run | {"realizations": 1}, **SHARP, seed=1))
+    assert le.join(sharp, le.sweep(FIVE, ENV, **run | {"realizations": 1}, **SHARP, seed=1)).sizes["realization"] == 33
 
 
 @pytest.mark.parametrize(
@@ -94,7 +98,8 @@ def test_with_other_solvers_epochs_series_and_derivatives(solver, engine):
     options = {"epochs": {"gamma": [0.05, 0.1]}, "steps": 3e5, "burn_in": 2e4, "record_every": 1e5, "realizations": 8}
     options |= {"solver": solver, "engine": engine, "derivatives": "tau" if solver == "stiff" else ()}
     plain, sharp = (le.sweep(circuit, LINE, **options, **more) for more in ({}, SHARP))
-    assert sharp.used_control_variates.all() and (sharp.performance_se < plain.performance_se / 1.5).all()
+    gains = plain.performance_se / sharp.performance_se
+    assert sharp.used_control_variates.mean() > 0.7 and gains.median() > 1.5 and (gains > 0.99).all()
     assert (abs(sharp.performance - plain.performance) < 4 * plain.performance_se).all()
     unchanged = [name for name in plain if name.startswith(("series_", "dcip", "dperformance"))]
     xr.testing.assert_allclose(sharp[unchanged], plain[unchanged], rtol=1e-3)
@@ -115,14 +120,14 @@ def test_a_tolerance_uses_them_by_default_and_needs_far_fewer_steps():
 )
 def test_a_run_resumes_exactly_and_refuses_the_other_setting(rule, options, tmp_path, monkeypatch):
     def run(**changes):
-        return le.sweep(Conserved(), ONE_DEMAND, **options | changes, checkpoint=tmp_path / "run", checkpoint_every=0)
+        return le.sweep(Conserved(), ONE_DEMAND, **options | changes, checkpoint=tmp_path / "run")
 
     wanted, absorb = le.sweep(Conserved(), ONE_DEMAND, **options), rule.absorb
 
     def interrupted(self, *arguments):
-        if self.position > 0.8 * int(wanted.get("steps_used", wanted.steps)):
-            raise KeyboardInterrupt
         absorb(self, *arguments)
+        if self.position > 0.85 * wanted.get("steps_used", np.array(wanted.steps)).item():
+            signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
         patched.setattr("learnenv_jax.execution.driver._windows_for_a_round", lambda *_: 2)

@@ -1,6 +1,6 @@
 """A few more steps of a user's own code, from states that a run has passed, with one thing changed in each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,8 @@ def take_extra_steps(dynamics: Dynamics, leaves: list[Array], samples: Array) ->
         return following, (values[0], changes, terms)
 
     # As one loop, the step is compiled only once.
-    _, (values, changes, terms) = lax.scan(step_variants, first_variants(samples), np.array([True, False] * 2))
+    by_turn: Any = lax.scan(step_variants, first_variants(samples), jnp.array([True, False] * 2))[1]
+    values, changes, terms = by_turn
     first, later = changes[::2].swapaxes(0, 1), changes[1::2].swapaxes(0, 1)
     change, first_half, _, with_noise, with_more_noise = first
     return ExtraSteps(
