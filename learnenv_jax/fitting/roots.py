@@ -30,7 +30,8 @@ class RootFinder:
     def move(self, miss: Any, slope: Any, *, afresh: Any = False) -> None:
         """`afresh` is true where later misses will be measured in another way, so that the bracket may not hold."""
         overshoot = miss / slope
-        moves = -overshoot if self.optimizer is None else self._optimizer_moves(overshoot)
+        # It is rounded as by `optax.sgd(1.0)`, since a checkpoint knows its runs by their exact positions.
+        moves = -np.float32(overshoot) if self.optimizer is None else self._optimizer_moves(overshoot)
         proposal = self.position + np.clip(moves, -self.longest_move, self.longest_move)
         self.low = np.where(afresh, self.limits[0], np.where(overshoot < 0, self.position, self.low))
         self.high = np.where(afresh, self.limits[1], np.where(overshoot > 0, self.position, self.high))

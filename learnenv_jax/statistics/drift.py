@@ -21,6 +21,7 @@ PERFORMANCE_ELASTICITY, CIP_ELASTICITY = 0.35, 1.0
 # An activity is at a level within this share of its range from either end. It switches seldom if this share of
 # the batches do, and that matters if it has this correlation with a result that moves by this share.
 NEAR_A_LEVEL, AT_THE_LEVELS, MIN_CORRELATION, MIN_EFFECT = 0.2, 0.65, 0.8, 0.1
+NEGLIGIBLE_RANGE = 1e-6
 
 
 class Drift(NamedTuple):
@@ -68,13 +69,19 @@ def drifts(batches: Array) -> Array:
     return jnp.any((gaps > reach) & (gaps > MIN_DRIFT))
 
 
-def switches_seldom(activity: Array, results: Array) -> Array:
+def switches_seldom(activity: Array, results: Array, demand_spread: Array) -> Array:
     """For each activity, whether it has passed between two levels too few times to show how it shares them.
 
-    Both arguments have one row a batch. With many switches, a batch's mean would lie between the levels.
+    The arguments have one row a batch. With many switches, a batch's mean would lie between the levels. Switches that
+    the demand itself makes are judged with the demand.
     """
-    place = (activity - activity.min(axis=0)) / jnp.ptp(activity, axis=0)
+    ranges = jnp.ptp(activity, axis=0)
+    place = (activity - activity.min(axis=0)) / ranges
     has_two_levels = jnp.mean(jnp.minimum(place, 1 - place) < NEAR_A_LEVEL, axis=0) > AT_THE_LEVELS
-    own, theirs = ((it - it.mean(axis=0)) / it.std(axis=0) for it in (place, results))
+    has_two_levels &= ranges > NEGLIGIBLE_RANGE * jnp.abs(activity).max()  # One at its floor twitches in bursts.
+    own, theirs = (
+        (it - it.mean(axis=0)) / it.std(axis=0) for it in (place, jnp.column_stack([demand_spread, results]))
+    )
+    follows = jnp.abs(own.T @ theirs) > MIN_CORRELATION * len(results)
     is_moved = jnp.ptp(results, axis=0) > MIN_EFFECT * jnp.abs(results.mean(axis=0))
-    return has_two_levels & (is_moved & (jnp.abs(own.T @ theirs) > MIN_CORRELATION * len(results))).any(axis=1)
+    return has_two_levels & ~follows[:, 0] & (is_moved & follows[:, 1:]).any(axis=1)

@@ -150,7 +150,8 @@ def _errors_and_drift(
     # A drift that is smaller than the error joins it.
     errors |= {name: jnp.hypot(errors[name], jnp.where(biased, 0, bias)) for name, bias in biases.items()}
 
-    switches = switches_seldom(activity, jnp.stack([batches.means().error, batches.means().change], axis=1))
+    in_time = batches.means()
+    switches = switches_seldom(activity, jnp.stack([in_time.error, in_time.change], axis=1), in_time.spread)
     switches &= not isinstance(system.environment, Recorded)  # Its few switches are all that there are.
     most_restless = jnp.where(switches.any(), switches.argmax(), jnp.ptp(activity, axis=0).argmax())
     drifting = switches.any() | too_short | has_empty_batches | biased | total_drifts

@@ -87,9 +87,13 @@ def test_default_runs_are_covered_or_flagged():
 @pytest.mark.full
 @pytest.mark.parametrize("start", ["settled", "usual"])
 def test_a_tolerance_puts_a_small_drift_into_the_error_and_does_not_wait_for_it(start):
-    data = le.sweep(FIVE, le.OrnsteinUhlenbeck(), start=start, tolerance=0.03, realizations=24)
+    """Control variates take out much of the drift that the error still allows for, so theirs is wider."""
+    is_controlled = start == "usual"
+    data = le.sweep(
+        FIVE, le.OrnsteinUhlenbeck(), start=start, tolerance=0.03, realizations=24, control_variates=is_controlled
+    )
     assert (data.status == "ok").all() and data.steps_used.mean() <= 4e7
-    assert_intervals_hold(data, LONG_RUN[0.35], least=0.83, most=None, widest=1.4)
+    assert_intervals_hold(data, LONG_RUN[0.35], least=0.83, most=None, widest=4 if is_controlled else 1.4)
 
 
 def sampled_record(steps, seed, repeats):
