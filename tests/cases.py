@@ -43,7 +43,8 @@ CASES = {
     "two-component": (le.TwoComponent(), LINE),
     "own": (Tracker(), ENV),
     "rates, cycle": (Follower(), le.Cycle(period=0.1)),
-    "stiff, pulses": (Antithetic(), le.Pulses(rate=20)),
+    # Tests of kernels scatter each constant by 1%, which a much stiffer circuit would magnify without bound.
+    "stiff, pulses": (Antithetic(eta=3e3), le.Pulses(rate=20)),
     "feedback": (Follower(), Chemostat(noise=0.1)),
     "Langevin": (le.SEPI(copies=100), ENV),
 }

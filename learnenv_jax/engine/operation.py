@@ -15,7 +15,7 @@ from ..backends.interface import Backend
 from ..compiler.loop import Loop
 from ..support.tracing import tracing_apart, varying_alike, working_in
 from .lanes import Shared, lane_count
-from .sharding import mesh_of_a_lowering, spread_over
+from .sharding import mesh_of_a_lowering, spread_over, without_mesh
 
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu", None)
 
@@ -175,7 +175,7 @@ class Operation:
         if len(mesh.manual_axes) < len(mesh.axis_names):
             with working_in(static.loop.dtype), jax.sharding.use_abstract_mesh(mesh):
                 return mlir.lower_fun(spread_over(mesh, compute, num_lanes, has_lanes))(context, *operands)
-        context = context.replace(avals_in=_without_mesh(context.avals_in), avals_out=_without_mesh(context.avals_out))
+        context = context.replace(avals_in=without_mesh(context.avals_in), avals_out=without_mesh(context.avals_out))
         with tracing_apart(static.loop.dtype, device):
             return mlir.lower_fun(compute)(context, *operands)
 
@@ -183,10 +183,6 @@ class Operation:
 def _is_zero(tangent: Any) -> bool:
     """Whether JAX knows a tangent to be zero. That of an integer always is, and has the type float0."""
     return isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0
-
-
-def _without_mesh(array_types: Any) -> list[Any]:
-    return [jax.core.ShapedArray(array_type.shape, array_type.dtype) for array_type in array_types]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -42,6 +42,10 @@ def mesh_of_a_lowering(context: Any) -> AbstractMesh:
     return mesh
 
 
+def without_mesh(array_types: Iterable[Any]) -> list[Any]:
+    return [jax.core.ShapedArray(array_type.shape, array_type.dtype) for array_type in array_types]
+
+
 def spread_over(mesh: AbstractMesh, function: OnArrays, num_lanes: int, has_lanes: Sequence[bool]) -> OnArrays:
     """The function, with every device given its share of the lanes. `has_lanes` is true of some of its operands.
 

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import inspect
 import operator
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import cachetools
@@ -18,7 +19,7 @@ from ..compiler.jaxprs import dependents, variables
 from ..compiler.loop import EXACT_BITS, Feed
 from ..compiler.packing import Packing
 from ..errors import InputError
-from ..model import is_built_in
+from ..model import Model, code_of, is_built_in
 from ..solvers.base import ByModel, Inputs, ModelStates, Move, Solver, Traits
 from ..statistics.averages import Measures
 from ..support.tracing import tracing_apart
@@ -106,12 +107,19 @@ def _all_that_a_trace_reads(system: System, solver: Solver, dtype: np.dtype) -> 
     leaves, structure = jax.tree.flatten(system)
     with tracing_apart(dtype):
         system.recording()  # It refuses a dt that does not fit the record.
-    return structure, *map(np.shape, leaves), system.environment.may_be_slow(), solver, dtype
+    code = (*_methods(system.circuit), *_methods(system.environment))
+    return structure, *map(np.shape, leaves), system.environment.may_be_slow(), solver, dtype, code
+
+
+def _methods(model: Model) -> Iterator[Any]:
+    """A user may replace one in a class of the package's."""
+    for definition in code_of(model):
+        for owner in getattr(definition, "__mro__", ())[:-1]:
+            yield from filter(inspect.isfunction, vars(owner).values())
 
 
 @cachetools.cached(cachetools.LRUCache(MAX_CACHED), key=_all_that_a_trace_reads, lock=threading.Lock())
 def _trace_built_in(system: System, solver: Solver, dtype: np.dtype) -> TracedSystem:
-    """The package's own code does not change."""
     return _trace_system(system, solver, dtype, {})
 
 

@@ -53,7 +53,8 @@ class FromRates(Solver):
         return Inputs(self.environment_step.noise_count(environment, states.environment), for_circuit)
 
     def plainest(self) -> Solver:
-        return dataclasses.replace(self, method=EULER)  # A Jacobian jumps at a mere kink of the rates.
+        # A Jacobian jumps at a mere kink of the rates.
+        return dataclasses.replace(self, method=EULER._replace(max_departure=self.method.max_departure))
 
     def equations(self, circuit: Any, state: Any) -> Equations:
         return Equations(circuit, state, jnp.result_type(float), noise_of_reactions=self.noise_of_reactions)
@@ -85,7 +86,8 @@ class FromRates(Solver):
         )
 
         if increment.at_first is None:
-            change, step_check = production_change(production_of, state, new_state), jnp.zeros(2, dtype)
+            change = production_change(production_of, state, new_state)
+            step_check = jnp.zeros(2 if self.method.max_departure is None else 3, dtype)
         else:
             change, step_check = self._from_the_rates(
                 increment, effect_on_production, has_noise=inputs.circuit.size > 0

@@ -269,7 +269,8 @@ def test_cip_of_a_production_that_is_not_linear():
 
     class Stepped(Leak):
         def production(self, state):
-            return jnp.where(state > 1 - FALL / 2, 2.0, 1.0)
+            # The audit looks at the ends of the batches, and objects where a last digit there decides P.
+            return jnp.where(state > 1 - 0.47 * FALL, 2.0, 1.0)
 
     runs = {"steps": LEAK_STEPS, "burn_in": 0}
     np.testing.assert_allclose(le.sweep(Curved(), ENV, **runs).cip, 2 * (3e-9 / DT) ** 2, rtol=1e-3)
@@ -315,7 +316,7 @@ class Factor(le.Circuit):
 @pytest.mark.full
 def test_a_form_that_loses_changes_is_flagged_with_a_fix_that_works():
     over = {"rate": [1e-6, 1e-3, 1, 0]}
-    fix = r"2 rounded \(float32 loses the changes of the circuit's state\['store'\]\[1\]; write its step as state \+ ch"
+    fix = r"2 rounded \(float32 loses the changes of the circuit's state\['store'\]\[1\]; use dtype='float64', or wri"
     for options in ({"steps": 1e5}, {"tolerance": 0.1, "steps": 4e5}):
         with pytest.warns(le.StatusWarning, match=fix):
             data = le.sweep(Factor(), ENV, over, **options).squeeze()

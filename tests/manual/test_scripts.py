@@ -36,6 +36,10 @@ TOO_SHORT_FOR = {
             "The quick grid's step in Γ is half of the predicted threshold, too coarse to place the onset."
         ),
     },
+    "molecules": dict.fromkeys(
+        ["Learning works with 20 molecules per unit of activity", "It can be had for under 10,000 regulator molecules"],
+        "A quick run ends while the regulators are still multiplying.",
+    ),
     "hill": {
         "Learning survives Hill, s = 0.2, n = 2": "Cooperativity slows learning, which a quick run does not finish.",
     },

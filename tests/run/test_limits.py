@@ -1,5 +1,6 @@
 """`check_dt`'s limits as the time step goes to zero."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal
@@ -58,6 +59,20 @@ def test_where_there_is_no_limit_it_says_so():
     with pytest.warns(le.StatusWarning) as caught:
         check = le.check_dt(circuits, LINE, steps=3e5, burn_in=1e5)
     said = " ".join(str(warning.message) for warning in caught)
-    assert "CIP has no limit" in said and "No limit of cip is in sight" in said
+    assert "CIP has no limit" in said and "it counts steps" in said
     assert check.cip_limit.isnull().all() and not check.cip_has_limit.any()
     assert check.performance_limit.sel(circuit="molecules").notnull()
+
+
+@pytest.mark.full
+@pytest.mark.short_runs
+def test_a_cip_that_doubles_as_the_step_halves_has_no_limit_in_sight():
+    class Mirror(Tracker):
+        """It follows so fast that at all these steps P is as rough as the demand."""
+
+        def step(self, state, demand, dt):
+            return {"level": demand + jnp.exp(-1e6 * dt) * (state["level"] - demand)}
+
+    with pytest.warns(le.StatusWarning, match="No limit of cip is in sight"):
+        check = le.check_dt(Mirror(), LINE, steps=1e5, burn_in=1e4)
+    assert check.cip_limit.isnull() and not check.cip_has_limit

@@ -1,0 +1,52 @@
+"""Lets a step that was traced earlier be evaluated under `shard_map`.
+
+There JAX notes the mesh axes over which each array varies, and refuses a trace that was made without those notes.
+Sealed in one primitive, the trace is opened only in lowering, where each device has its own plain arrays.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+
+from ..support.tracing import tracing_apart, varying_alike
+from .sharding import without_mesh
+
+
+def sealed(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
+    """`function(*arguments)`, which may close over no traced array, and of which no derivative may be taken."""
+    operands, structure = jax.tree.flatten(arguments)
+    types = [jax.typeof(operand) for operand in operands]
+    if not any(it.mat.varying for it in types):
+        return function(*arguments)
+    with tracing_apart(dtype):
+        plain_types = structure.unflatten(jax.ShapeDtypeStruct(it.shape, it.dtype) for it in types)
+        traced, result_types = jax.make_jaxpr(function, return_shape=True)(*plain_types)
+    results = _sealed_p.bind(*varying_alike(*operands), traced=traced, dtype=dtype)
+    return jax.tree.unflatten(jax.tree.structure(result_types), results)
+
+
+def _result_types(template: Any, *_: Any, traced: Any, dtype: Any) -> list[Any]:
+    sharding = template.sharding.update(spec=jax.sharding.PartitionSpec())
+    return [template.update(it.shape, it.dtype, weak_type=False, sharding=sharding) for it in traced.out_avals]
+
+
+def _batch(operands: list[Array], axes: list, *, traced: Any, dtype: Any) -> tuple[list[Array], list[int]]:
+    results = sealed(jax.vmap(lambda *arrays: jaxpr_as_fun(traced)(*arrays), tuple(axes)), dtype, *operands)
+    return results, [0 for _ in results]
+
+
+def _lower(context: Any, *operands: Any, traced: Any, dtype: Any) -> Any:
+    context = context.replace(avals_in=without_mesh(context.avals_in), avals_out=without_mesh(context.avals_out))
+    with tracing_apart(dtype):
+        return mlir.lower_fun(jaxpr_as_fun(traced))(context, *operands)
+
+
+_sealed_p = Primitive("learnenv_sealed")
+_sealed_p.multiple_results = True
+_sealed_p.def_abstract_eval(_result_types)
+batching.primitive_batchers[_sealed_p] = _batch
+mlir.register_lowering(_sealed_p, _lower)
