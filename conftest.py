@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -32,6 +33,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "full: a long check, run with --full")
     config.addinivalue_line("markers", "short_runs: its runs are too short to be stationary, and may be flagged so")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
+    gc.set_threshold(100_000, 50, 100)  # Tracing makes so many objects that the usual searches for cycles take 7%.
     if hasattr(config, "workerinput"):  # A worker inherits the environment of the main process.
         return
     use_a_temporary_cache(config)

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -125,7 +124,7 @@ class Circuit(Model, Generic[StateT]):
             >>> le.SEPI(tau=0.5).rates(jnp.ones(1), jnp.array([2.0])).tolist()
             [1.0]
         """
-        packing = Packing(state, np.result_type(*jax.tree.leaves(state)))
+        packing = Packing(state, jnp.result_type(*jax.tree.leaves(state)))
         network = as_network(self.reactions(state, demand), packing)
         return packing.unpack(network.rates @ network.changes.astype(network.rates.dtype))
 

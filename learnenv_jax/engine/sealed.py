@@ -1,7 +1,7 @@
-"""Lets a step that was traced earlier be evaluated under `shard_map`.
+"""Lets a step that was traced earlier be evaluated on a mesh.
 
-There JAX notes the mesh axes over which each array varies, and refuses a trace that was made without those notes.
-Sealed in one primitive, the trace is opened only in lowering, where each device has its own plain arrays.
+There JAX notes how each array is sharded, and refuses a trace that was made without those notes. Sealed in one
+primitive, the trace is opened only in lowering, where arrays are plain again.
 """
 
 from collections.abc import Callable
@@ -13,17 +13,20 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from ..support.tracing import tracing_apart, varying_alike
-from .sharding import without_mesh
+from .sharding import first_mesh, without_mesh
 
 
 def sealed(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
     """`function(*arguments)`, which may close over no traced array, and of which no derivative may be taken."""
-    operands, structure = jax.tree.flatten(arguments)
-    types = [jax.typeof(operand) for operand in operands]
-    if not any(it.mat.varying for it in types):
+    if first_mesh(map(jax.typeof, jax.tree.leaves(arguments))).empty:
         return function(*arguments)
+    return _seal(function, dtype, *arguments)
+
+
+def _seal(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
+    operands, structure = jax.tree.flatten(arguments)
     with tracing_apart(dtype):
-        plain_types = structure.unflatten(jax.ShapeDtypeStruct(it.shape, it.dtype) for it in types)
+        plain_types = structure.unflatten(jax.ShapeDtypeStruct(it.shape, it.dtype) for it in operands)
         traced, result_types = jax.make_jaxpr(function, return_shape=True)(*plain_types)
     results = _sealed_p.bind(*varying_alike(*operands), traced=traced, dtype=dtype)
     return jax.tree.unflatten(jax.tree.structure(result_types), results)
@@ -35,7 +38,7 @@ def _result_types(template: Any, *_: Any, traced: Any, dtype: Any) -> list[Any]:
 
 
 def _batch(operands: list[Array], axes: list, *, traced: Any, dtype: Any) -> tuple[list[Array], list[int]]:
-    results = sealed(jax.vmap(lambda *arrays: jaxpr_as_fun(traced)(*arrays), tuple(axes)), dtype, *operands)
+    results = _seal(jax.vmap(lambda *arrays: jaxpr_as_fun(traced)(*arrays), tuple(axes)), dtype, *operands)
     return results, [0 for _ in results]
 
 

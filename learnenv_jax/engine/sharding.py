@@ -20,14 +20,14 @@ def with_automatic_axes(function: Callable[..., Any], *arguments: Any) -> Any:
     One run's results are whole on a device. Under `vmap` they are sharded as its mapped arguments are.
     """
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    mesh = _first_mesh(map(jax.typeof, arrays))
+    mesh = first_mesh(map(jax.typeof, arrays))
     if not mesh.explicit_axes:
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
 
 
-def _first_mesh(array_types: Iterable[Any]) -> AbstractMesh:
+def first_mesh(array_types: Iterable[Any]) -> AbstractMesh:
     """That of the context, or else of one of the arrays. It may be empty."""
     meshes = [jax.sharding.get_abstract_mesh(), *(array_type.sharding.mesh for array_type in array_types)]
     return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
@@ -35,7 +35,7 @@ def _first_mesh(array_types: Iterable[Any]) -> AbstractMesh:
 
 def mesh_of_a_lowering(context: Any) -> AbstractMesh:
     """The mesh that the operands lie on. It is empty if the computation has one device."""
-    mesh = _first_mesh(context.avals_in)
+    mesh = first_mesh(context.avals_in)
     num_devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if mesh.empty and num_devices > 1:  # As when only jit's in_shardings name a mesh.
         return AbstractMesh((num_devices,), ("lanes",), (AxisType.Auto,), abstract_device=mesh.abstract_device)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..environments.recorded import Recorded
 from ..results.status import Status
 from ..systems.system import System
-from .averages import Batches, influences, nan_where_diverged, quantities
+from .averages import Batches, Measures, influences, nan_where_diverged, quantities
 from .drift import Drift, activity_drift, drifts, switches_seldom
 from .slow_mode import SlowMode, error_of_mean, fit_slow_mode
 from .uncertainty import over_columns
@@ -136,7 +136,8 @@ def _errors_and_drift(
     end_activity = jax.vmap(lambda state: jnp.ravel(system.circuit.activity(state)))(for_errors.end_states)
     mode = fit_slow_mode(batch_means.activity, end_activity, batch_means.spread, periodic=folded is not None)
     errors, follows_mode = over_columns(lambda column: error_of_mean(column, mode), influences(system, for_errors))
-    too_short = _too_short(mode, follows_mode["performance"] | follows_mode["cip"], system, span)
+    shows_in_averages = follows_mode["performance"] | follows_mode["cip"]
+    too_short = _too_short(mode, shows_in_averages, system, span, _followed_share(system, batches.mean()))
     if folded is None:
         too_short |= _too_short_for_the_demand(system, batch_means.spread, span)
     has_empty_batches = batches.lengths.min() == 0
@@ -158,13 +159,22 @@ def _errors_and_drift(
     return errors, drifting, Drift(drift.share, jnp.where(biased, drift.regulator, most_restless))
 
 
-def _too_short(mode: SlowMode, shows_in_averages: Array, system: System, span: Array) -> Array:
+def _too_short(mode: SlowMode, shows_in_averages: Array, system: System, span: Array, followed: Array) -> Array:
     """Whether the slow mode outlasts what the run can measure."""
     memory_steps = system.circuit.memory_time() / system.dt
     doubtful = {case: mode.may_span_fewer_than(count) for case, count in RELAXATION_TIMES.items()}
     if_long = shows_in_averages & jnp.where(memory_steps > 0, doubtful["ample run"], doubtful["unknown memory"])
-    by_the_mode = jnp.where(span < AMPLE_MEMORY_TIMES * memory_steps, doubtful["short run"], if_long)
-    return by_the_mode | (span < MIN_MEMORY_TIMES * memory_steps)
+    # The slow variables are held by what they do to the error. Near the learning threshold that is little.
+    is_loosely_held = shows_in_averages & (span * followed < MIN_MEMORY_TIMES * memory_steps)
+    is_short = is_loosely_held | (span < AMPLE_MEMORY_TIMES * memory_steps)
+    return jnp.where(is_short, doubtful["short run"], if_long) | (span < MIN_MEMORY_TIMES * memory_steps)
+
+
+def _followed_share(system: System, mean: Measures) -> Array:
+    """How much of the demand's slowest fluctuation a linear follower with this error and CIP takes up."""
+    time_scale = system.environment.slowest_time_scale() / system.dt
+    gain = time_scale * jnp.sqrt(mean.change / mean.error)
+    return jnp.where(time_scale > 0, gain / (1 + gain), 1)
 
 
 def _too_short_for_the_demand(system: System, spread: Array, span: Array) -> Array:

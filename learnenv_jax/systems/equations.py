@@ -117,10 +117,11 @@ class Equations:
             for index, (leaf, shape) in enumerate(self._with_shapes(self.packing.structure.flatten_up_to(given))):
                 if leaf is None or _is_zero(leaf):
                     continue
-                if jnp.ndim(leaf) == len(shape) + 1:
-                    shared[index] = jnp.broadcast_to(jnp.asarray(leaf, values.dtype), (*shape, jnp.shape(leaf)[-1]))
+                amplitude = jnp.asarray(leaf, values.dtype)
+                if amplitude.ndim == len(shape) + 1:
+                    shared[index] = jnp.broadcast_to(amplitude, (*shape, amplitude.shape[-1]))
                 else:
-                    own[index] = jnp.broadcast_to(jnp.asarray(leaf, values.dtype), shape)
+                    own[index] = jnp.broadcast_to(amplitude, shape)
         except (TypeError, ValueError):
             raise InputError(
                 f"{type(self.model).__name__}.diffusion returns {brief(Packing(given, self.packing.dtype))}, but its "
