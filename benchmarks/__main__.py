@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import time
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ FORMAT = "learnenv_jax benchmark 1"
 def _peers(rounds: int) -> Any:
     from . import versus
 
-    return in_fresh_process(versus.measure, rounds)
+    return versus.measure(rounds)
 
 
 def _read(path: Path) -> list[dict[str, Any]]:
@@ -66,7 +67,7 @@ def _read(path: Path) -> list[dict[str, Any]]:
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
 @click.option("--out", type=click.Path(path_type=Path), default="results/benchmark", help="Stem of the JSON and PNG.")
-@click.option("--rounds", type=click.IntRange(1), default=5, help="Rounds of the comparison with peers [5].")
+@click.option("--rounds", type=click.IntRange(1), default=5, help="The most rounds of a comparison [5].")
 @click.option(
     "--merge",
     multiple=True,
@@ -95,9 +96,11 @@ def main(sections: tuple[str, ...], out: Path, rounds: int, merge: tuple[Path, .
     out.parent.mkdir(parents=True, exist_ok=True)
     tables: dict[str, Any] = {"Scaling": [row for path in merge for row in _read(path)]} if merge else {}
     for section in () if merge else sections or SECTIONS:
+        began = time.perf_counter()
         for title, rows in runs[section]().items():
             tables[title] = rows
             print_table(title, rows)
+        print(f"\nThe section {section} took {time.perf_counter() - began:.0f} s.", flush=True)
         out.with_suffix(".json").write_text(json.dumps(about | {"tables": tables}, indent=1))
     if "Scaling" in tables:
         if ratios := scaling.crossovers(tables["Scaling"]):

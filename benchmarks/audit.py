@@ -11,10 +11,11 @@ from jax import Array
 import learnenv_jax as le
 from learnenv_jax.engine import audit
 
-from .measuring import in_fresh_process, seconds
+from .measuring import in_fresh_process, rounds_within, seconds, with_bar
 
 PAPER, LINE = le.OrnsteinUhlenbeck(gamma=0.05), le.OrnsteinUhlenbeck(gamma=0.05, stiffness=7.5)
 RUNS = {"steps": 2e6, "realizations": 50, "progress": False}
+SECONDS_FOR_ROUNDS = 120
 
 
 class OwnLearning(le.LearningCircuit):
@@ -75,7 +76,7 @@ def _sound_cases() -> dict[str, tuple]:
 
 def _false_alarms() -> list[dict[str, Any]]:
     rows = []
-    for name, case in _sound_cases().items():
+    for name, case in with_bar(_sound_cases().items(), "Sound runs"):
         data = le.sweep(*case, derivatives="tau", **RUNS)  # type: ignore[arg-type]
         # The circuit's own guard is no part of the audit.
         is_flagged = data.status.isin(["under_resolved", "rounded", "diverged"]) & ~(data.guarded_fraction > 0.01)
@@ -95,7 +96,10 @@ def _first_and_later(audited: bool) -> tuple[float, float, float]:
 
 
 def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
-    times = [[in_fresh_process(_first_and_later, audited) for audited in (True, False)] for _ in range(rounds)]
+    times = [
+        [in_fresh_process(_first_and_later, audited) for audited in (True, False)]
+        for _ in rounds_within(SECONDS_FOR_ROUNDS, rounds, "Cost of the audit")
+    ]
     (first, later, whole), (first_without, later_without, _) = np.median(times, axis=0)
     cost = {"added to a first result, s": first - first_without}
     cost["added to one default run, %"] = 100 * (later - later_without) / whole

@@ -1,61 +1,49 @@
-"""`fit_kappa` from the theory and settled states, beside `start="usual"`, and `match` of two circuits beside it."""
+"""`fit_kappa` and `match`, with control variates and without."""
 
 import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import learnenv_jax as le
 
-from .measuring import seconds
+from .measuring import rounds_within, with_bar
 
 CIRCUIT, ENVIRONMENT = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
-CASES: dict[str, tuple[Any, Any]] = {
-    "target 0.5": (0.5, None),
-    "target 0.002, near the threshold": (0.002, None),
-    "40 values of Γ": (0.5, {"gamma": np.linspace(0.02, 0.2, 40)}),
-    "40 targets": (np.geomspace(0.1, 10, 40), None),
+FIT_KAPPA = functools.partial(le.fit_kappa, CIRCUIT, ENVIRONMENT, progress=False)
+MATCH = functools.partial(le.match, {"five": CIRCUIT, "sepi": le.SEPI()}, ENVIRONMENT, progress=False)
+CASES: dict[str, Callable[..., xr.Dataset]] = {
+    "fit_kappa, one target": functools.partial(FIT_KAPPA, 0.5),
+    "fit_kappa, 0.002, near the threshold": functools.partial(FIT_KAPPA, 0.002),
+    "fit_kappa, 40 values of Γ": functools.partial(FIT_KAPPA, 0.5, {"gamma": np.linspace(0.02, 0.2, 40)}),
+    "match with SEPI, seven targets": functools.partial(MATCH, np.geomspace(0.1, 10, 7)),
 }
-# A quick case is repeated for so long, and its medians are taken.
-MIN_SECONDS = 30
+MOST_SEEDS, SECONDS_A_CASE = 5, 30
 
 
-def _fit(target: Any, over: Any, start: str) -> dict[str, float]:
-    clock, processor = time.perf_counter(), time.process_time()
-    fit = le.fit_kappa(CIRCUIT, ENVIRONMENT, target, over, start=start, progress=False)
-    return {
-        "s": time.perf_counter() - clock,
-        "CPU s": time.process_time() - processor,
-        "rms miss on fresh noise, %": 100 * float(np.sqrt(np.mean((fit.cip / fit.target_cip - 1).values ** 2))),
-        "its standard error, %": 100 * float(np.mean((fit.cip_se / fit.target_cip).values)),
-        "converged, %": 100 * float(fit.converged.mean()),
-    }
+def _one(run: Callable[..., xr.Dataset], **options: Any) -> list[float]:
+    """The seconds, and the mean squares of the miss on fresh noise and of its standard error."""
+    began = time.perf_counter()
+    fit = run(**options)
+    elapsed = time.perf_counter() - began
+    return [elapsed, *(((it / fit.target_cip) ** 2).mean().item() for it in (fit.cip - fit.target_cip, fit.cip_se))]
 
 
-def measure(cases: Any = CASES) -> dict[str, list[dict[str, Any]]]:
-    for start in ("usual", "settled"):  # A loose tolerance compiles every kernel, and needs the shortest runs.
-        le.fit_kappa(CIRCUIT, ENVIRONMENT, 0.5, start=start, tolerance=0.5, progress=False)
+def measure() -> dict[str, list[dict[str, Any]]]:
+    for is_controlled in (False, True):  # A loose tolerance compiles every kernel, and needs the shortest runs.
+        for run in (FIT_KAPPA, MATCH):
+            run(0.5, tolerance=0.5, control_variates=is_controlled)
     rows = []
-    for case in cases:
-        rounds: list[list[dict[str, float]]] = []
-        while sum(fit["s"] for pair in rounds for fit in pair) < MIN_SECONDS:
-            rounds.append([_fit(*CASES[case], start) for start in ("usual", "settled")])
-        usual, settled = (
-            {name: float(np.median([fit[name] for fit in fits])) for name in fits[0]}
-            for fits in zip(*rounds, strict=True)
-        )
-        gains = {"times faster": usual["s"] / settled["s"], "in CPU time": usual["CPU s"] / settled["CPU s"]}
-        rows += [{"case": case, "start": "usual", **usual}, {"case": case, "start": "settled", **settled, **gains}]
-    return {"Fits": rows, "Matching seven targets": _matching()}
-
-
-def _matching(rounds: int = 3) -> list[dict[str, Any]]:
-    targets, circuits = np.geomspace(0.1, 10, 7), {"five": CIRCUIT, "sepi": le.SEPI()}
-    alone = functools.partial(le.fit_kappa, CIRCUIT, ENVIRONMENT, targets, progress=False)
-    both = functools.partial(le.match, circuits, ENVIRONMENT, targets, progress=False)
-    both()  # Compiles.
-    times = np.array([[seconds(alone), seconds(both)] for _ in range(rounds)])
-    by_fit_kappa, by_match = np.median(times, axis=0).tolist()
-    ratio = float(np.median(times[:, 1] / times[:, 0]))
-    return [{"fit_kappa, s": by_fit_kappa, "match with SEPI too, s": by_match, "time ratio": ratio}]
+    for case, run in with_bar(CASES.items(), "Fits"):
+        rounds = [
+            [_one(run, seed=seed, control_variates=is_controlled) for is_controlled in (False, True)]
+            for seed in rounds_within(SECONDS_A_CASE, MOST_SEEDS, case)
+        ]
+        for is_controlled, (elapsed, *squares) in zip((False, True), np.mean(rounds, axis=0), strict=True):
+            miss, error = 100 * np.sqrt(squares)
+            labels = {"case": case, "control variates": is_controlled, "seeds": len(rounds)}
+            rows.append(labels | {"s": elapsed, "miss, %": miss, "its standard error, %": error})
+    return {"Fits": rows}

@@ -8,11 +8,12 @@ import numpy as np
 
 import learnenv_jax as le
 
-from .measuring import in_fresh_process, peak_megabytes, seconds
+from .measuring import in_fresh_process, peak_megabytes, rounds_within, seconds, with_bar
 from .peers import in_jax
 from .problem import KAPPA, SIGMA
 
-GAMMAS, ROUNDS = np.linspace(0.02, 0.1, 16), 3
+GAMMAS = np.linspace(0.02, 0.1, 16)
+ROUNDS, SECONDS_A_ROW = 3, 40
 # What is differentiated, and the other of κ and σ.
 CASES: dict[str, tuple[dict, dict]] = {
     "κ, 5 regulators": ({"kappa": KAPPA}, {"sigma": SIGMA}),
@@ -27,7 +28,7 @@ def _ours(gamma: Any, kappa: Any, steps: int, sigma: Any) -> Any:
 
 # The peers are too slow for the full length, and the scan's memory grows with it.
 METHODS: dict[str, tuple[Any, int]] = {
-    "simulate": (_ours, 10**7),
+    "simulate": (_ours, 3 * 10**6),
     "reverse-mode scan": (in_jax.scan_sums, 10**5),
     "Diffrax adjoint": (functools.partial(in_jax.diffrax_sums, adjoint=True), 3 * 10**4),
 }
@@ -50,10 +51,10 @@ def _one(case: str, method: str, with_gradient: bool) -> tuple[float, float, flo
 def measure() -> dict[str, list[dict[str, Any]]]:
     rows = []
     for case in CASES:
-        for method, (_, steps) in METHODS.items():
+        for method, (_, steps) in with_bar(METHODS.items(), f"Gradient in {case}"):
             rounds = [
                 [in_fresh_process(_one, case, method, flag) for flag in (False, True)]
-                for _ in range(ROUNDS if method == "simulate" else 1)
+                for _ in rounds_within(SECONDS_A_ROW, ROUNDS if method == "simulate" else 1, "Rounds")
             ]
             value, both = np.median(rounds, axis=0).tolist()
             rows.append(

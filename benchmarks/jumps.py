@@ -10,11 +10,12 @@ import numpy as np
 
 import learnenv_jax as le
 
-from .measuring import in_fresh_process, seconds
+from .measuring import in_fresh_process, rounds_within, seconds, with_bar
 
 TRAJECTORIES, SAMPLES = 1000, 200
 # A peer runs as many trajectories as take about so long, and its time is scaled up.
 SECONDS_A_PEER = 1.5
+SECONDS_A_CASE = 30
 
 
 class Network(NamedTuple):
@@ -131,7 +132,7 @@ def _compare(title: str, network: Network, samples: int, rounds: int) -> list[di
     sizes["learnenv_jax"] = TRAJECTORIES
     results = [
         {name: _processor_time(functools.partial(run, sizes[name])) for name, run in runs.items()}
-        for _ in range(rounds)
+        for _ in rounds_within(SECONDS_A_CASE, rounds, title)
     ]
 
     rows, own_counts = [], results[0]["learnenv_jax"][1]
@@ -160,7 +161,7 @@ def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
     cases = [("Vilar", VILAR, SAMPLES), ("Vilar, its end", VILAR, 1), ("gene", GENE, SAMPLES)]
     waits = {
         name or "rate equations": in_fresh_process(_first_result_of_a_large_network, name)
-        for name in ("jumps", "langevin", None)
+        for name in with_bar(("jumps", "langevin", None), "First results")
     }
     return {
         f"Processor time for {TRAJECTORIES:,} trajectories": [row for case in cases for row in _compare(*case, rounds)],

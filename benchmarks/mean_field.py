@@ -11,6 +11,8 @@ import learnenv_jax as le
 from learnenv_jax.systems.system import assemble
 from learnenv_jax.theory import mean_field, settled_states
 
+from .measuring import with_bar
+
 METABOLITES, REGULATORS = 10, 100
 # No two cases share a point, or the later would find it remembered.
 CASES = {"one point": np.array([0.05]), "40 values of Γ": np.geomspace(0.005, 0.1, 40)}
@@ -34,7 +36,7 @@ def measure() -> dict[str, list[dict[str, Any]]]:
     environment = _environment()
     system = assemble(circuit, environment, None)
     rows = []
-    for case, gammas in CASES.items():
+    for case, gammas in with_bar(CASES.items(), "Mean-field theory"):
         over = {"gamma": gammas}
         costs = {
             "first call": _cost(mean_field, circuit, environment, over),

@@ -74,8 +74,8 @@ def shared_noise(steps: int, metabolites: int = 2) -> np.ndarray:
     return np.stack(noise.normals(key[0], key[1], counter, 0 * counter, streams=[metabolites]), axis=1)
 
 
-def run_sweep(points: int, steps: int, regulators: int = 5, **options: Any) -> xr.Dataset:
-    circuit, over = le.LearningCircuit(le.ring(regulators)), {"gamma": gammas(points)}
+def run_sweep(points: int, steps: int, regulators: int = 5, copies: float | None = None, **options: Any) -> xr.Dataset:
+    circuit, over = le.LearningCircuit(le.ring(regulators), copies=copies), {"gamma": gammas(points)}
     return le.sweep(circuit, le.OrnsteinUhlenbeck(), over, steps=steps, burn_in=0, progress=False, **options)
 
 

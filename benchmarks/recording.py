@@ -7,7 +7,7 @@ import numpy as np
 
 import learnenv_jax as le
 
-from .measuring import seconds
+from .measuring import seconds, with_bar
 from .problem import SIGMA, gammas, keys, run_sweep
 
 RECORD_EVERY, ROUNDS = 2, 5
@@ -46,4 +46,8 @@ def _one(points: int, steps: int, choice: str) -> dict[str, Any]:
 
 
 def measure() -> dict[str, list[dict[str, Any]]]:
-    return {"Recording": [_one(points, steps, choice) for points, steps in SIZES for choice in CHOICES]}
+    return {
+        "Recording": [
+            _one(points, steps, choice) for points, steps in with_bar(SIZES, "Recording") for choice in CHOICES
+        ]
+    }

@@ -16,7 +16,7 @@ import numpy as np
 from learnenv_jax.cache import settings
 from learnenv_jax.execution.checkpoint import Checkpoint
 
-from .measuring import in_fresh_process, peak_megabytes, seconds
+from .measuring import in_fresh_process, peak_megabytes, rounds_within, seconds, with_bar
 from .problem import run_sweep
 
 
@@ -38,6 +38,11 @@ def _compilation(regulators: int) -> tuple[float, int]:
     return first - second, sum("backend_compile" in event for event in compiled)
 
 
+def _fixed_cost() -> float:
+    """Of a call that is repeated, and takes next to no steps."""
+    return float(np.median([seconds(lambda: run_sweep(128, 100)) for _ in range(50)]))
+
+
 def _python(*words: str) -> float:
     return seconds(lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True))
 
@@ -55,7 +60,9 @@ def _start_up() -> dict[str, Any]:
         "first sweep's extra with an empty cache, over that",
         "first sweep's extra in a second process, over that",
     )
-    return dict(zip(names, np.median([one_round() for _ in range(3)], axis=0).tolist(), strict=True))
+    return dict(
+        zip(names, np.median([one_round() for _ in rounds_within(60, 3, "Start-up")], axis=0).tolist(), strict=True)
+    )
 
 
 def _memory(points: int, steps: int) -> float:
@@ -73,14 +80,15 @@ def _saving_share() -> float:
 
 def measure() -> dict[str, list[dict[str, Any]]]:
     rows = _start_up()
-    for regulators in (5, 25):
+    for regulators in with_bar((5, 25), "Compilation"):
         with _empty_cache():
             first, again = in_fresh_process(_compilation, regulators)
             cached, _ = in_fresh_process(_compilation, regulators)
         rows[f"first sweep's extra with {regulators} regulators, s"] = first
         rows[f"the same in a second process with {regulators} regulators, s"] = cached
         rows[f"compilations for a new grid, seed and length with {regulators} regulators"] = again
-    for points, steps in ((40, 10**6), (40, 10**8), (10**5, 1000)):
+    rows["fixed cost of a repeated sweep of 128 points, s"] = in_fresh_process(_fixed_cost)
+    for points, steps in with_bar(((40, 10**6), (40, 10**8), (10**5, 1000)), "Memory"):
         rows[f"peak memory for {points:,} points of {steps:.0e} steps, MB"] = in_fresh_process(_memory, points, steps)
     rows["share of the time spent on a checkpoint every second, %"] = in_fresh_process(_saving_share)
     return {"Resources": [{"quantity": name, "measured": value} for name, value in rows.items()]}

@@ -1,4 +1,4 @@
-"""Correctness, and throughput against ensemble size, regulators, precision and engine, on each platform."""
+"""Correctness, and throughput against ensemble size, regulators, precision, method and engine, on each platform."""
 
 import itertools
 import platform
@@ -15,13 +15,24 @@ import learnenv_jax as le
 from learnenv_jax.cli import check
 from learnenv_jax.support.machine import core_count
 
-from .measuring import ignore_status, seconds
+from .measuring import ignore_status, seconds, with_bar
 from .problem import run_sweep
 
 SIZES = (1, 10, 100, 1000, 10**4, 10**5)
 SECONDS_A_POINT = 0.6
 # No wider ensemble is tried on an engine once a point has taken this long.
-PATIENCE_SECONDS = 30
+PATIENCE_SECONDS = 10
+# The size at which everything else is varied.
+USUAL_SIZE = 1000
+OWN_STEP = "own step"
+METHODS: dict[str, dict[str, Any]] = {
+    OWN_STEP: {},
+    "control variates": {"control_variates": True},
+    "heun": {"solver": "heun"},
+    "stiff": {"solver": "stiff"},
+    "langevin": {"solver": "langevin", "copies": 100},
+    "jumps": {"solver": "jumps", "copies": 100},
+}
 
 
 def _rate(points: int, **options: Any) -> float:
@@ -46,19 +57,25 @@ def _correctness(**options: Any) -> dict[str, Any]:
     return {"largest difference": difference, "correct": "yes" if difference <= check.TOLERANCE else "NO"}
 
 
-def _rates(**options: Any) -> Iterator[dict[str, Any]]:
-    def row(points: int, regulators: int = 5, dtype: str = "float32") -> dict[str, Any]:
-        rate = _rate(points, regulators=regulators, dtype=dtype, **options)
-        return {"trajectories": points, "regulators": regulators, "dtype": dtype, "million steps/s": rate}
+def _rates(title: str, **options: Any) -> Iterator[dict[str, Any]]:
+    def row(points: int = USUAL_SIZE, method: str = OWN_STEP, **changes: Any) -> dict[str, Any]:
+        labels = {"regulators": 5, "dtype": "float32"} | changes
+        rate = _rate(points, **labels, **METHODS[method], **options)
+        return {"trajectories": points, **labels, "method": method, "million steps/s": rate}
 
-    for size in SIZES:
+    for size in with_bar(SIZES, f"{title}, sizes"):
         began = time.perf_counter()
         yield row(size)
-        if time.perf_counter() - began > PATIENCE_SECONDS:
+        if time.perf_counter() - began > PATIENCE_SECONDS and size >= USUAL_SIZE:
             break
-    yield from (row(1000, regulators) for regulators in (10, 25))
-    if options["device"] != "tpu":
-        yield row(1000, dtype="float64")
+    variants: list[dict[str, Any]] = [{"regulators": 10}, {"regulators": 25}]
+    variants += [] if options["device"] == "tpu" else [{"dtype": "float64"}]
+    variants += [{"method": method} for method in METHODS if method != OWN_STEP]
+    for variant in with_bar(variants, f"{title}, variants"):
+        try:
+            yield row(**variant)
+        except le.InputError as error:  # A back end may have no kernel for jumps.
+            print(f"{title} leaves out {variant}: {error}")
 
 
 def measure() -> dict[str, list[dict[str, Any]]]:
@@ -75,17 +92,20 @@ def measure() -> dict[str, list[dict[str, Any]]]:
         labels = {"device": name, "platform": kind, "engine": engine}
         checks.append(labels | _correctness(device=kind, engine=engine))
         if checks[-1]["correct"] == "yes":
-            rows += [labels | row for row in _rates(device=kind, engine=engine)]
+            rows += [labels | row for row in _rates(f"{name}, {engine}", device=kind, engine=engine)]
     return {"Correctness": checks, "Scaling": rows}
+
+
+def _method(row: dict[str, Any]) -> str:
+    return row.get("method", OWN_STEP)  # An older report has no others.
 
 
 def _by_size(rows: list[dict[str, Any]]) -> dict[tuple[str, str, str], dict[int, float]]:
     curves: dict[tuple[str, str, str], dict[int, float]] = {}
     for row in rows:
-        if (row["regulators"], row["dtype"]) == (5, "float32"):
-            curves.setdefault((row["platform"], row["device"], row["engine"]), {})[row["trajectories"]] = row[
-                "million steps/s"
-            ]
+        if (row["regulators"], row["dtype"], _method(row)) == (5, "float32", OWN_STEP):
+            curve = curves.setdefault((row["platform"], row["device"], row["engine"]), {})
+            curve[row["trajectories"]] = row["million steps/s"]
     return curves
 
 
@@ -103,20 +123,28 @@ def crossovers(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def draw(rows: list[dict[str, Any]], path: Path) -> None:
-    figure = Figure((9.5, 3.8), layout="constrained")
-    by_size, by_count = figure.subplots(1, 2, sharey=True)
+    figure = Figure((12, 3.9), layout="constrained")
+    by_size, by_count, by_method = figure.subplots(1, 3, sharey=True)
+
+    def plot(ax: Any, chosen: list[dict[str, Any]], along: str, style: str, colour: str) -> None:
+        ax.plot([row[along] for row in chosen], [row["million steps/s"] for row in chosen], style, color=colour)
+
     for index, ((_, device, engine), curve) in enumerate(_by_size(rows).items()):
         colour = le.plot.COLOURS[index % len(le.plot.COLOURS)]
         by_size.loglog(list(curve), list(curve.values()), "o-", color=colour, label=f"{device}, {engine}")
+        own = [
+            row | {"method": _method(row)}
+            for row in rows
+            if (row["device"], row["engine"], row["trajectories"]) == (device, engine, USUAL_SIZE)
+        ]
         for dtype, style in (("float32", "o-"), ("float64", "x")):
-            own = [
-                r
-                for r in rows
-                if (r["device"], r["engine"], r["trajectories"], r["dtype"]) == (device, engine, 1000, dtype)
-            ]
-            by_count.plot([r["regulators"] for r in own], [r["million steps/s"] for r in own], style, color=colour)
+            chosen = [row for row in own if (row["dtype"], row["method"]) == (dtype, OWN_STEP)]
+            plot(by_count, chosen, "regulators", style, colour)
+        chosen = [row for row in own if (row["dtype"], row["regulators"]) == ("float32", 5)]
+        plot(by_method, chosen, "method", "o", colour)
     by_size.set(xlabel="trajectories (5 regulators)", ylabel="million steps a second")
-    by_count.set(xlabel="regulators (1000 trajectories; crosses: float64)")
+    by_count.set(xlabel=f"regulators ({USUAL_SIZE} trajectories; crosses: float64)")
     by_count.xaxis.get_major_locator().set_params(integer=True, steps=[5])
+    by_method.tick_params("x", labelrotation=20)
     by_size.legend(frameon=False, fontsize="small")
     figure.savefig(path, dpi=110)

@@ -1,4 +1,4 @@
-"""What `start="settled"` and `tolerance=` save on the README's 40 points, beside runs from the usual start.
+"""The README's 40 points by each method, beside the paper's protocol run long enough for 1%.
 
 Errors are measured, not taken from the runs' own word: they are rms departures from long-run values.
 """
@@ -11,82 +11,61 @@ import xarray as xr
 
 import learnenv_jax as le
 
+from .measuring import rounds_within, with_bar
+
 CIRCUIT, ENVIRONMENT = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck()
-OVER = {"gamma": np.linspace(0, 0.1, 40)}
-TOLERANCE, SEEDS = 0.03, 8
-# One long recording from the usual start stands for equal-length runs of every length. It is stationary from SETTLED.
-SAMPLE, SAMPLES, SETTLED = 10**6, 250, 50
+GAMMAS = np.linspace(0, 0.1, 40)
+LEARNS = GAMMAS > 0.0158
+TOLERANCE = 0.01
+PROTOCOL = "the paper's protocol"
+METHODS: dict[str, dict[str, Any]] = {
+    PROTOCOL: {},
+    "settled": {"start": "settled"},
+    "settled, with control variates": {"start": "settled", "control_variates": True},
+    "settled, to a tolerance of 1%": {"start": "settled", "tolerance": TOLERANCE},
+}
+MOST_SEEDS, SECONDS_FOR_SEEDS = 12, 120
+# The protocol averages so many steps. The scatter of plain means is taken from longer runs, which outlast the slow mode.
+AVERAGED_BY_PROTOCOL, AVERAGED_FOR_SCATTER = 1e7, 5e7
 
 
-def _sweep(**options: Any) -> xr.Dataset:
-    return le.sweep(CIRCUIT, ENVIRONMENT, OVER, progress=False, **options)
+def _sweep(gammas: np.ndarray = GAMMAS, **options: Any) -> xr.Dataset:
+    return le.sweep(CIRCUIT, ENVIRONMENT, {"gamma": gammas}, progress=False, **options)
 
 
-class Recording:
-    """At Γ = 0 the long-run CIP is 0 and has no relative error, so that point is run but not judged."""
-
-    def __init__(self) -> None:
-        data = _sweep(realizations=SEEDS, steps=SAMPLE * SAMPLES, record_every=SAMPLE, seed=SEEDS)
-        series = np.array([data.series_performance[1:] ** 2, data.series_cip[1:]], float)
-        self.long_run = series[..., SETTLED:].mean(axis=(2, 3))  # [quantity][point]
-        self.sums = np.cumsum(np.insert(series / self.long_run[..., None, None] - 1, 0, 0, axis=3), axis=3)
-
-    def worst_error(self, burn_in: int, length: int) -> float:
-        """Of a run of so many samples: the scatter of all stationary windows as long, and the transient's bias."""
-        averaged = length - burn_in
-        windows = (self.sums[..., averaged:] - self.sums[..., :-averaged]) / averaged
-        variance = np.mean(windows[..., SETTLED:] ** 2, axis=(2, 3))
-        bias_squared = np.maximum(windows[..., burn_in].mean(axis=2) ** 2 - variance / SEEDS, 0)
-        return _worst(variance + bias_squared)
-
-    def shortest(self, burn_ins: Any) -> dict[str, int]:
-        """The first run that meets the tolerance at every point, with one of the `burn_ins` of its length."""
-        for length in range(5, SAMPLES + 1, 5):
-            for burn_in in burn_ins(length):
-                if length - burn_in <= SAMPLES // 2 and self.worst_error(burn_in, length) <= TOLERANCE:
-                    return {"steps": length * SAMPLE, "burn_in": burn_in * SAMPLE}
-        raise RuntimeError("no run within the recording meets the tolerance: raise SAMPLES.")
-
-    def squared_errors(self, data: xr.Dataset) -> np.ndarray:
-        return (np.array([data.performance[1:, 0] ** 2, data.cip[1:, 0]]) / self.long_run - 1) ** 2
+def _long_run_cip() -> np.ndarray:
+    return _sweep(GAMMAS[LEARNS], start="settled", tolerance=TOLERANCE / 4, seed=MOST_SEEDS).cip.values.ravel()
 
 
-def _worst(squared_errors: np.ndarray) -> float:
-    """Performance is a root, so it has half the relative error of its square."""
-    return float((np.sqrt(squared_errors) * [[0.5], [1]]).max())
+def _lengthening_of_the_protocol() -> float:
+    """The factor at which it would meet the tolerance. The worst error is that of CIP next to the threshold."""
+    lengths = {"steps": 1.2 * AVERAGED_FOR_SCATTER, "burn_in": 0.2 * AVERAGED_FOR_SCATTER}
+    cip = _sweep(GAMMAS[LEARNS][:1], start="settled", realizations=128, **lengths).cip
+    variance = (cip.var(ddof=1) / cip.mean() ** 2).item()
+    return variance / TOLERANCE**2 * AVERAGED_FOR_SCATTER / AVERAGED_BY_PROTOCOL
 
 
-def _one(options: dict[str, Any], seed: int, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
-    clock, processor = time.perf_counter(), time.process_time()
+def _one(options: dict[str, Any], seed: int) -> tuple[float, np.ndarray]:
+    began = time.perf_counter()
     data = _sweep(seed=seed, **options)
-    steps = (data.steps_used * data.replicas).sum() if "steps_used" in data else data.steps * data.cip.size
-    costs = [time.perf_counter() - clock, time.process_time() - processor, float(steps) / 1e9]
-    return np.array(costs), recording.squared_errors(data)
+    return time.perf_counter() - began, data.cip.values[LEARNS, 0]
 
 
 def measure() -> dict[str, list[dict[str, Any]]]:
-    recording, to_tolerance = Recording(), {"start": "settled", "tolerance": TOLERANCE}
-    methods: dict[str, dict[str, Any]] = {
-        "usual start": {},
-        "settled": {"start": "settled"},
-        "shortest that meets 3%": recording.shortest(lambda length: [length * 4 // 5]),
-        "the same, with the best burn_in": recording.shortest(range),
-        "settled, tolerance=0.03": to_tolerance,
-    }
-    for options in ({"start": "settled"}, to_tolerance):  # Compilation is left out. The theory's work is not.
+    long_run, lengthening = (find() for find in with_bar((_long_run_cip, _lengthening_of_the_protocol), "Long runs"))
+    for options in METHODS.values():  # Compilation is left out. The theory's work is not.
         _sweep(**options, steps=1e5)
-    # Methods take turns, so that a change in the machine's speed falls on all alike.
-    rounds = [{name: _one(options, seed, recording) for name, options in methods.items()} for seed in range(SEEDS)]
-    rows = {}
-    for name, options in methods.items():
-        costs, errors = (np.mean([found[name][part] for found in rounds], axis=0) for part in range(2))
-        rows[name] = {"method": name, **dict(zip(("s", "CPU s", "1e9 steps in all"), costs.tolist(), strict=True))}
-        rows[name] |= {"median CIP error, %": 100 * float(np.median(np.sqrt(errors[1])))}
-        rows[name] |= {"worst error, %": 100 * _worst(errors)} | {key: options.get(key) for key in ("steps", "burn_in")}
-    usual, settled, shortest, hindsight, adaptive = rows.values()
-    gains = [
-        {"method": fast["method"], "beside": slow["method"]}
-        | {f"ratio of {cost}": slow[cost] / fast[cost] for cost in ("s", "CPU s", "1e9 steps in all")}
-        for fast, slow in ((settled, usual), (adaptive, shortest), (adaptive, hindsight))
+    rounds = [
+        {name: _one(options, seed) for name, options in METHODS.items()}
+        for seed in rounds_within(SECONDS_FOR_SEEDS, MOST_SEEDS, "Seeds")
     ]
-    return {f"Settling, over {SEEDS} seeds": list(rows.values()), "Gains from settling": gains}
+    rows = []
+    for name in METHODS:
+        times, values = map(np.array, zip(*(found[name] for found in rounds), strict=True))
+        errors = 100 * np.sqrt(np.mean((values / long_run - 1) ** 2, axis=0))
+        rows.append(
+            {"method": name, "s": times.mean(), "median error of CIP, %": np.median(errors), "worst, %": errors.max()}
+        )
+    long_enough = {"method": f"{PROTOCOL}, scaled up {lengthening:.0f} times", "s": lengthening * rows[0]["s"]}
+    rows[-1]["times sooner"] = long_enough["s"] / rows[-1]["s"]
+    return {f"The README's 40 points, over {len(rounds)} seeds": [*rows, long_enough | {"worst, %": 100 * TOLERANCE}]}

@@ -14,12 +14,13 @@ from scipy.integrate import solve_ivp
 
 import learnenv_jax as le
 
-from .measuring import seconds, speed_ratio
+from .measuring import in_turns, seconds, speed_ratio, steps_in, with_bar
 
 FIVE, PAPER = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
 CONTINUOUS_CIP = 0.675
 ENSEMBLE, CHECKED = 1024, (0, 400, 1023)
 DIFFRAX_TOLERANCES = np.geomspace(1e-2, 1e-7, 11)
+SECONDS_A_RUN, SECONDS_FOR_ROUNDS = 1.0, 20
 
 
 class Antithetic(le.Circuit):
@@ -53,21 +54,20 @@ def _robertson(state: Any, demand: Any, eta: Any) -> list:
     return [back - slow, slow - back - fast, fast]
 
 
-def _timed(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:
-    """Each is compiled first, and then all take turns."""
-    for run in runs.values():
-        run()
-    times = np.array([[seconds(run) for run in runs.values()] for _ in range(rounds)])
-    return dict(zip(runs, times.T, strict=True))
-
-
 def _cost_of_a_step(rounds: int) -> list[dict[str, Any]]:
-    grid = {"gamma": np.linspace(0.02, 0.1, 128)}
-    run = functools.partial(le.sweep, FIVE, PAPER, grid, steps=4e6, burn_in=0, progress=False)
-    times = _timed({name: functools.partial(run, solver=name) for name in ("step", "euler", "heun", "stiff")}, rounds)
+    gammas = np.linspace(0.02, 0.1, 128)
+
+    def run(solver: str, steps: int) -> None:
+        le.sweep(FIVE, PAPER, {"gamma": gammas}, steps=steps, burn_in=0, solver=solver, progress=False)
+
+    solvers = ("step", "euler", "heun", "stiff")
+    steps = {name: steps_in(SECONDS_A_RUN, functools.partial(run, name), 10**5) for name in solvers}
+    calls = {name: functools.partial(run, name, steps[name]) for name in solvers}
+    times = in_turns(calls, rounds, SECONDS_FOR_ROUNDS, "Cost of a step")
+    rates = {name: len(gammas) * steps[name] / times[name] / 1e6 for name in solvers}
     return [
-        {"solver": name, "million steps/s": 512 / np.median(own)} | speed_ratio(own, times["step"])
-        for name, own in times.items()
+        {"solver": name, "million steps/s": float(np.median(own))} | speed_ratio(rates["step"], own)
+        for name, own in rates.items()
     ]
 
 
@@ -83,7 +83,7 @@ def _time_to_the_continuous_cip() -> list[dict[str, Any]]:
         "heun at 4 dt": (functools.partial(le.sweep, solver="heun", **longer_steps), "cip"),
     }
     rows = []
-    for name, (run, quantity) in ways.items():
+    for name, (run, quantity) in with_bar(ways.items(), "Continuous-time CIP"):
         run(FIVE, PAPER, **options | {"steps": 1e4, "burn_in": 0})  # Compiles.
         for realizations in (1, 8, 16, 32) if "heun" in name else (8, 16, 32):
             began = time.perf_counter()
@@ -140,7 +140,7 @@ def _beside_diffrax(
 
     with jax.enable_x64(True):
         tried, few = [], etas[list(CHECKED)]
-        for solver in (diffrax.Kvaerno3(), diffrax.Kvaerno5()):
+        for solver in with_bar((diffrax.Kvaerno3(), diffrax.Kvaerno5()), f"Diffrax on {title}"):
             run = jax.jit(jax.vmap(functools.partial(by_diffrax, solver), (None, 0)))
             for tolerance in DIFFRAX_TOLERANCES:
                 if (error := error_of(run(tolerance, few))) <= own_error:
@@ -173,10 +173,9 @@ def _cost_of_a_response(rounds: int) -> list[dict[str, Any]]:
     rows, frequencies = [], np.geomspace(1, 300, 30)
     for name, circuit in {"five regulators": FIVE, "SEPI": le.SEPI(tau=0.1)}.items():
         response = functools.partial(le.frequency_response, circuit, PAPER, frequencies, progress=False)
-        times = _timed(
-            {"sweep": functools.partial(le.sweep, circuit, PAPER, progress=False), "response": response}, rounds
-        )
-        data = response()
+        calls = {"sweep": functools.partial(le.sweep, circuit, PAPER, progress=False), "response": response}
+        _, data = (call() for call in calls.values())  # Compiles.
+        times = in_turns(calls, rounds, SECONDS_FOR_ROUNDS, f"Response of {name}")
         worst = (100 * data.gain_along_se / data.gain_along).max(["realization", "frequency"]).values
         row = {"circuit": name, "seconds": float(np.median(times["response"]))}
         rows.append(

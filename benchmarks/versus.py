@@ -10,15 +10,21 @@ import numpy as np
 
 import learnenv_jax as le
 
-from . import problem
-from .measuring import seconds, speed_ratio
+from . import problem, vector_width
+from .measuring import in_fresh_process, in_turns, speed_ratio, steps_in, with_bar
 from .peers import in_c, in_jax, in_numba
 
 CHECK_STEPS, TOLERANCE = 5000, 2e-3
+SECONDS_A_RUN, SECONDS_FOR_ROUNDS = 1.0, 130
 
 
 class Case(NamedTuple):
-    """`run(points, steps)`. `check` says how to compare it with `sweep`: on a noise table, or on its own noise."""
+    """`run(points, steps)`.
+
+    Attributes:
+        steps: a short run, from whose time the length of the others is found.
+        check: how to compare it with `sweep`: on a noise table, or on its own noise.
+    """
 
     run: Callable[..., problem.Answer]
     points: int
@@ -48,33 +54,28 @@ def _vmap(points: int, steps: int, independent: bool = False) -> problem.Answer:
 def _cases() -> dict[str, Case]:
     bind, ours = functools.partial, problem.ours
     cases = {
-        "sweep": Case(ours, 128, 6_000_000),
-        "jit(vmap(simulate))": Case(_vmap, 128, 6_000_000, "shared"),
-        "C": Case(in_c.run, 128, 6_000_000, "shared"),
-        "C, corrected": Case(bind(in_c.run, corrected=True), 128, 6_000_000, "shared"),
-        "sweep over κ": Case(problem.ours_over_kappa, 128, 6_000_000),
-        "sweep, 5e7 steps": Case(ours, 128, 50_000_000),
-        "C, 5e7 steps": Case(in_c.run, 128, 50_000_000),
-        "sweep over κ, 5e7 steps": Case(problem.ours_over_kappa, 128, 50_000_000),
-        "Numba, vectorised": Case(in_numba.vectorised, 128, 3_000_000, "table"),
-        "sweep, 40 points": Case(ours, 40, 12_000_000),
-        "sweep, 25 regulators": Case(bind(ours, regulators=25), 128, 3_000_000),
-        "sweep, with d/dκ": Case(bind(ours, derivatives="kappa"), 128, 2_000_000),
-        "sweep, 1e6 steps": Case(ours, 128, 1_000_000),
-        "sweep, 1e6 steps, 1280 points": Case(ours, 1280, 1_000_000),
-        "sweep, scan engine": Case(bind(ours, engine="scan"), 128, 1_000_000, "shared"),
-        "Numba, prange": Case(in_numba.prange, 128, 300_000, "table"),
+        "sweep": Case(ours, 128, 2_000_000),
+        "jit(vmap(simulate))": Case(_vmap, 128, 2_000_000, "shared"),
+        "C": Case(in_c.run, 128, 2_000_000, "shared"),
+        "C, corrected": Case(bind(in_c.run, corrected=True), 128, 2_000_000, "shared"),
+        "sweep over κ": Case(problem.ours_over_kappa, 128, 2_000_000),
+        "Numba, vectorised": Case(in_numba.vectorised, 128, 2_000_000, "table"),
+        "sweep, 40 points": Case(ours, 40, 5_000_000),
+        "sweep, 25 regulators": Case(bind(ours, regulators=25), 128, 500_000),
+        "sweep, with d/dκ": Case(bind(ours, derivatives="kappa"), 128, 1_000_000),
+        "sweep, scan engine": Case(bind(ours, engine="scan"), 128, 300_000, "shared"),
+        "Numba, prange": Case(in_numba.prange, 128, 200_000, "table"),
         "vmap(scan)": Case(bind(in_jax.run, in_jax.scan_sums), 128, 50_000, "table"),
         "Diffrax": Case(bind(in_jax.run, in_jax.diffrax_sums), 128, 30_000, "table"),
-        "sweep, independent": Case(bind(ours, independent_noise=True), 128, 2_500_000),
-        "jit(vmap(simulate)), independent": Case(bind(_vmap, independent=True), 128, 2_500_000, "independent"),
-        "C, independent": Case(bind(in_c.run, independent=True), 128, 2_500_000, "independent"),
+        "sweep, independent": Case(bind(ours, independent_noise=True), 128, 1_000_000),
+        "jit(vmap(simulate)), independent": Case(bind(_vmap, independent=True), 128, 1_000_000, "independent"),
+        "C, independent": Case(bind(in_c.run, independent=True), 128, 1_000_000, "independent"),
         "C, corrected, independent": Case(
-            bind(in_c.run, independent=True, corrected=True), 128, 2_500_000, "independent"
+            bind(in_c.run, independent=True, corrected=True), 128, 1_000_000, "independent"
         ),
         "Numba, prange, independent": Case(bind(in_numba.prange, independent=True), 128, 100_000),
-        "sweep, one trajectory": Case(ours, 1, 30_000_000),
-        "simulate, one trajectory": Case(_simulate, 1, 30_000_000),
+        "sweep, one trajectory": Case(ours, 1, 10_000_000),
+        "simulate, one trajectory": Case(_simulate, 1, 10_000_000),
         "vmap(scan), one trajectory": Case(bind(in_jax.run, in_jax.scan_sums), 1, 200_000, "table"),
     }
     return {name: case for name, case in cases.items() if shutil.which("cc") or name.split(",")[0] != "C"}
@@ -89,8 +90,6 @@ RATIOS = [
     ("sweep", "C, corrected"),
     ("jit(vmap(simulate))", "C"),
     ("sweep over κ", "C"),
-    ("sweep, 5e7 steps", "C, 5e7 steps"),
-    ("sweep over κ, 5e7 steps", "C, 5e7 steps"),
     ("sweep, independent", "C, independent"),
     ("sweep, independent", "C, corrected, independent"),
     ("sweep", "Numba, vectorised"),
@@ -101,9 +100,10 @@ RATIOS = [
     ("sweep, 40 points", "sweep"),
     ("sweep, 25 regulators", "sweep"),
     ("sweep, with d/dκ", "sweep"),
-    ("sweep, 1e6 steps, 1280 points", "sweep, 1e6 steps"),
     ("sweep, one trajectory", "vmap(scan), one trajectory"),
 ]
+# Where the processor has AVX-512, these are measured again without it.
+AT_BOTH_WIDTHS = ("sweep", "C", "C, corrected", "sweep, 40 points", "sweep, independent", "C, independent")
 
 
 def _disagreement(name: str, case: Case) -> float | None:
@@ -118,25 +118,31 @@ def _disagreement(name: str, case: Case) -> float | None:
     return gap
 
 
-def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
-    cases = _cases()
-    calls = {name: functools.partial(case.run, case.points, case.steps) for name, case in cases.items()}
-    first = {name: seconds(call) for name, call in calls.items()}
-    gaps = {name: _disagreement(name, case) for name, case in cases.items()}
-    times = dict(
-        zip(calls, np.transpose([[seconds(call) for call in calls.values()] for _ in range(rounds)]), strict=True)
-    )
-    rates = {name: case.points * case.steps / times[name] / 1e6 for name, case in cases.items()}
+def _compare(names: tuple[str, ...] | None, rounds: int) -> dict[str, list[dict[str, Any]]]:
+    cases = {name: case for name, case in _cases().items() if names is None or name in names}
+    gaps, lengths, calls = {}, {}, {}
+    for name, case in with_bar(cases.items(), "Checking the peers"):
+        gaps[name] = _disagreement(name, case)
+        lengths[name] = steps_in(SECONDS_A_RUN, functools.partial(case.run, case.points), case.steps)
+        calls[name] = functools.partial(case.run, case.points, lengths[name])
+        calls[name]()  # A peer compiles for each length.
+    times = in_turns(calls, rounds, SECONDS_FOR_ROUNDS, "Peers")
+    rates = {name: case.points * lengths[name] / times[name] / 1e6 for name, case in cases.items()}
     speeds = [
-        {
-            "case": name,
-            "million steps/s": float(np.median(rates[name])),
-            "first call's extra, s": max(0.0, round(first[name] - float(np.median(times[name])), 1)),
-            "largest difference": gaps[name],
-        }
+        {"case": name, "million steps/s": float(np.median(rates[name])), "largest difference": gaps[name]}
         for name in cases
     ]
     ratios = [
-        {"case": own, "over": peer} | speed_ratio(rates[own], rates[peer]) for own, peer in RATIOS if peer in rates
+        {"case": own, "over": peer} | speed_ratio(rates[own], rates[peer])
+        for own, peer in RATIOS
+        if own in rates and peer in rates
     ]
-    return {"Speed": speeds, "Ratios": ratios}
+    where = f"{vector_width.name()}, {len(times['sweep'])} rounds"
+    return {f"Speed, {where}": speeds, f"Ratios, {where}": ratios}
+
+
+def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
+    tables = in_fresh_process(_compare, None, rounds)
+    if vector_width.is_wide():
+        tables |= in_fresh_process(_compare, AT_BOTH_WIDTHS, rounds, avx2_only=True)
+    return tables

@@ -1,6 +1,7 @@
 """Wide circuits: their speed on one core beside C, and the wait for their first result."""
 
 import functools
+import itertools
 import shutil
 from typing import Any
 
@@ -8,15 +9,14 @@ import numpy as np
 
 import learnenv_jax as le
 
-from . import problem
-from .measuring import in_fresh_process, seconds, speed_ratio
+from . import problem, vector_width
+from .measuring import in_fresh_process, in_turns, seconds, speed_ratio, steps_in, with_bar
 from .peers import in_c
 
 # Metabolites and regulators.
 SIZES = ((10, 100), (25, 50), (40, 100), (80, 160))
 POINTS = 32
-# A run has so many steps, divided by the number of entries in σ.
-WORK = 5e8
+SECONDS_A_RUN, SECONDS_A_SIZE = 1.0, 20
 # The plain C has no rounding correction, which shows in the CIP of many small activities.
 CHECK_STEPS, TOLERANCE = 1000, 5e-3
 WELLS = 96
@@ -34,12 +34,13 @@ def _beside_c(metabolites: int, regulators: int, rounds: int) -> list[dict[str, 
         if not gap < TOLERANCE:
             raise ArithmeticError(f"{name} disagrees with sweep by {gap:.2g} at {metabolites} x {regulators}")
 
-    steps = int(WORK / wide.sigma.size)
-    calls = [functools.partial(run, steps) for run in (ours, *peers.values())]
-    times = np.array([[seconds(call) for call in calls] for _ in range(rounds)])
-    own_rates, *rates_by_peer = POINTS * steps / times.T / 1e6
+    steps = steps_in(SECONDS_A_RUN, ours, CHECK_STEPS)
+    calls = {name: functools.partial(run, steps) for name, run in ({"sweep": ours} | peers).items()}
+    times = in_turns(calls, rounds, SECONDS_A_SIZE, "Rounds")
+    own_rates, *rates_by_peer = (POINTS * steps / own / 1e6 for own in times.values())
     return [
         {
+            "vectors": vector_width.name(),
             "metabolites x regulators": f"{metabolites} x {regulators}",
             "peer": name,
             "sweep, million steps/s": float(np.median(own_rates)),
@@ -66,5 +67,10 @@ def measure(rounds: int) -> dict[str, list[dict[str, Any]]]:
     waits = {"{} x {}".format(*SIZES[-1]): _first_result_of_widest, f"a plate of {WELLS} wells": _first_result_of_plate}
     tables = {"First result": [{"case": case, "seconds": in_fresh_process(wait)} for case, wait in waits.items()]}
     if shutil.which("cc"):
-        tables["Wide circuits"] = [row for size in SIZES for row in in_fresh_process(_beside_c, *size, rounds)]
+        cases = list(itertools.product((False, True) if vector_width.is_wide() else (False,), SIZES))
+        tables["Wide circuits"] = [
+            row
+            for avx2_only, size in with_bar(cases, "Wide circuits")
+            for row in in_fresh_process(_beside_c, *size, rounds, avx2_only=avx2_only)
+        ]
     return tables

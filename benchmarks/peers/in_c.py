@@ -11,7 +11,7 @@ import numpy as np
 
 from learnenv_jax.support.machine import core_count
 
-from .. import problem
+from .. import problem, vector_width
 
 TILE = 32
 
@@ -20,7 +20,7 @@ TILE = 32
 def _library(name: str, *definitions: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(__file__).with_name(f"{name}.c"), Path(folder, f"{name}.so")
-        flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fno-strict-aliasing", "-shared", "-fPIC"]
+        flags = ["-O3", *vector_width.flags_for_c(), "-ffp-contract=fast", "-fno-strict-aliasing", "-shared", "-fPIC"]
         flags += [f"-D{definition}" for definition in definitions]
         subprocess.run(["cc", *flags, source, "-o", target, "-lm"], check=True)
         return ctypes.CDLL(str(target))

@@ -105,6 +105,40 @@ def test_peers_compute_the_same_model():
             np.testing.assert_allclose(one, other, rtol=1e-3)
 
 
+HELD_TO_AVX2 = """
+import llvmlite.binding as llvm
+from benchmarks import vector_width
+from learnenv_jax.backends.cpu import host
+import itertools
+import types
+from benchmarks import measuring
+from learnenv_jax.backends.cpu import host
+from ..helpers import DATA, command, finish
+
+llvm.get_host_cpu_name = lambda: "znver4"
+llvm.get_host_cpu_features = lambda: llvm.FeatureMap(avx2=True, avx512f=True, avx512vl=True)
+for _ in range(2):
+    code = "define <16 x float> @twice(<16 x float> %x) {\\n %y = fadd <16 x float> %x, %x\\n ret <16 x float> %y\\n}"
+    host._features.cache_clear()
+    is_wide = "zmm" in host.target_machine().emit_assembly(llvm.parse_assembly(code))
+    print(vector_width.name(), host.registers().width, is_wide, "-mno-avx512f" in vector_width.flags_for_c())
+    vector_width.hold_to_avx2()
+"""
+
+
+@pytest.mark.full
+@pytest.mark.skipif(host.architecture() != "x86_64", reason="AVX is x86's")
+def test_a_processor_with_avx512_can_be_held_to_avx2():
+    with command(HELD_TO_AVX2, folder=DATA.parents[1], prefix=("-c",)) as run:
+        assert finish(run)[0].splitlines() == ["AVX-512 16 True False", "AVX2 8 False True"]
+
+
+def test_rounds_end_when_another_would_not_fit(monkeypatch):
+    monkeypatch.setattr(measuring, "time", types.SimpleNamespace(perf_counter=itertools.count(step=10).__next__))
+    assert list(measuring.rounds_within(35, 9, "")) == [0, 1, 2]
+    assert list(measuring.rounds_within(1, 9, "")) == [0] and list(measuring.rounds_within(99, 2, "")) == [0, 1]
+
+
 def test_reports_from_two_machines_merge(tmp_path):
     words = ["--out", str(tmp_path / "both")]
     for kind, rates in (("cpu", [30, 200, 500]), ("gpu", [10, 100, 5000])):  # Made-up figures.
