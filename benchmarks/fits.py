@@ -34,8 +34,8 @@ def _one(run: Callable[..., xr.Dataset], **options: Any) -> list[float]:
 
 def measure() -> dict[str, list[dict[str, Any]]]:
     for is_controlled in (False, True):  # A loose tolerance compiles every kernel, and needs the shortest runs.
-        for run in (FIT_KAPPA, MATCH):
-            run(0.5, tolerance=0.5, control_variates=is_controlled)
+        for fit in (FIT_KAPPA, MATCH):
+            fit(0.5, tolerance=0.5, control_variates=is_controlled)
     rows = []
     for case, run in with_bar(CASES.items(), "Fits"):
         rounds = [

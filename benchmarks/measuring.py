@@ -6,7 +6,7 @@ import resource
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -42,7 +42,7 @@ def rounds_within(allowed_seconds: float, most: int, title: str) -> Iterator[int
 
 
 def in_turns(
-    calls: dict[str, Callable[[], Any]], rounds: int, allowed_seconds: float, title: str
+    calls: Mapping[str, Callable[[], Any]], rounds: int, allowed_seconds: float, title: str
 ) -> dict[str, np.ndarray]:
     """The seconds of each in each round, so that a change in the machine's speed falls on all alike."""
     times = [[seconds(call) for call in calls.values()] for _ in rounds_within(allowed_seconds, rounds, title)]

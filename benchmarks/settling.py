@@ -25,7 +25,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "settled, to a tolerance of 1%": {"start": "settled", "tolerance": TOLERANCE},
 }
 MOST_SEEDS, SECONDS_FOR_SEEDS = 12, 120
-# The protocol averages so many steps. The scatter of plain means is taken from longer runs, which outlast the slow mode.
+# The protocol averages so many steps. The scatter is taken from longer runs, which outlast the slow mode.
 AVERAGED_BY_PROTOCOL, AVERAGED_FOR_SCATTER = 1e7, 5e7
 
 

@@ -24,11 +24,10 @@ def sealed(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
 
 
 def _seal(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
-    operands, structure = jax.tree.flatten(arguments)
     with tracing_apart(dtype):
-        plain_types = structure.unflatten(jax.ShapeDtypeStruct(it.shape, it.dtype) for it in operands)
+        plain_types = jax.tree.map(lambda it: jax.ShapeDtypeStruct(it.shape, it.dtype), arguments)
         traced, result_types = jax.make_jaxpr(function, return_shape=True)(*plain_types)
-    results = _sealed_p.bind(*varying_alike(*operands), traced=traced, dtype=dtype)
+    results = _sealed_p.bind(*varying_alike(*jax.tree.leaves(arguments)), traced=traced, dtype=dtype)
     return jax.tree.unflatten(jax.tree.structure(result_types), results)
 
 

@@ -1,22 +1,26 @@
 """The experiments, and the benchmarks' bookkeeping."""
 
+import itertools
 import json
 import re
 import shutil
+import types
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 import learnenv_jax as le
-from benchmarks import problem, scaling
+from benchmarks import measuring, problem, scaling
 from benchmarks.__main__ import FORMAT
 from benchmarks.__main__ import main as benchmarks
 from benchmarks.peers import in_c, in_jax
 from experiments.__main__ import BEYOND, PAPER
 from experiments.__main__ import main as experiments
 from experiments.paper import variance
+from learnenv_jax.backends.cpu import host
 
+from ..helpers import DATA, command, finish
 from .pages import PAGES
 
 
@@ -109,11 +113,6 @@ HELD_TO_AVX2 = """
 import llvmlite.binding as llvm
 from benchmarks import vector_width
 from learnenv_jax.backends.cpu import host
-import itertools
-import types
-from benchmarks import measuring
-from learnenv_jax.backends.cpu import host
-from ..helpers import DATA, command, finish
 
 llvm.get_host_cpu_name = lambda: "znver4"
 llvm.get_host_cpu_features = lambda: llvm.FeatureMap(avx2=True, avx512f=True, avx512vl=True)
