@@ -198,7 +198,7 @@ def walk(model: Model) -> Iterator[tuple[tuple[str, ...], Spec, Value]]:
             for inner_path, spec, inner_value in walk(value):
                 yield (field.name, *inner_path), spec, inner_value
         elif field.name not in vars(model)["_settings"]:
-            yield (field.name,), field.metadata.get("spec", Spec()), value
+            yield (field.name,), field.metadata.get("spec") or Spec(), value
 
 
 def setting_names(model: Model) -> Iterator[str]:

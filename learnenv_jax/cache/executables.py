@@ -39,6 +39,7 @@ IDLE_OPTIONS = (
 # XLA maps memory for every piece of an executable, and crashes once the process has as many maps as Linux allows.
 MAX_LOADED = 128
 _is_set_aside = threading.Event()
+_array_type = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)  # Every call needs one for each argument.
 
 
 class Signature(NamedTuple):
@@ -91,7 +92,7 @@ def _signature(arguments: tuple) -> Signature | None:
     for leaf in leaves:
         if isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, jax.Array) and leaf.devices() != {device}):
             return None
-    types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in map(jax.typeof, leaves)]
+    types = [_array_type(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in map(jax.typeof, leaves)]
     active_options = sorted((name, value) for name, value in options.items() if not name.startswith(IDLE_OPTIONS))
     return Signature(structure, tuple(types), device, repr(active_options))
 

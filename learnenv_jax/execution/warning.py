@@ -24,10 +24,10 @@ def warn_about(data: xr.Dataset, plan: Plan) -> None:
     systems = plan.systems.systems.values()
     plays_a_record = plan.systems.first.recording() is not None
     has_plain_euler = any(getattr(system.circuit, "scheme", None) == "euler" for system in systems)
-    notes = []
+    notes, statuses = [], data["status"].values
     for status in IN_ORDER:
         word = status.name.lower()
-        if count := int((data["status"].values == word).sum()):
+        if count := int((statuses == word).sum()):
             flagged = [job for job in plan.jobs.values() if (_runs_of(data, job)["status"] == word).any()]
             subject = _slow_variables(data, plan, status)
             remedy = advice(status, subject, on_a_record=plays_a_record, solver=flagged[0].solver)

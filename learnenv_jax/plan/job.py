@@ -89,7 +89,8 @@ class Job:
 
     @functools.cached_property
     def _leaf_paths(self) -> list[Any]:
-        return [name and self.system.find(name).path for name in self.system.leaf_names()]
+        parameters = self.system.parameters()
+        return [name and parameters[name].path for name in self.system.leaf_names()]
 
     @property
     def loop(self) -> Loop:

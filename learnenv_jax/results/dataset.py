@@ -58,8 +58,10 @@ class Part(NamedTuple):
 def as_dataset(axes: Axes, by_label: Mapping[str, Part]) -> xr.Dataset:
     """The results of all circuits as one Dataset."""
     parts = {label: _one_circuit(axes, label, part) for label, part in by_label.items()}
-    data = join_circuits(parts) if axes.systems.has_named_circuits else parts[""]
-    data = with_models(data, axes)
+    if axes.systems.has_named_circuits:
+        shared = (*axes.systems.grid.sizes, "step")
+        parts = {"": join_circuits({label: numbered(part, but=shared) for label, part in parts.items()})}
+    data = with_models(parts[""], axes)
     if len(axes.sample_steps):
         data.coords["step"] = axes.sample_steps
         data.coords["time"] = "step", axes.sample_steps * axes.systems.first.dt
@@ -73,17 +75,16 @@ def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
     _add_parameters(data, axes, next(iter(systems.systems)), owners=("circuit", "environment"))
     add_axes(data, systems, axes.epochs)
     add_stiffness_index(data, "stiffness")
-    data = data.assign_coords(grid.labels)
 
+    labels: dict[Any, Any] = dict(grid.labels)
     if isinstance(environment, Recorded) and environment.names:
         for dim in ("metabolite", "other_metabolite"):
             if data.sizes.get(dim) == len(environment.names):
-                data.coords[dim] = np.array(environment.names, object)
-    data.coords["dt"] = systems.first.dt
-    data = numbered(data)
+                labels[dim] = np.array(environment.names, object)
+    data = data.assign_coords(labels | {"dt": systems.first.dt} | _numbers(data, but=labels))
 
     circuit_settings = {label: recorded_settings(system.circuit) for label, system in systems.systems.items()}
-    return data.assign_attrs(
+    data.attrs.update(
         format=FORMAT,
         format_version=VERSION,
         package_version=__version__,
@@ -92,6 +93,7 @@ def with_models(data: xr.Dataset, axes: Axes) -> xr.Dataset:
         environment_settings=json.dumps(recorded_settings(environment)),
         device=jax.local_devices()[0].device_kind,
     )
+    return data
 
 
 def with_own_parameters(data: xr.Dataset, axes: Axes, label: str) -> xr.Dataset:
@@ -121,8 +123,12 @@ def add_stiffness_index(data: xr.Dataset, name: str) -> None:
 
 def numbered(data: xr.Dataset, but: Container[str] = ()) -> xr.Dataset:
     """`data` with 0, 1, 2 and so on along each dimension that has no labels, but for those named."""
-    unlabelled = [dim for dim in data.dims if dim not in data.coords and dim not in but]
-    return data.assign_coords({dim: np.arange(data.sizes[dim]) for dim in unlabelled}) if unlabelled else data
+    numbers = _numbers(data, but)
+    return data.assign_coords(numbers) if numbers else data
+
+
+def _numbers(data: xr.Dataset, but: Container[str]) -> dict[Any, np.ndarray]:
+    return {dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords and dim not in but}
 
 
 def join_circuits(by_label: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -145,7 +151,7 @@ def _one_circuit(axes: Axes, label: str, part: Part) -> xr.Dataset:
         data.update(_derivatives(axes, part, parameter, data))
     if regulator_names is not None:
         data.coords["regulator_name"] = "regulator", np.array(regulator_names, object)
-    return numbered(data, but=(*axes.systems.grid.sizes, "step"))
+    return data
 
 
 def _place_among_variables(field: Field) -> tuple[int, str]:
@@ -173,11 +179,11 @@ def _variable(axes: Axes, field: Field, rows: np.ndarray, wrt_dims: tuple[str, .
     if field.name == "status":
         rows = STATUS_WORDS[rows]
     time_dims = [field.time_dim] if field.time_dim else []
-    dims = ("realization", *grid_sizes, *time_dims, *field.dims, *wrt_dims)
-    variable = xr.Variable(dims, rows.reshape(axes.realizations, *grid_sizes.values(), *rows.shape[1:]))
-    variable = variable.transpose(*grid_sizes, ...)
     if field.time_dim == "epoch" and not axes.epochs:
-        variable = variable.isel(epoch=0)
+        rows, time_dims = rows[:, 0], []
+    dims = (*grid_sizes, "realization", *time_dims, *field.dims, *wrt_dims)
+    by_realization = rows.reshape(axes.realizations, *grid_sizes.values(), *rows.shape[1:])
+    variable = xr.Variable(dims, np.moveaxis(by_realization, 0, len(grid_sizes)))
     if field.kind in (Kind.MEAN, Kind.SERIES) and field.quantity in LONG_NAMES:
         variable.attrs["long_name"] = LONG_NAMES[field.quantity]
     return variable
@@ -198,4 +204,5 @@ def _add_parameters(data: xr.Dataset, axes: Axes, label: str, owners: tuple[str,
         if parameter.path[0] in owners and parameter.value is not None and name not in present:
             variables[name] = xr.Variable(_array_dims(sizes, name, parameter), np.array(parameter.value))
             sizes |= variables[name].sizes
-    data.update(variables)  # At once, since each change to a dataset takes a millisecond.
+    if variables:
+        data.update(variables)  # At once, since each change to a dataset takes a millisecond.

@@ -133,13 +133,15 @@ def with_provenance(data: xr.Dataset) -> xr.Dataset:
     the demand's fixed statistics and of the solver.
     """
     has_seed_already = any(name in data.variables or name in data.dims for name in ("seed", "noise_seed"))
+    variables = {}
     if "seed" in data.attrs and not has_seed_already and not is_concatenated(data):
-        data = data.assign(noise_seed=data.attrs["seed"])
+        variables["noise_seed"] = data.attrs["seed"]
     if "cip" in data and "environment_settings" in data.attrs:
-        data = data.assign(cip=data["cip"].assign_attrs(environment=json.dumps(demand_statistics(data))))
+        cip = variables["cip"] = data.variables["cip"].copy(deep=False)
+        cip.attrs["environment"] = json.dumps(demand_statistics(data))
         if data.attrs.get("solver", OWN_STEP) != OWN_STEP:
-            data["cip"].attrs["solver"] = data.attrs["solver"]
-    return data
+            cip.attrs["solver"] = data.attrs["solver"]
+    return data.assign(variables)
 
 
 def is_concatenated(data: xr.Dataset) -> bool:
@@ -157,7 +159,7 @@ def demand_statistics(data: xr.Dataset) -> dict[str, Any]:
         values = stored(data, "environment", name)
         if values is None:
             statistics[name] = None
-        elif set(values.dims).isdisjoint(data["cip"].dims):
+        elif set(values.dims).isdisjoint(data.variables["cip"].dims):
             statistics[name] = values.values.tolist()
     return statistics
 

@@ -115,8 +115,9 @@ class System(NamedTuple):
 
     def leaf_names(self) -> list[str | None]:
         """The parameter behind each leaf of this pytree."""
-        names = {name: name for name, parameter in self.parameters().items() if parameter.value is not None}
-        return [leaf if isinstance(leaf, str) else None for leaf in jax.tree.leaves(self.set(names))]
+        names = {it.path: name for name, it in self.parameters().items() if it.value is not None}
+        named = self._changed(names, checked=False)
+        return [leaf if isinstance(leaf, str) else None for leaf in jax.tree.leaves(named)]
 
     def check(self) -> None:
         """Refuse a combination that cannot run."""
