@@ -18,7 +18,13 @@ from learnenv_jax.engine import dynamics, traced_system
 # The warning of a sweep in which some runs are drifting, and nothing else is wrong.
 ONLY_DRIFTING = r"ignore:Of \d+ results. \d+ drifting \([^()]*\)\.$:learnenv_jax.StatusWarning"
 # Examples in docstrings, which cannot carry a mark themselves.
-LONG_EXAMPLES = ("learnenv_jax.analysis.check_dt.check_dt",)
+LONG_EXAMPLES = (
+    "learnenv_jax.analysis.check_dt.check_dt",
+    "learnenv_jax.analysis.spectra.frequency_response",
+    "learnenv_jax.analysis.spectra.spectrum",
+    "learnenv_jax.fitting.general.fit",
+    "learnenv_jax.plot.fits.fit_history",
+)
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)

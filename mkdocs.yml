@@ -30,6 +30,7 @@ plugins:
             extensions: [docs.theme.reference:ModelSignatures]
             filters: ["!^_"]
             heading_level: 3
+            line_length: 88
             members_order: source
             separate_signature: true
             show_bases: false
@@ -41,18 +42,19 @@ nav:
   - Start:
       - Install and first result: index.md
       - tutorial.md
+      - figures.md
+      - extending.md
+      - reactions.md
+      - trust.md
   - Guides:
       - compare.md
       - analysis.md
       - data.md
       - fitting.md
       - hardware.md
-      - trust.md
   - In depth:
       - sweeps.md
-      - extending.md
       - solvers.md
-      - reactions.md
       - gradients.md
       - plots.md
       - command-line.md
@@ -64,7 +66,6 @@ nav:
   - The model:
       - model.md
       - theory.md
-      - figures.md
       - beyond.md
   - Reference:
       - reference/running.md

@@ -14,7 +14,7 @@ from learnenv_jax.cli import COMMANDS, learnenv
 from learnenv_jax.model import Model
 
 MARK = "<!-- the help of every command -->"
-WIDTH = 110
+WIDTH = 88
 
 
 class _InsertHelp(Preprocessor):

@@ -125,7 +125,8 @@ SEEN = {
 }
 
 
-@pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("engine", ["kernel", "scan"])
 def test_observables_see_the_time_the_change_and_the_environments_state(engine):
     day, options = le.Cycle(period=1, stiffness=10.0), {"observe": SEEN, "engine": engine}
     first = le.simulate(Tracker(), day, KEY, 1750, 875, **options)

@@ -43,6 +43,7 @@ def test_a_stiff_van_der_pol_oscillator():
     np.testing.assert_allclose(np.stack([course["x"].squeeze(), course["v"].squeeze()]), exact.y, rtol=1e-3)
 
 
+@pytest.mark.full
 @given(st.floats(-9, 9), st.lists(st.floats(0.01, 5), min_size=3, max_size=3))
 def test_a_course_is_right_in_any_units_of_time_and_at_any_spacing(decades, gaps):
     times = np.cumsum(gaps)

@@ -45,7 +45,7 @@ def run_with(monkeypatch, run):
     monkeypatch.setattr(choice, "backend", lambda name, platform: choice.Backend(name, run))
 
 
-@quick_for([("allosteric", "rocm"), ("SEPI, recorded", "tpu")], ("rocm", "tpu"), in_turn=True)
+@quick_for([("SEPI, recorded", "tpu")], ("rocm", "tpu"), in_turn=True)
 def test_interpreted_kernel_agrees_with_the_cpus(name, platform, monkeypatch):
     options = {"steps": 90, "burn_in": 45, "realizations": 35}
     if name == "learning":

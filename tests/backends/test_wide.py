@@ -76,6 +76,7 @@ def test_a_wide_sweep_follows_the_equations():
             np.testing.assert_allclose(data[name][point], expected, rtol=2e-4)
 
 
+@pytest.mark.full
 def test_new_values_of_a_matrix_compile_nothing():
     sweep({"gamma": [0.01, 0.02]})
     compiled = []

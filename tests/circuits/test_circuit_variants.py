@@ -68,6 +68,7 @@ def test_cross_activation_follows_its_equation(engine):
     np.testing.assert_allclose(run.state.circuit, a, rtol=1e-3)
 
 
+@pytest.mark.full
 def test_cross_activation_works_above_the_threshold_and_collapses_below():
     over = {"activators": [np.eye(2), CROSSED.activators], "gamma": [0.048, 0.082]}
     data = le.sweep(CROSSED, LINE, over, steps=2e7, burn_in=1e7).isel(realization=0)
@@ -112,6 +113,7 @@ class Langevin(BirthDeath):
         return state + (self.births - state) * dt + jnp.sqrt((self.births + state) * dt) * noise
 
 
+@pytest.mark.full
 def test_a_birth_death_process_is_poisson():
     observe = {"share": lambda now: now.activity == jnp.arange(9)}
     data = le.sweep(BirthDeath(), LINE, steps=4e6, burn_in=1e3, dt=0.01, observe=observe)

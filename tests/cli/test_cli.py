@@ -243,6 +243,7 @@ def test_labels_are_rounded_and_a_checkpoint_of_the_unrounded_values_resumes():
     assert le.load("sweep.nc").sel(gamma=0.05).cip.item() == exact.cip[4].item()
 
 
+@pytest.mark.full
 def test_a_varying_stiffness_has_its_ceiling_along_a_labelled_axis(capsys):
     assert main("sweep --circuit SEPI --stiffness 10,100 --ceiling --steps 1000".split()) == 0
     data = le.load("sweep.nc")
@@ -429,6 +430,7 @@ def test_a_measured_demand_with_observables_and_the_ceiling_of_its_fitted_model(
     assert "responsiveness" in Path("b.svg").read_text()
 
 
+@pytest.mark.full
 def test_runs_to_a_tolerance_are_printed_drawn_and_joined(capsys):
     for seed in (0, 1):
         words = f"sweep --circuit sepi --gamma 0.05 --tau 0.01,3 --tolerance 0.003 --steps 2e5 --seed {seed}"

@@ -100,6 +100,7 @@ def test_an_edited_derivative_rule_takes_effect(monkeypatch):
     assert slope() != pytest.approx(before, rel=0.01)
 
 
+@pytest.mark.full
 @pytest.mark.usefixtures("nothing_cached")
 def test_an_unchanged_model_compiles_nothing_even_if_its_class_is_made_anew(monkeypatch, caplog):
     first, kernels = cips(Follower("helper in a branch")), []

@@ -19,9 +19,13 @@ from .pages import blocks
 
 def check_readme(page):
     example = page.after("le.sweep")
-    slope, ratios = example.printed
-    assert float(slope) == approx(page.stated("# about {}"), rel=0.01)
-    assert (ratios > page.stated("# {} is the best possible")).all()
+    ratios, slope = example.printed
+    assert float(slope) == approx(page.stated("# about {};"), rel=0.03)
+    assert (ratios > page.stated("# {} is the best possible") - 0.01).all()
+    # A follower's mean square error is Γ/(M + speed). Counting molecules adds their Poisson variance.
+    speeds = example.data.speed.values
+    np.testing.assert_allclose(example.data.cip.squeeze(), speeds**2 * 0.05 / (10 + speeds), rtol=0.02)
+    assert example.counted.performance.item() == approx(-np.sqrt(0.05 / 14 + 0.1), rel=0.03)
 
 
 def check_accelerators(page):

@@ -15,7 +15,7 @@ from learnenv_jax.cli import main
 from .claims import CLAIMS
 from .pages import DOCS, PAGES, Examples, blocks, pictures
 
-QUICK = ("README", "index", "plots", "files", "figures", "accelerators")
+QUICK = ("index", "plots", "files", "figures", "accelerators")
 WITH_EXAMPLES = [page for page in PAGES if blocks(page, "python")]
 
 

@@ -97,6 +97,7 @@ def test_a_series_that_only_some_circuits_have_is_nan_for_the_others():
     np.testing.assert_array_equal(data.series_responsiveness.sel(circuit="sepi", realization=0), [np.eye(2)] * 2)
 
 
+@pytest.mark.full
 def test_simulate_gives_none_for_the_series_that_are_left_out():
     series = le.simulate(le.SEPI(), ENV, KEY, 600, record_every=200, record=["production"]).series
     assert {name for name, value in vars(series).items() if value is not None} == {"step", "production"}

@@ -79,6 +79,7 @@ def test_epoch_values(name):
         np.testing.assert_allclose(found, activities, rtol=max(0.1, tolerance))
 
 
+@pytest.mark.full
 def test_pairs_settle_at_an_error_set_by_kappa_alone():
     environment = le.OrnsteinUhlenbeck.from_stiffness(7.5 * np.eye(3))
     data = le.sweep(le.LearningCircuit(le.axis_pairs(3), tau=1), environment, {"gamma": [0.05, 0.1]}, steps=5e6)

@@ -42,6 +42,7 @@ def test_a_name_that_a_circuit_and_the_environment_share():
     assert data.ceiling[1, 1] == pytest.approx(le.ceiling(ENV.replace(gamma=0.04), data.cip[1, 1].item()))
 
 
+@pytest.mark.full
 def test_a_circuit_that_lacks_a_scheduled_or_differentiated_parameter_is_run_without_it():
     circuits, schedule = {"five": FIVE, "sepi": le.SEPI()}, {"kappa": [0.01, 0.02]}
     data = le.sweep(circuits, ENV, epochs=schedule, derivatives=["kappa", "sigma"], **SHORT).isel(realization=0)
@@ -62,6 +63,7 @@ def test_each_epoch_runs_to_the_tolerance_from_where_the_last_one_ended(tmp_path
     assert le.means(le.load(tmp_path / "run.nc")).steps_used.dims == ("epoch",)
 
 
+@pytest.mark.full
 def test_an_observable_called_slope_keeps_its_error_and_its_derivative():
     observe = {"slope": lambda now: now.production[0], "series_of_mine": lambda now: now.production[0]}
     data = le.sweep(le.SEPI(), ENV, observe=observe, derivatives="tau", record_every=1000, **SHORT)

@@ -103,6 +103,7 @@ def test_finished_points_give_their_lanes_to_those_that_need_them(monkeypatch):
     assert data.replicas.values.ravel().tolist() == [8] * 7 + [64]
 
 
+@pytest.mark.full
 def test_a_first_replica_is_a_plain_run_with_its_own_key():
     data = run(seed=5, realizations=2).isel(realization=1)
     steps, keys = int(data.steps_used), [jax.random.fold_in(jax.random.key(5), 1)] * 8
@@ -243,6 +244,7 @@ def test_two_processes_give_what_one_gives(tmp_path):
     xr.testing.assert_equal(le.load(tmp_path / "sweep.nc"), wanted)
 
 
+@pytest.mark.full
 def test_each_quantity_may_have_its_own_tolerance(tmp_path):
     observe = {"shortage": lambda now: now.demand - now.production > 0.1, "never": lambda now: now.demand[0] < 0}
     options = {"circuit": le.SEPI(0.1), "environment": ENV, "observe": observe}

@@ -106,6 +106,7 @@ class Reduced(Antithetic):
         return {"z": self.mu - self.mu * state["p"] / demand, "p": 100 * (state["z"] - state["p"])}
 
 
+@pytest.mark.full
 def test_the_antithetic_circuit_agrees_with_its_reduced_form():
     data = le.sweep(Antithetic(), ENV, {"eta": [1e5, 1e6, 1e7, 1e8]}, steps=1e6, engine="kernel")
     reduced = le.sweep(Reduced(), ENV, steps=1e6)

@@ -168,6 +168,7 @@ def test_plain_euler_diverges_where_the_guard_holds_and_spares_the_others():
     assert "diverged" in le.plot.curves(data).get_legend_handles_labels()[1]
 
 
+@pytest.mark.full
 def test_the_step_of_divergence_is_exact():
     _, production, demand = numpy_loop(
         np.eye(1), [1], [[7.5]] * np.ones(1), 0.05, normals(100, 1), tau=1e-4, kind="sepi", guard=False

@@ -60,6 +60,7 @@ def test_the_advice_on_a_clock_works(name):
         assert data.status != "rounded" and data.cip.item() == pytest.approx(cip_of_following(demand, k), rel=0.04)
 
 
+@pytest.mark.full
 def test_any_unit_is_right_or_rounded():
     units = np.array([1e10, 1, 1e-13, 1e-16, 1e-18, 1e-21])
     data = flagged("3 rounded .*float64", Follower(), InUnits(), {"unit": units}, steps=1e7, burn_in=1e4)
@@ -86,7 +87,8 @@ def test_so_are_those_of_the_papers_environment():
     assert data.performance[-1].item() == pytest.approx(-3.36e-5, rel=0.02)
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_exact_transition_holds_at_any_anisotropy(dtype):
     over, environment = {"anisotropy": [29, 31, 3000, 1e4, 1e6], "alpha": [45, 90]}, ENV.replace(transition="exact")
     data = le.sweep(le.SEPI(), environment, over, steps=1e7, burn_in=1e5, dtype=dtype)

@@ -42,7 +42,8 @@ def helped_by(helper):
     return Helped()
 
 
-@pytest.mark.parametrize("name", ["jit", pytest.param("piecewise", marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("name", ["jit", "piecewise"])
 def test_a_global_that_a_remembered_function_reads_takes_effect(name, settings):
     circuit = helped_by(HELPERS[name])
     for settings["speed"] in 2.0, 5.0:
