@@ -37,8 +37,9 @@ METHODS: dict[str, dict[str, Any]] = {
 
 def _rate(points: int, **options: Any) -> float:
     """Million steps a second, set-up of the grid included. The run lengthens until that no longer dominates."""
+    shortest = 10**4 if options.get("control_variates") else 64  # In a shorter run no slopes are fitted.
     run_sweep(min(points, 1000) if options["device"] == "cpu" else points, 64, **options)  # Compiles.
-    steps, overhead = 256, seconds(lambda: run_sweep(points, 64, **options))
+    steps, overhead = 4 * shortest, seconds(lambda: run_sweep(points, shortest, **options))
     wanted = max(SECONDS_A_POINT, 2 * overhead)
     while (taken := seconds(lambda: run_sweep(points, steps, **options))) < wanted:  # noqa: B023
         steps = int(steps * np.clip(1.5 * wanted / max(taken - overhead, 1e-3), 1.5, 30))

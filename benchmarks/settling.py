@@ -22,6 +22,7 @@ METHODS: dict[str, dict[str, Any]] = {
     PROTOCOL: {},
     "settled": {"start": "settled"},
     "settled, with control variates": {"start": "settled", "control_variates": True},
+    "the same, 4e7 steps": {"start": "settled", "control_variates": True, "steps": 4e7, "burn_in": 2e6},
     "settled, to a tolerance of 1%": {"start": "settled", "tolerance": TOLERANCE},
 }
 MOST_SEEDS, SECONDS_FOR_SEEDS = 12, 120
@@ -54,7 +55,7 @@ def _one(options: dict[str, Any], seed: int) -> tuple[float, np.ndarray]:
 def measure() -> dict[str, list[dict[str, Any]]]:
     long_run, lengthening = (find() for find in with_bar((_long_run_cip, _lengthening_of_the_protocol), "Long runs"))
     for options in METHODS.values():  # Compilation is left out. The theory's work is not.
-        _sweep(**options, steps=1e5)
+        _sweep(**options | {"steps": 1e5, "burn_in": 0})
     rounds = [
         {name: _one(options, seed) for name, options in METHODS.items()}
         for seed in rounds_within(SECONDS_FOR_SEEDS, MOST_SEEDS, "Seeds")
@@ -67,5 +68,6 @@ def measure() -> dict[str, list[dict[str, Any]]]:
             {"method": name, "s": times.mean(), "median error of CIP, %": np.median(errors), "worst, %": errors.max()}
         )
     long_enough = {"method": f"{PROTOCOL}, scaled up {lengthening:.0f} times", "s": lengthening * rows[0]["s"]}
-    rows[-1]["times sooner"] = long_enough["s"] / rows[-1]["s"]
+    for row in rows:
+        row["times sooner"] = long_enough["s"] / row["s"] if row["worst, %"] <= 100 * TOLERANCE else None
     return {f"The README's 40 points, over {len(rounds)} seeds": [*rows, long_enough | {"worst, %": 100 * TOLERANCE}]}

@@ -20,7 +20,9 @@ FIVE, PAPER = le.LearningCircuit(le.ring(5)), le.OrnsteinUhlenbeck(gamma=0.05)
 CONTINUOUS_CIP = 0.675
 ENSEMBLE, CHECKED = 1024, (0, 400, 1023)
 DIFFRAX_TOLERANCES = np.geomspace(1e-2, 1e-7, 11)
-SECONDS_A_RUN, SECONDS_FOR_ROUNDS = 1.0, 20
+# Diffrax runs one member in so many, and its time is scaled up.
+DIFFRAX_SPACING = 4
+SECONDS_A_RUN, SECONDS_FOR_ROUNDS = 1.0, 15
 
 
 class Antithetic(le.Circuit):
@@ -147,7 +149,7 @@ def _beside_diffrax(
                     break
             tried.append((seconds(lambda: run(tolerance, few).block_until_ready()), solver, run, tolerance, error))  # noqa: B023
         _, solver, run, tolerance, error = min(tried, key=lambda it: it[0])
-        elapsed = timed(run, tolerance, etas)
+        elapsed = DIFFRAX_SPACING * timed(run, tolerance, etas[::DIFFRAX_SPACING])
     row = {"problem": title, "by": f"Diffrax, {type(solver).__name__}", "error": error, "seconds": elapsed}
     return [*rows, row | {"over ours": elapsed / own_seconds}]
 

@@ -20,8 +20,9 @@ def measure() -> dict[str, list[dict[str, Any]]]:
     for is_controlled in with_bar((False, True), "Control variates"):
         run(control_variates=is_controlled, steps=1e4)  # Compiles.
         began = time.perf_counter()
-        variances.append(run(control_variates=is_controlled, realizations=RUNS).cip.var("realization"))
+        data = run(control_variates=is_controlled, realizations=RUNS)
         times.append(time.perf_counter() - began)
+        variances.append(data.cip.where(data.status == "ok").var("realization"))  # A flagged run keeps its plain mean.
     gains, slowing = variances[0] / variances[1], times[1] / times[0]
     rows = [
         {"gamma": float(gain.gamma), "variance falls by": gain.item(), "time rises by": slowing}

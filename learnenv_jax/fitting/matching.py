@@ -26,7 +26,7 @@ class Matching:
             self.points, self.targets = self.points.repeat(self.targets.size), np.tile(self.targets, len(self.points))
         count = len(self.targets)
         self.shapes = {self.moved.name: (), "cip": (), "performance": ()} | response.job.dynamics.observable_shapes()
-        self.results = {name: np.full(count, np.nan) for name in ("run_status", "slow_variable", "slope")}
+        self.results = {name: np.full(count, np.nan) for name in ("run_status", "slow_variable", "slope", "noise")}
         for name, shape in self.shapes.items():
             self.results |= {own: np.full((count, *shape), np.nan) for own in (name, f"{name}_se")}
         self.ranges = np.full((count, 2), np.nan)
@@ -162,7 +162,8 @@ class Matching:
         return f"target_{quantity}={target:.4g}{where}{f' for {label!r}' if label else ''} {reason}."
 
     def _remedy(self, member: int) -> str:
-        miss, error = self.relative_misses[member], self.relative_errors[member]
+        miss = self.relative_misses[member]
+        error = max(self.relative_errors[member], self.results["noise"][member])  # The check's, or the search's.
         if np.isnan(miss):
             return "the step is too long for the circuit there, so lower dt"
         if np.isfinite(self.histories[member][0]).sum() >= self.iterations:

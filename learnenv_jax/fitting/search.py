@@ -106,7 +106,12 @@ class Search:
             miss = self.aim.level(results[quantity]) - self.targets
             noise = np.where(self.noise < NO_NOISE, np.hypot(own_noise, miss), self.widening * self.noise)
         error = np.abs(self.moved.slope(self.position) * noise / self.slope)
-        return results | {name: self.moved.value(self.position), f"{name}_se": error, "slope": self.slope}
+        return results | {
+            name: self.moved.value(self.position),
+            f"{name}_se": error,
+            "slope": self.slope,
+            "noise": self.noise,
+        }
 
     def _estimate(self, runs: Runs, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A quantity's mean over the runs, with an error of which ±1.96 is a 95% interval."""

@@ -27,6 +27,8 @@ WIDENING = 2.12 / 1.96
 MIN_BATCH_STEPS = 32
 # The plain mean is kept unless its error is this much larger, so that chance seldom makes the choice.
 LEAST_GAIN = 1.25
+# It is also given up if it lies so many of the other's errors away. The errors of a large correction are large too.
+CLEAR_CORRECTION = 2
 # With a larger relative error of CIP the fluctuations are too wide for a linear fit, and its errors too small.
 LARGEST_ERROR = 0.05
 # No mean is known better than the float32 sums and normals behind it.
@@ -56,7 +58,7 @@ class ControlledLength(FixedLength):
             is_sound = (summary.diagnostics["status"] == Status.OK) & ~(found["cip"][1] > LARGEST_ERROR * means["cip"])
             for name, (mean, error) in found.items():
                 error = np.hypot(error, np.hypot(SMALLEST_ERROR, biases.get(name, 0)) * mean)
-                helps = ((LEAST_GAIN * error < errors[name]).T & is_sound).T
+                helps = (_is_better(mean, error, means[name], errors[name]).T & is_sound).T
                 means[name], errors[name] = np.where(helps, mean, means[name]), np.where(helps, error, errors[name])
                 is_used |= helps.reshape(len(helps), -1).any(axis=1)
         return Summary(means, errors, summary.diagnostics | {CONTROLLED: is_used})
@@ -146,6 +148,11 @@ def has_controls(dynamics: Dynamics) -> bool:
     return _places(dynamics).controls is not None
 
 
+def _is_better(mean: np.ndarray, error: np.ndarray, plain_mean: np.ndarray, plain_error: np.ndarray) -> np.ndarray:
+    is_clear = (np.abs(mean - plain_mean) > CLEAR_CORRECTION * error) & (error < CLEAR_CORRECTION * plain_error)
+    return is_clear | (LEAST_GAIN * error < plain_error)
+
+
 def _no_batches(job: Job, num_lanes: int) -> dict[str, Any]:
     return {
         "fine_sums": np.zeros((BATCHES, num_lanes, job.loop.term_count)),
@@ -189,7 +196,8 @@ def _of_independent_runs(dynamics: Dynamics, terms: np.ndarray, states: np.ndarr
     sharpened = means.copy()
     sharpened[..., columns] = _fitted(dynamics, terms[:, :, 1:], states[:, :, :-1], states[:, :, 1:]).by_group
     keeps_its_sign = (sharpened.min(axis=1) >= 0) | (terms.min(axis=(1, 2)) < 0)
-    is_used = (LEAST_GAIN * chain_error(sharpened) < chain_error(means)) & keeps_its_sign
+    is_used = _is_better(sharpened.mean(axis=1), chain_error(sharpened), means.mean(axis=1), chain_error(means))
+    is_used &= keeps_its_sign
     return np.where(is_used[:, None], sharpened, means), is_used
 
 
