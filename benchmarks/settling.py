@@ -55,7 +55,7 @@ def _one(options: dict[str, Any], seed: int) -> tuple[float, np.ndarray]:
 def measure() -> dict[str, list[dict[str, Any]]]:
     long_run, lengthening = (find() for find in with_bar((_long_run_cip, _lengthening_of_the_protocol), "Long runs"))
     for options in METHODS.values():  # Compilation is left out. The theory's work is not.
-        _sweep(**options | {"steps": 1e5, "burn_in": 0})
+        _sweep(GAMMAS, **options | {"steps": 1e5, "burn_in": 0})
     rounds = [
         {name: _one(options, seed) for name, options in METHODS.items()}
         for seed in rounds_within(SECONDS_FOR_SEEDS, MOST_SEEDS, "Seeds")
