@@ -72,8 +72,14 @@ CASES = {
         {"start": "settled", "steps": 4e8, "burn_in": 1.5e8},
         {},
     ),
+    # It is so nearly linear that a plain long run would be less precise than the short ones with control variates.
     "conserved": Case(
-        Conserved(), ONE_DEMAND, "speed", (0.003, 0.03, 0.3, 3), OWN_LONG_RUN, {"steps": 4e6, "burn_in": 1e6}
+        Conserved(),
+        ONE_DEMAND,
+        "speed",
+        (0.003, 0.03, 0.3, 3),
+        OWN_LONG_RUN | {"control_variates": True},
+        {"steps": 4e6, "burn_in": 1e6},
     ),
     "bistable": Case(
         Bistable(), ONE_DEMAND, "barrier", (0.2, 0.4, 0.6, 0.8), OWN_LONG_RUN, {"steps": 1e7, "burn_in": 1e6}

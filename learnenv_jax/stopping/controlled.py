@@ -31,6 +31,8 @@ LEAST_GAIN = 1.25
 CLEAR_CORRECTION = 2
 # With a larger relative error of CIP the fluctuations are too wide for a linear fit, and its errors too small.
 LARGEST_ERROR = 0.05
+# Well before that, the fit leaves a share of the plain error: the square of CIP's plain relative error over this.
+WIDE_ERROR = 0.17
 # No mean is known better than the float32 sums and normals behind it.
 SMALLEST_ERROR = 1e-5
 POINTS_AT_ONCE = 256
@@ -56,7 +58,9 @@ class ControlledLength(FixedLength):
             found = _as_quantities(dynamics, summary.means, terms.mean(axis=1), fit.mean, error)
             biases = Drift(summary.drift, None).relative_biases()
             is_sound = (summary.diagnostics["status"] == Status.OK) & ~(found["cip"][1] > LARGEST_ERROR * means["cip"])
+            share_left = (errors["cip"] / np.where(means["cip"] > 0, means["cip"], np.inf) / WIDE_ERROR) ** 2
             for name, (mean, error) in found.items():
+                error = np.hypot(error, (share_left * errors[name].T).T)
                 error = np.hypot(error, np.hypot(SMALLEST_ERROR, biases.get(name, 0)) * mean)
                 helps = (_is_better(mean, error, means[name], errors[name]).T & is_sound).T
                 means[name], errors[name] = np.where(helps, mean, means[name]), np.where(helps, error, errors[name])
