@@ -27,6 +27,7 @@ RATES = np.geomspace(0.2 / BATCHES, 8, 25)
 LEVEL_WIDENING, CHANGE_WIDENING, REST_WIDENING = 1.22, 0.95, 0.96
 # A run may be too short if it is this likely to span too few relaxation times.
 MAX_DOUBT = 0.25
+STILL = 1e-6
 
 
 class SlowMode(NamedTuple):
@@ -52,6 +53,9 @@ def fit_slow_mode(mean_activity: Array, end_activity: Array, demand_spread: Arra
     """From the activities' means over the batches, their values at the batches' ends, and the means of |D - mean|²."""
     reference = jnp.abs(mean_activity).sum(axis=1).mean()
     levels, ends = (jnp.log(jnp.abs(activity).sum(axis=1) / reference) for activity in (mean_activity, end_activity))
+    # A conserved total wanders by rounding alone, which is no slow mode.
+    is_still = jnp.maximum(jnp.ptp(levels), jnp.ptp(ends)) < STILL
+    levels, ends = jnp.where(is_still, 0, levels), jnp.where(is_still, 0, ends)
     kept_shares = jnp.asarray(np.exp(-RATES), ends.dtype)
     surprises = _centred(ends[1:] - kept_shares[:, None] * ends[:-1])
     _, unexplained = jax.vmap(_regress, (0, None))(surprises, _centred(demand_spread[1:]))

@@ -140,6 +140,12 @@ def test_a_run_resumes_exactly_and_refuses_the_other_setting(rule, options, tmp_
 
 
 @pytest.mark.full
+def test_the_rounding_of_a_conserved_total_is_not_taken_for_a_slow_mode():
+    data = le.sweep(Conserved(), ONE_DEMAND, steps=4e6, burn_in=1e6, realizations=32, dtype="float64", **SHARP)
+    assert (data.status == "ok").all() and data.used_control_variates.all()
+
+
+@pytest.mark.full
 def test_a_circuit_that_seldom_switches_between_two_states_is_flagged():
     data = le.sweep(Bistable(), ONE_DEMAND, {"barrier": [0.1, 0.6]}, steps=1e7, burn_in=1e6, realizations=8, **SHARP)
     assert (data.status[0] == "ok").all() and (data.status[1] == "drifting").all()
