@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib.util
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -55,9 +56,15 @@ def backend(name: str, platform: str) -> Backend:
         from . import cuda
 
         return Backend(name, cuda.run)
+    if name == "triton" and not has_triton():
+        raise ImportError(f"JAX {jax.__version__} has dropped Pallas/Triton, which 0.11 has")
     from . import pallas
 
     return Backend(name, functools.partial(pallas.run, platform=platform))
+
+
+def has_triton() -> bool:
+    return importlib.util.find_spec("jax.experimental.pallas.triton") is not None
 
 
 @contextlib.contextmanager

@@ -69,8 +69,16 @@ def lowered(platform, function):
 
 @quick_for([("molecules, recorded", "tpu"), ("Hill, switching", "rocm")], ("rocm", "tpu"))
 def test_pallas_lowers(name, platform):
+    if platform == "rocm" and not choice.has_triton():
+        pytest.skip("this JAX has no Pallas/Triton")
     text = lowered(platform, ensemble(name, "kappa" if name == "learning" else ""))
     assert {"rocm": "xla.gpu.triton", "tpu": "tpu_custom_call"}[platform] in text and "mosaic_gpu" not in text
+
+
+def test_amd_gets_the_scan_from_a_jax_without_triton(monkeypatch, new_loops):
+    monkeypatch.setattr(choice, "has_triton", lambda: False)
+    with pytest.warns(le.EngineWarning, match="has dropped Pallas/Triton"):
+        assert "triton" not in lowered("rocm", ensemble("own", engine="auto"))
 
 
 @pytest.mark.full
