@@ -76,12 +76,13 @@ def test_a_run_that_sees_too_little_of_the_demand_is_flagged():
 @pytest.mark.full
 def test_default_runs_are_covered_or_flagged():
     gammas = [0.005, 0.017, 0.02, 0.05, 0.1, 0.33, 0.35]
-    with pytest.warns(le.StatusWarning, match=r"activity\[4\] is not yet stationary; raise burn_in"):
+    with pytest.warns(le.StatusWarning, match="is not yet stationary; raise burn_in"):
         data = le.sweep(FIVE, ENV, {"gamma": [*gammas, 0.016]}, start="settled", realizations=200)
     for gamma in gammas[:5]:
         assert_intervals_hold(data.sel(gamma=gamma), LONG_RUN[gamma], least=0.89, most=0.99)
     flagged = (data.status != "ok").mean("realization")
     assert flagged.sel(gamma=[0.005, 0.05, 0.1]).max() < 0.05 and flagged.sel(gamma=[0.33, 0.35]).min() == 1
+    assert (data.slow_variable.sel(gamma=0.35) == 4).any()
     assert flagged.sel(gamma=0.016) == 1, "so near the threshold, a run that looks quick has errors that are too small"
 
 
