@@ -167,6 +167,7 @@ def test_kernels_are_tried_in_order_on_each_kind(platform, devices, failing, cho
         return np.ones((trial.LANES, 1))
 
     monkeypatch.setattr(jax, "local_devices", lambda backend: devices)
+    monkeypatch.setattr(choice, "has_triton", lambda: True)  # No kernel is compiled here, so any JAX will do.
     monkeypatch.setattr(trial, "outcome", outcome)
     monkeypatch.setattr(trial, "by_definition", lambda loop, device=None: np.ones((trial.LANES, 1)))
     assert choice._examine(loop, platform) == (chosen, reason) and len(trials) == tried
