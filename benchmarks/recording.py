@@ -7,10 +7,11 @@ import numpy as np
 
 import learnenv_jax as le
 
-from .measuring import seconds, with_bar
+from .measuring import in_turns, with_bar
 from .problem import SIGMA, gammas, keys, run_sweep
 
 RECORD_EVERY, ROUNDS = 2, 5
+ALLOWED_SECONDS = 30  # For each row.
 # Trajectories, and the steps of each.
 SIZES = ((1, 10**6), (16, 10**5), (256, 10**4))
 CHOICES = {"all": None, "production": ["production"]}
@@ -33,8 +34,8 @@ def _one(points: int, steps: int, choice: str) -> dict[str, Any]:
 
     # This compiles both, and shows that they do the same work.
     np.testing.assert_allclose(with_sweep(), with_simulate(), atol=1e-3)
-    rounds = [(seconds(with_sweep), seconds(with_simulate)) for _ in range(ROUNDS)]
-    sweeping, simulating = np.median(rounds, axis=0).tolist()
+    times = in_turns({"sweep": with_sweep, "simulate": with_simulate}, ROUNDS, ALLOWED_SECONDS, "Rounds")
+    sweeping, simulating = float(np.median(times["sweep"])), float(np.median(times["simulate"]))
     return {
         "trajectories": points,
         "steps": f"{steps:.0e}",

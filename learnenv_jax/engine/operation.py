@@ -13,9 +13,9 @@ from jax.interpreters import ad, batching, mlir
 from ..backends.choice import choose
 from ..backends.interface import Backend
 from ..compiler.loop import Loop
-from ..support.tracing import tracing_apart, varying_alike, working_in
+from ..support.tracing import varying_alike, working_in
 from .lanes import Shared, lane_count
-from .sharding import mesh_of_a_lowering, spread_over, without_mesh
+from .sharding import lowered_without_mesh, mesh_of_a_lowering, spread_over
 
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu", None)
 
@@ -175,9 +175,7 @@ class Operation:
         if len(mesh.manual_axes) < len(mesh.axis_names):
             with working_in(static.loop.dtype), jax.sharding.use_abstract_mesh(mesh):
                 return mlir.lower_fun(spread_over(mesh, compute, num_lanes, has_lanes))(context, *operands)
-        context = context.replace(avals_in=without_mesh(context.avals_in), avals_out=without_mesh(context.avals_out))
-        with tracing_apart(static.loop.dtype, device):
-            return mlir.lower_fun(compute)(context, *operands)
+        return lowered_without_mesh(compute, context, operands, static.loop.dtype, device)
 
 
 def _is_zero(tangent: Any) -> bool:

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from ..support.tracing import tracing_apart, varying_alike
-from .sharding import first_mesh, without_mesh
+from .sharding import first_mesh, lowered_without_mesh
 
 
 def sealed(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
@@ -42,9 +42,7 @@ def _batch(operands: list[Array], axes: list, *, traced: Any, dtype: Any) -> tup
 
 
 def _lower(context: Any, *operands: Any, traced: Any, dtype: Any) -> Any:
-    context = context.replace(avals_in=without_mesh(context.avals_in), avals_out=without_mesh(context.avals_out))
-    with tracing_apart(dtype):
-        return mlir.lower_fun(jaxpr_as_fun(traced))(context, *operands)
+    return lowered_without_mesh(jaxpr_as_fun(traced), context, operands, dtype)
 
 
 _sealed_p = Primitive("learnenv_sealed")

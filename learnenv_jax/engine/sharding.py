@@ -9,7 +9,10 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
+
+from ..support.tracing import tracing_apart
 
 OnArrays = Callable[..., list[Array]]
 
@@ -42,8 +45,17 @@ def mesh_of_a_lowering(context: Any) -> AbstractMesh:
     return mesh
 
 
-def without_mesh(array_types: Iterable[Any]) -> list[Any]:
-    return [jax.core.ShapedArray(array_type.shape, array_type.dtype) for array_type in array_types]
+def lowered_without_mesh(
+    function: OnArrays, context: Any, operands: Sequence[Any], dtype: Any, abstract_device: Any = None
+) -> Any:
+    """Lower a function of plain arrays, which carry no note of how they are sharded."""
+
+    def plain(array_types: Iterable[Any]) -> list[Any]:
+        return [jax.core.ShapedArray(array_type.shape, array_type.dtype) for array_type in array_types]
+
+    context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
+    with tracing_apart(dtype, abstract_device):
+        return mlir.lower_fun(function)(context, *operands)
 
 
 def spread_over(mesh: AbstractMesh, function: OnArrays, num_lanes: int, has_lanes: Sequence[bool]) -> OnArrays:

@@ -60,8 +60,10 @@ def as_dataset(axes: Axes, by_label: Mapping[str, Part]) -> xr.Dataset:
     parts = {label: _one_circuit(axes, label, part) for label, part in by_label.items()}
     if axes.systems.has_named_circuits:
         shared = (*axes.systems.grid.sizes, "step")
-        parts = {"": join_circuits({label: numbered(part, but=shared) for label, part in parts.items()})}
-    data = with_models(parts[""], axes)
+        data = join_circuits({label: numbered(part, but=shared) for label, part in parts.items()})
+    else:
+        (data,) = parts.values()
+    data = with_models(data, axes)
     if len(axes.sample_steps):
         data.coords["step"] = axes.sample_steps
         data.coords["time"] = "step", axes.sample_steps * axes.systems.first.dt

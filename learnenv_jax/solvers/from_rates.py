@@ -87,7 +87,7 @@ class FromRates(Solver):
 
         if increment.at_first is None:
             change = production_change(production_of, state, new_state)
-            step_check = jnp.zeros(2 if self.method.max_departure is None else 3, dtype)
+            step_check = jnp.zeros(self.method.step_check_size, dtype)
         else:
             change, step_check = self._from_the_rates(
                 increment, effect_on_production, has_noise=inputs.circuit.size > 0

@@ -53,3 +53,8 @@ class Method(NamedTuple):
     is_explicit: bool
     max_discrepancy: float = 1.0
     max_departure: float | None = None
+
+    @property
+    def step_check_size(self) -> int:
+        """One number for each limit that it has, and one that they are compared with."""
+        return 2 if self.max_departure is None else 3
