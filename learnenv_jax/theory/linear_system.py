@@ -15,6 +15,8 @@ SIGNALS: dict[str, Callable[[Any, Any], Any]] = {
 }
 # A singular value below this share of the largest belongs to a conserved total.
 CONSERVED = 1e-12
+# A gain below this share of the largest is that of two metabolites that are not coupled.
+LOST_IN_ROUNDING = 1e-12
 
 
 class LinearSystem(NamedTuple):
@@ -56,7 +58,8 @@ class LinearSystem(NamedTuple):
         demand, production = self.transfer(frequencies)
         if np.linalg.matrix_rank(demand).min() < len(self.to_demand):
             return np.full((len(frequencies), *[len(self.to_demand)] * 2), np.nan + 0j)
-        return production @ np.linalg.pinv(demand)
+        response = production @ np.linalg.pinv(demand)
+        return np.where(abs(response) < LOST_IN_ROUNDING * abs(response).max(axis=(1, 2), keepdims=True), 0, response)
 
     def _decaying(self) -> np.ndarray:
         """The slopes, with a decay for each conserved total. No noise reaches those, so it changes nothing."""

@@ -89,7 +89,7 @@ def linear_noise(
         environment: an `OrnsteinUhlenbeck`, `HeavyTailed`, `LongRange` or `Pulses`, or any that has rates.
         over: the values of each parameter to vary, by name. Each is an axis.
         frequencies: angular frequencies at which to add `power`, `gain` and `phase`, as `spectrum` and
-            `frequency_response` measure them.
+            `frequency_response` measure them. A gain of 0 has no phase: it is NaN.
         of: the signal whose power is meant: "error", "demand" or "production".
         zipped: True to vary all of them together along one axis, `point`, or the names of those that do so.
         dt: the time step. It matters under "euler", and for the CIP of a production that has noise of its own.

@@ -40,7 +40,7 @@ def spectra_of(linear: list[LinearSystem], grid: Grid, frequencies: np.ndarray, 
     response = over_the_grid([it.response(frequencies) for it in linear], grid, ("frequency", *matrix))
     covariance = over_the_grid([it.to_demand @ it.covariance() @ it.to_demand.T for it in linear], grid, matrix)
     data = along_directions(response, principal_directions(covariance))
-    return data.assign(power=power).assign_coords(frequency=frequencies)
+    return data.assign(power=power, phase=data["phase"].where(data["gain"] > 0)).assign_coords(frequency=frequencies)
 
 
 def over_the_grid(rows: Any, grid: Grid, own_dims: tuple[str, ...] = ()) -> xr.DataArray:

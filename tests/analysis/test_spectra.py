@@ -154,6 +154,14 @@ def test_linear_noise_is_exact_for_a_follower():
     np.testing.assert_allclose(guess.phase.sel(speed=5).squeeze(), np.angle(response_of(FREQUENCIES), True))
 
 
+def test_metabolites_that_are_not_coupled_have_no_gain_and_no_phase():
+    guess = le.theory.linear_noise(Follower(), ENV, frequencies=FREQUENCIES)
+    across = guess.isel(metabolite=0, other_metabolite=1)
+    assert (across.gain == 0).all() and across.phase.isnull().all()
+    own = guess.isel(metabolite=1, other_metabolite=1)
+    np.testing.assert_allclose(own.phase, np.angle(response_of(FREQUENCIES), True))
+
+
 def test_linear_noise_has_the_noise_of_reactions_unless_the_solver_leaves_it_out():
     from_demand = 100 * 0.005 * 4 / 14
     assert le.theory.linear_noise(BirthDeath(), LINE).covariance == pytest.approx(10 + from_demand)
