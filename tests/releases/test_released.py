@@ -12,7 +12,7 @@ import learnenv_jax as le
 from learnenv_jax.execution.checkpoint import Checkpoint, read_checkpoint
 
 from ..helpers import DATA, ENV
-from . import released, released_0_2, released_0_3
+from . import released, released_0_2, released_0_3, released_0_4
 
 pytestmark = pytest.mark.short_runs
 
@@ -118,14 +118,20 @@ FORMAT_3 = {
 }
 
 
+@pytest.fixture
+def loaded(monkeypatch):
+    """What each checkpoint held when it was opened, which tells a resumed run from a fresh one."""
+    contents, load = [], Checkpoint.load
+    monkeypatch.setattr(Checkpoint, "load", lambda self: contents.append(load(self)) or contents[-1])
+    return contents
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[] if name == "sweep" else pytest.mark.full) for name in FORMAT_3]
 )
-def test_a_half_finished_format_3_checkpoint_runs_on_to_the_stored_result(name, tmp_path, monkeypatch):
+def test_a_half_finished_format_3_checkpoint_runs_on_to_the_stored_result(name, tmp_path, loaded):
     [checkpoint] = DATA.glob(f"format-3-{name}.checkpoint*")
     shutil.copy(checkpoint, tmp_path)
-    loaded, load = [], Checkpoint.load
-    monkeypatch.setattr(Checkpoint, "load", lambda self: loaded.append(load(self)) or loaded[-1])
     resumed = FORMAT_3[name](checkpoint=tmp_path / f"format-3-{name}.checkpoint")
     assert any(loaded)
     if name == "fit":
@@ -139,3 +145,18 @@ def test_a_half_finished_format_3_checkpoint_runs_on_to_the_stored_result(name, 
         return
     # Another processor rounds in another way.
     xr.testing.assert_allclose(stored, resumed[list(stored)], rtol=2e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name == "jumps" else pytest.mark.full) for name in released_0_4.CALLS]
+)
+def test_a_half_finished_checkpoint_of_0_4_runs_on_to_the_stored_result(name, tmp_path, loaded):
+    for checkpoint in (DATA / "release-0.4").glob(f"{name}.checkpoint*"):
+        shutil.copy(checkpoint, tmp_path)
+    resumed = released_0_4.CALLS[name](checkpoint=tmp_path / f"{name}.checkpoint")
+    assert any(arrays.get("block.position", 0) > 0 for arrays in loaded)
+    stored = le.load(DATA / "release-0.4" / f"{name}.nc")
+    assert set(stored.variables) <= set(resumed.variables)
+    # Where another processor's rounding moves one reaction, all that follow are others.
+    kept = ["performance", "cip", "status"] if name == "jumps" else list(stored)
+    xr.testing.assert_allclose(stored[kept], resumed[kept], rtol=0.02 if name == "jumps" else 5e-3, atol=1e-6)
