@@ -61,8 +61,12 @@ def use_a_temporary_cache(config):
 
 def compile_quickly(config):
     """Compiling is most of the tests' time, so processes share what they compile."""
-    folder = temporary_folder(config)
-    for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0.05)):
+    options = {
+        "jax_compilation_cache_dir": temporary_folder(config),
+        "jax_persistent_cache_min_compile_time_secs": 0.05,
+        "jax_traceback_in_locations_limit": 0,  # Only a profiler reads them.
+    }
+    for name, value in options.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
     if jax.__version_info__ < (0, 11):
