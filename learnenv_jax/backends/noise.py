@@ -7,7 +7,7 @@ step number itself reach a step in the same way, as whole numbers that float32 h
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,8 +20,10 @@ from ..compiler.program import Program
 from ..compiler.scalarize import program_of
 from ..support.integers import ceil_div
 
-# Threefry's constants.
-ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Threefry's constants. The rotations are those of each group of rounds, and the first group has none.
+ODD, EVEN = (13, 15, 26, 6), (17, 29, 16, 24)
+ROTATIONS = ((), ODD, EVEN, ODD, EVEN, ODD)
+GROUPS = range(len(ROTATIONS))
 KEY_PARITY = U32(0x1BD11BDA)
 # The second counter word holds the step's high bits above the number of the pair.
 PAIR_BITS = 16
@@ -34,18 +36,19 @@ SINE = (0.999999977, -0.166666476, 8.33289982e-3, -1.98008977e-4, 2.59048836e-6)
 COSINE = (0.999999954, -0.499999054, 4.16635851e-2, -1.38537065e-3, 2.31539705e-5)
 
 
-def threefry(key0: Any, key1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
-    """The Threefry-2x32 hash with 20 rounds (Salmon et al., SC '11), on NumPy or JAX uint32 arrays."""
+def threefry(key0: Any, key1: Any, x0: Any, x1: Any, groups: Iterable[int] = GROUPS) -> tuple[Any, Any]:
+    """The Threefry-2x32 hash with 20 rounds (Salmon et al., SC '11), on NumPy or JAX uint32 arrays.
+
+    It may be taken in parts: each of the `groups` is some rounds, and then an addition of the key.
+    """
     keys = (key0, key1, key0 ^ key1 ^ KEY_PARITY)
-    x0 = x0 + key0
-    x1 = x1 + key1
-    for group in range(1, 6):
-        for bits in ROTATIONS[(group - 1) % 2]:
+    for group in groups:
+        for bits in ROTATIONS[group]:
             x0 = x0 + x1
             rotated = (x1 << U32(bits)) | (x1 >> U32(32 - bits))
             x1 = rotated ^ x0
         x0 = x0 + keys[group % 3]
-        x1 = x1 + (keys[(group + 1) % 3] + U32(group))
+        x1 = x1 + (keys[(group + 1) % 3] + U32(group) if group else key1)
     return x0, x1
 
 
@@ -82,12 +85,23 @@ def pair(
     native: bool = False,
 ) -> tuple[Array, Array]:
     """The pair with this `number`, at the step that is given as two 32-bit words."""
+    words = counters(step_low, step_high, number, kind=kind)
+    if kind != "step":
+        words = threefry(key0, key1, *words)
+    return from_words(*words, kind=kind, native=native)
+
+
+def counters(step_low: Array, step_high: Array, number: Any, *, kind: str) -> tuple[Array, Array]:
+    """The two words that a pair is made from. All but the step's own are hashed first."""
+    return step_low, step_high if kind == "step" else (step_high << U32(PAIR_BITS)) + number
+
+
+def from_words(first: Array, second: Array, *, kind: str, native: bool = False) -> tuple[Array, Array]:
+    """The pair, in float32."""
     spare_bits = U32(32 - EXACT_BITS)
     if kind == "step":
-        upper = (step_low >> U32(EXACT_BITS)) | (step_high << spare_bits)
-        return _as_float(step_low & U32(2**EXACT_BITS - 1)), _as_float(upper)
-    second_counter = (step_high << U32(PAIR_BITS)) + number
-    first, second = threefry(key0, key1, step_low, second_counter)
+        upper = (first >> U32(EXACT_BITS)) | (second << spare_bits)
+        return _as_float(first & U32(2**EXACT_BITS - 1)), _as_float(upper)
     if kind == "bits":
         return _as_float(first >> spare_bits), _as_float(second >> spare_bits)
     return box_muller(first, second, native=native)

@@ -12,8 +12,10 @@ from ..llvm_ops import Vectors
 from ..llvm_text import Integer
 from .workspace import INPUT_ROW_STEPS, Workspace
 
-# The hash is one long chain, so it is drawn for this many vectors at once.
+# Noise is drawn for this many vectors at once, which hide one another's latency.
 DRAWN_TOGETHER = 4
+# The groups of the hash that each pass takes, which are four rounds.
+HASH_PASSES = ((0, 1), (2,), (3,), (4,), (5,))
 # Where the clock's low word is among a lane's words.
 CLOCK_ROW = 2
 NAN = "0x7FF8000000000000"
@@ -79,34 +81,71 @@ def _draw(space: Workspace, words: list[str], start: Integer, shift: Integer, co
     """Put a chunk's normals among the inputs. `shift` and `count` are as in `prepare`."""
     out = space.out
     feed = space.loop.feed
-    wide = Vectors(out, DRAWN_TOGETHER * space.width)
-    narrow_kind = space.vectors.kind("uint32")
-    wide_kind = wide.kind("uint32")
-    positions = np.arange(wide.width)
-
-    lane_of_place = f"{wide_kind} {wide.literal(positions % space.width, 'uint32')}"
-    wide_words = [
-        out.let(f"shufflevector {narrow_kind} {word}, {narrow_kind} undef, {lane_of_place}") for word in words
-    ]
-    shifts = wide.splat(shift.narrow(), "uint32")
-    step_of_place = out.let(f"lshr {wide_kind} {wide.literal(positions, 'uint32')}, {shifts}")
-
+    drawing = Drawing(space, words, start, shift, count)
     kinds, pair_numbers = zip(*noise.pairs(feed.streams), strict=True)
     listed = ", ".join(f"i32 {number}" for number in pair_numbers)
     out.declarations.add(f"@pairs = private constant [{len(pair_numbers)} x i32] [{listed}]")
     for kind in dict.fromkeys(kinds):
-        program = program_of(_pair_later, *["uint32"] * 6, kind=kind)
-        with out.loop(kinds.count(kind)) as of_its_kind, out.loop(count, wide.width) as place:
+        with out.loop(kinds.count(kind)) as of_its_kind:
             pair = of_its_kind + kinds.index(kind)
-            first_step = start + (place >> shift)
-            steps = out.let(f"add {wide_kind} {step_of_place}, {wide.splat(first_step.narrow(), 'uint32')}")
-            pair_number = wide.splat(out.load("i32", "@pairs", pair), "uint32")
-            for half, drawn in enumerate(wide.run(program, [*wide_words, steps, pair_number])):
-                row = pair * 2 + feed.played + half
-                row_start = row * (INPUT_ROW_STEPS * space.width)
-                value = wide.convert(drawn, "float32", space.loop.dtype)
-                out.store(wide.kind(space.loop.dtype), value, out.at(inputs, space.scalar, row_start + place))
+            rows = [out.at(inputs, space.kind, (pair * 2 + feed.played + half) * INPUT_ROW_STEPS) for half in (0, 1)]
+            drawing.write_counters(rows, kind, out.load("i32", "@pairs", pair))
+            for groups in HASH_PASSES if kind != "step" else ():
+                drawing.hash(rows, groups)
+            drawing.finish(rows, kind)
 
 
-def _pair_later(key0: Any, key1: Any, low: Any, high: Any, steps: Any, number: Any, *, kind: str) -> Any:
-    return noise.pair(key0, key1, *noise.later(low, high, steps), number, kind=kind)
+class Drawing:
+    """Writes the passes that fill two rows with a pair. Between passes, the rows hold the hash's two words.
+
+    The whole hash is so long a chain that the processor could overlap little of it with the next.
+    """
+
+    def __init__(self, space: Workspace, words: list[str], start: Integer, shift: Integer, count: Integer) -> None:
+        self.space = space
+        self.start = start
+        self.shift = shift
+        self.count = count
+        self.wide = Vectors(space.out, DRAWN_TOGETHER * space.width)
+        self.word_kind = self.wide.kind("uint32")
+
+        narrow = space.vectors.kind("uint32")
+        lane_of_place = f"{self.word_kind} {self.wide.literal(np.arange(self.wide.width) % space.width, 'uint32')}"
+        repeated = [space.out.let(f"shufflevector {narrow} {word}, {narrow} undef, {lane_of_place}") for word in words]
+        self.key, self.clock = repeated[:CLOCK_ROW], repeated[CLOCK_ROW:]
+
+    def write_counters(self, rows: list[str], kind: str, pair_number: str) -> None:
+        out, wide = self.space.out, self.wide
+        shifts = wide.splat(self.shift.narrow(), "uint32")
+        step_of_place = out.let(f"lshr {self.word_kind} {wide.literal(np.arange(wide.width), 'uint32')}, {shifts}")
+        program = program_of(_counters_later, *["uint32"] * 4, kind=kind)
+        with out.loop(self.count, wide.width) as place:
+            first_step = wide.splat((self.start + (place >> self.shift)).narrow(), "uint32")
+            steps = out.let(f"add {self.word_kind} {step_of_place}, {first_step}")
+            counters = wide.run(program, [*self.clock, steps, wide.splat(pair_number, "uint32")])
+            self._store(self.word_kind, counters, rows, place)
+
+    def hash(self, rows: list[str], groups: tuple[int, ...]) -> None:
+        program = program_of(noise.threefry, *["uint32"] * 4, groups=groups)
+        with self.space.out.loop(self.count, self.wide.width) as place:
+            self._store(self.word_kind, self.wide.run(program, [*self.key, *self._words(rows, place)]), rows, place)
+
+    def finish(self, rows: list[str], kind: str) -> None:
+        wide, dtype = self.wide, self.space.loop.dtype
+        program = program_of(noise.from_words, "uint32", "uint32", kind=kind)
+        with self.space.out.loop(self.count, wide.width) as place:
+            values = [wide.convert(value, "float32", dtype) for value in wide.run(program, self._words(rows, place))]
+            self._store(wide.kind(dtype), values, rows, place)
+
+    def _words(self, rows: list[str], place: Integer) -> list[str]:
+        out = self.space.out
+        return [out.load(self.word_kind, out.at(row, self.space.scalar, place)) for row in rows]
+
+    def _store(self, kind: str, values: list[str], rows: list[str], place: Integer) -> None:
+        out = self.space.out
+        for value, row in zip(values, rows, strict=True):
+            out.store(kind, value, out.at(row, self.space.scalar, place))
+
+
+def _counters_later(low: Any, high: Any, steps: Any, number: Any, *, kind: str) -> Any:
+    return noise.counters(*noise.later(low, high, steps), number, kind=kind)
