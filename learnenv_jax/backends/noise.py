@@ -48,7 +48,7 @@ def threefry(key0: Any, key1: Any, x0: Any, x1: Any, groups: Iterable[int] = GRO
             rotated = (x1 << U32(bits)) | (x1 >> U32(32 - bits))
             x1 = rotated ^ x0
         x0 = x0 + keys[group % 3]
-        x1 = x1 + (keys[(group + 1) % 3] + U32(group) if group else key1)
+        x1 = x1 + (keys[(group + 1) % 3] + U32(group))
     return x0, x1
 
 
